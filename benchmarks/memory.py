@@ -44,9 +44,11 @@ class _Meter:
         self._before = tracemalloc.get_traced_memory()[0]
 
     def held(self) -> int:
+        tails = self.engine._registry.tails
+        tails.helper.finish()
         gc.collect()
         sys._clear_type_cache()  # It holds names that numpy looked up, for the whole process.
-        pages = int(self.engine._registry.tails.states["pages"].sum())
+        pages = int(tails.states["pages"].sum())
         return tracemalloc.get_traced_memory()[0] - self._before + pages * PAGE_BYTES
 
 
@@ -76,7 +78,7 @@ def _with_full_panes(skew: float, *, grouped: bool = False) -> int:
             if second >= seconds - 300 and second % 5 == 0:
                 del ranks, keys, groups
                 peak = max(peak, meter.held())
-        panes = meter.engine._registry.streams["s"].series[()].panes
+        panes = meter.engine._registry.streams["s"].series[()].folded.panes
         check(not any(pane.sample.complete for pane in panes[:-1]), "some panes were not full")
     return peak
 

@@ -20,8 +20,8 @@ from sketchd.streams import also
 from sketchd.streams.admission import Admission
 from sketchd.streams.calendar import zone_named
 from sketchd.streams.cautions import Cautions
+from sketchd.streams.layout import TICK_LAG
 from sketchd.streams.registry import Registry
-from sketchd.streams.series import TICK_LAG
 from sketchd.streams.settings import StreamRules
 
 _MOST_CACHED_TICKS = 3

@@ -20,6 +20,8 @@ from sketchd.jit import BOUNDS_CHECKED, COMPILED, Function, inline_kernel
 
 BLOCK = 32
 """How many bytes `first_below` and `first_equal` look at."""
+BUCKET = 8
+"""How many slots `first_free_or_alike` looks at."""
 
 _NATIVE = COMPILED and not BOUNDS_CHECKED and sys.byteorder == "little"
 _BYTE = ir.IntType(8)
@@ -45,6 +47,7 @@ def _natively(result: Any, emit: Callable[..., Any]) -> Callable[[Function], Fun
         return result(*(kind if isinstance(kind, types.Array) else types.int64 for kind in kinds)), generate
 
     typers = {
+        1: lambda _, a: typed(a),
         2: lambda _, a, b: typed(a, b),
         3: lambda _, a, b, c: typed(a, b, c),
         4: lambda _, a, b, c, d: typed(a, b, c, d),
@@ -62,12 +65,20 @@ def _load(builder: Any, data: Any, at: Any, kind: Any) -> Any:
     return builder.load(builder.bitcast(builder.gep(data, [at]), kind.as_pointer()), align=1)
 
 
+def _in_every_lane(builder: Any, value: Any, vector: Any) -> Any:
+    lane = builder.insert_element(vector(ir.Undefined), builder.trunc(value, vector.element), _WORD(0))
+    return builder.shuffle_vector(lane, lane, ir.VectorType(ir.IntType(32), vector.count)(None))
+
+
+def _first_hit(builder: Any, hits: Any) -> Any:
+    bits = builder.bitcast(hits, ir.IntType(hits.type.count))
+    return builder.zext(builder.cttz(bits, ir.IntType(1)(0)), _WORD)
+
+
 def _first_lane(comparison: str) -> Callable[..., Any]:
     def emit(builder: Any, data: Any, at: Any, byte: Any) -> Any:
-        lane = builder.insert_element(_VECTOR(ir.Undefined), builder.trunc(byte, _BYTE), _WORD(0))
-        lanes = builder.shuffle_vector(lane, lane, ir.VectorType(ir.IntType(32), BLOCK)(None))
-        hits = builder.icmp_unsigned(comparison, _load(builder, data, at, _VECTOR), lanes)
-        return builder.zext(builder.cttz(builder.bitcast(hits, ir.IntType(BLOCK)), ir.IntType(1)(0)), _WORD)
+        block, lanes = _load(builder, data, at, _VECTOR), _in_every_lane(builder, byte, _VECTOR)
+        return _first_hit(builder, builder.icmp_unsigned(comparison, block, lanes))
 
     return emit
 
@@ -107,6 +118,33 @@ def first_equal(text: NDArray[np.uint8], at: int, byte: int) -> int:
     return first
 
 
+def _emit_first_free_or_alike(builder: Any, data: Any, at: Any, mark: Any, ignored: Any) -> Any:
+    vector = ir.VectorType(ir.IntType(32), BUCKET)
+    slots = _load(builder, data, at, vector)
+    difference = builder.xor(slots, _in_every_lane(builder, mark, vector))
+    alike = builder.icmp_unsigned("<=", difference, _in_every_lane(builder, ignored, vector))
+    return _first_hit(builder, builder.or_(alike, builder.icmp_unsigned("==", slots, vector(None))))
+
+
+@_natively(types.int64, _emit_first_free_or_alike)
+def first_free_or_alike(slots: NDArray[np.uint32], at: int, mark: int, ignored: int) -> int:
+    """The offset of the first slot that is 0, or is `mark` but for the `ignored` low bits. Else BUCKET."""
+    first = BUCKET
+    for offset in range(BUCKET - 1, -1, -1):
+        slot = np.int64(slots[at + offset]).item()
+        if slot == 0 or slot ^ mark <= ignored:
+            first = offset
+    return first
+
+
+@_natively(types.int64, lambda builder, word: builder.ctlz(word, ir.IntType(1)(0)))
+def leading_zeros(word: np.uint64) -> int:
+    zeros = 64
+    while word:
+        word, zeros = word >> np.uint64(1), zeros - 1
+    return zeros
+
+
 def _emit_pick(builder: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     picked = builder.select(builder.icmp_unsigned("!=", condition, _WORD(0)), chosen, otherwise)
     picked.set_metadata("unpredictable", builder.module.add_metadata([]))
@@ -121,6 +159,12 @@ def pick(condition: int, chosen: np.uint64, otherwise: np.uint64) -> np.uint64:
 
 def _store(builder: Any, data: Any, at: Any, value: Any) -> None:
     builder.store(value, builder.bitcast(builder.gep(data, [at]), value.type.as_pointer()), align=1)
+
+
+@_natively(types.none, _store)
+def store_word(text: NDArray[np.uint8], at: int, word: np.uint64) -> None:
+    for offset in range(8):
+        text[np.uint64(at + offset)] = (word >> np.uint64(8 * offset)) & np.uint64(0xFF)
 
 
 def _emit_copy_pair(builder: Any, source: Any, start: Any, target: Any, at: Any) -> None:

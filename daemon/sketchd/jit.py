@@ -48,6 +48,10 @@ def inline_kernel(function: Function) -> Function:
     return _compile(function, forceinline=True, _nrt=False)
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def cache_root() -> Path:
     return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("sketchd")) / "kernels"
 
@@ -56,7 +60,7 @@ def _compile(function: Function, **options: bool) -> Function:
     folder = _cache_folder(function.__module__)
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
-        compiler = numba.njit(cache=folder is not None, error_model="numpy", **options)
+        compiler = numba.njit(cache=folder is not None, nogil=True, error_model="numpy", **options)
         return cast(Function, compiler(function))
     finally:
         numba.config.CACHE_DIR = previous

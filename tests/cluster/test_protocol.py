@@ -129,7 +129,7 @@ async def test_keys_cancel_across_sites_that_never_rest(cluster):
     hub = cluster.join(hub=True)
     await hub.shows("count(a)", 60_000)
     (copy,) = (series for _, series in hub.node.replicas.all_series() if ("site", "ams") in series.labels)
-    assert copy.whole.levels[0].stale
+    assert copy.folded.whole.levels[0].stale
     assert hub.rows("distinct(a)")[0].low == ams.rows("distinct(a)")[0].low
     fra.add("a", keys(100, 60_000), deltas=-1)
 

@@ -151,7 +151,7 @@ def test_freed_tail_pages_go_back_and_those_in_use_stay():
     engine.drop("gone")
     tails = Internals(engine).registry.tails
     tails.release_free_pages()
-    assert b"gone" not in tails.rows.text[: 1 << 20].tobytes()
+    assert b"gone" not in tails.tape[: 1 << 20].tobytes()
     assert engine.query("distinct(kept)").results[0].value == 200
 
 

@@ -8,6 +8,7 @@ import xxhash
 from sketchd.batch import RECORD, Rows
 from sketchd.sketches.chunk import Chunk
 from sketchd.sketches.summary import Plan, Summary
+from sketchd.sketches.tape import tape_of
 
 SEED = 7
 
@@ -52,7 +53,7 @@ def rows_of(updates):
 
 
 def chunk_of(updates):
-    return Chunk(rows_of(updates), np.arange(len(updates), dtype=np.uint32))
+    return Chunk(*tape_of(rows_of(updates)))
 
 
 def pieces(random, updates, count):

@@ -92,7 +92,7 @@ def plain(value):
     return [plain(part) for part in value] if isinstance(value, list | tuple) else value
 
 
-def updates_in(rows, picks=slice(None)):
+def updates_in(rows):
     def text(start, length):
         return rows.text[start : int(start) + int(length)].tobytes()
 
@@ -103,21 +103,23 @@ def updates_in(rows, picks=slice(None)):
             text(record["group_start"], record["group_length"]),
             record["group_hash"].item() if record["group_length"] else None,
         )
-        for record in rows.records[picks]
+        for record in rows.records
     ]
 
 
 def _series(series):
-    places = {"first_page", "last_page", "text_end", "records_start"}
-    tail = series.tail()
+    places = {"first_page", "last_page", "end", "page_end", "began", "ended", "latest_hash"}
+    folded = series.folded
     series.current_also()  # Queries feed these early, which changes no answer.
     kept = {
         name: value
         for name, value in vars(series).items()
-        if name not in ("tails", "slot", "revision", "before_rewrite")
+        if name not in ("tails", "slot", "revision", "before_rewrite", "_folded")
     }
-    return plain(kept | {"recent": None}) | {
-        "recent": [updates_in(piece) for piece in series.recent],
-        "tail": updates_in(tail.rows, tail.picks),
+    return plain(
+        kept | {"whole": folded.whole, "panes": folded.panes, "forgotten": folded.forgotten_until}
+    ) | {
+        "recent": [updates_in(piece) for piece in folded.recent],
+        "tail": updates_in(series.tails.copy(series.picks())),
         "counters": {name: int(series.state[name]) for name in set(series.state.dtype.names) - places},
     }

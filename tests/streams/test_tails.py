@@ -4,19 +4,26 @@ import numpy as np
 import pytest
 
 from sketchd.batch import Batch, SeriesTable
+from sketchd.sketches.tape import rows_on, tape_of
 from sketchd.streams import recent, tails
 from sketchd.streams.tails import Tails
 from tests.sketches.updates import Update, pieces, random_updates, rows_of
 
 
-def updates_in(rows, picks=slice(None)):
+def updates_in(rows):
     def span(record, name):
         return rows.text[record[f"{name}_start"] :][: record[f"{name}_length"]].tobytes()
 
     return [
         Update(span(record, "key"), record["delta"], record["p"], record["time"], span(record, "group"))
-        for record in rows.records[picks]
+        for record in rows.records
     ]
+
+
+@pytest.fixture(autouse=True, params=["on the caller's thread", "on the helper's"])
+def either_thread(request, monkeypatch):
+    if request.param == "on the helper's":
+        monkeypatch.setattr(tails, "_ROWS_WORTH_A_THREAD", 1)
 
 
 def deal(random, store, slots, updates, batches):
@@ -24,8 +31,10 @@ def deal(random, store, slots, updates, batches):
     sent, folded = {slot: [] for slot in slots}, {slot: [] for slot in slots}
 
     def fold(slot):
-        folded[slot].append(updates_in(store.rows, store.picks(np.array([slot]))))
-        store.clear(slot, int(store.states[slot]["most_rows"]))
+        def into(chunk):
+            folded[slot].append(updates_in(rows_on(chunk.tape, chunk.picks)))
+
+        store.drain(slot, int(store.states[slot]["most_rows"]), into)
 
     for piece in pieces(random, updates, batches):
         run = random.integers(1, 80)
@@ -33,6 +42,7 @@ def deal(random, store, slots, updates, batches):
         store.append(Batch(SeriesTable(), *rows_of(piece)), chosen, fold)
         for slot, update in zip(chosen.tolist(), piece, strict=True):
             sent.get(slot, []).append(update)
+    store.helper.finish()
     return sent, folded
 
 
@@ -49,7 +59,7 @@ def test_each_tail_gets_its_updates_in_order_and_folds_at_its_size(seed):
     for slot, expected in sent.items():
         full = len(expected) // 130 * 130
         assert folded[slot] == [expected[start : start + 130] for start in range(0, full, 130)]
-        assert updates_in(store.rows, store.picks(np.array([slot]))) == expected[full:]
+        assert updates_in(store.copy(store.picks(np.array([slot])))) == expected[full:]
         state = store.states[slot]
         assert state["updates"] == len(expected)
         assert state["deletions"] == sum(update.delta < 0 for update in expected)
@@ -68,14 +78,14 @@ def test_a_full_arena_folds_early_and_loses_nothing(monkeypatch):
 
     assert any(folded.values())
     for slot, expected in sent.items():
-        kept = updates_in(store.rows, store.picks(np.array([slot])))
+        kept = updates_in(store.copy(store.picks(np.array([slot]))))
         assert [update for chunk in [*folded[slot], kept] for update in chunk] == expected
 
 
 @pytest.mark.parametrize("count", [1, 40, 41, 100, 500])
 def test_the_latest_rows_come_out_of_any_pieces(count):
     updates = random_updates(np.random.default_rng(count), 120, 50, groups=3)
-    rows = rows_of(updates)
-    copies = [recent.copy_rows(rows, np.arange(start, start + 40, dtype=np.uint32)) for start in (0, 40, 80)]
+    tape, picks = tape_of(rows_of(updates))
+    copies = [rows_on(tape, picks[start : start + 40]) for start in (0, 40, 80)]
 
     assert updates_in(recent.concatenate(recent.latest(copies, count))) == updates[-count:]

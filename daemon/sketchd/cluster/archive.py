@@ -16,8 +16,9 @@ from sketchd.messages import ImportedSite, SketchdError
 from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.frames import CorruptError, require
 from sketchd.storage.codec.series import CheckedSeries, load_settings, store_series, store_stream
+from sketchd.streams.layout import Layout
 from sketchd.streams.registry import Stream
-from sketchd.streams.series import Layout, Series
+from sketchd.streams.series import Series
 from sketchd.streams.sites import SITE, with_site, without_site
 
 _GZIP = 16 + zlib.MAX_WBITS

@@ -147,7 +147,7 @@ class Follower:
         require(outline.stream in streams, "a series has no stream")
         self._replicas.settings_for(streams[outline.stream])  # Refuse it before fetching it.
         copy = self._copies.setdefault((outline.stream, outline.labels), _Copy())
-        grows = len(head.panes) > len(copy.series.panes if copy.series else ())
+        grows = len(head.panes) > len(copy.series.folded.panes if copy.series else ())
         if grows and not self._replicas.engine.registry.take_room(0):
             raise SketchdError(
                 "memory_limit", f"there is no room for more of `{outline.stream}` in `max_memory`"
@@ -175,8 +175,8 @@ class Follower:
         )
         series = self._replicas.install(streams[outline.stream], stored, "broker", [body.whole, *panes])
         copy.head, copy.series = digest, series
-        sums = series.whole.sample.sums
-        copy.has_negative_counts = series.whole.has_deletions and bool((weights.net(sums)[:, 0] < 0).any())
+        counts = weights.net(body.whole.sample.sums)[:, 0]
+        copy.has_negative_counts = body.whole.has_deletions and bool((counts < 0).any())
 
     async def _load(self, copy: _Copy, part: Part, shape: Any) -> None:
         record = await fetch_record(self._broker, self.site, part, shape)

@@ -4,19 +4,18 @@ from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 
 import msgspec
-import numpy as np
 
 from sketchd.cluster.parts import Shelf, all_of
 from sketchd.cluster.records import Body, Head, Part
 from sketchd.hashing import HASH_RANGE
 from sketchd.sketches import levels, table
 from sketchd.sketches.levels import Levels
+from sketchd.sketches.tape import Picks
 from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.extras import store_extra
 from sketchd.storage.codec.rows import store_rows
 from sketchd.storage.codec.series import store_outline
 from sketchd.storage.codec.summaries import store_summary
-from sketchd.streams import recent
 from sketchd.streams.series import Series
 
 _SMALLEST_PIECE_ROWS = 128
@@ -57,7 +56,7 @@ class Outgoing:
                 fresh[key] = frames.encode(store())
             return key
 
-        whole, picks = series.whole, series.tails.picks(np.array([series.slot]))
+        whole, picks = series.folded.whole, series.picks()
         complete = (
             self._wants_all_levels
             or (whole, series.also_fed, True) in self._parts
@@ -65,7 +64,7 @@ class Outgoing:
         )
         has_body = whole.last >= 0 or series.also
         body = named((whole, series.also_fed, complete), partial(self._body, complete)) if has_body else None
-        panes = [named(pane, partial(store_summary, pane)) for pane in series.panes]
+        panes = [named(pane, partial(store_summary, pane)) for pane in series.folded.panes]
         *pieces, rest = _pieces(len(picks))
         folded = version[0] - len(picks)
         tail = [named((folded, *piece), partial(self._rows, picks[slice(*piece)])) for piece in pieces]
@@ -85,12 +84,12 @@ class Outgoing:
         self._sent, self._has_all_levels = version, complete
 
     def _body(self, all_levels: bool) -> Body:
-        series, whole = self._series, self._series.whole
+        series, whole = self._series, self._series.folded.whole
         if not all_levels:
             whole = msgspec.structs.replace(whole, levels=tuple(map(self._without_dense, whole.levels)))
         return Body(
             whole=store_summary(whole),
-            recent=tuple(map(store_rows, series.recent)),
+            recent=tuple(map(store_rows, series.folded.recent)),
             also={name: store_extra(sketch) for name, sketch in series.also.items()},
         )
 
@@ -99,8 +98,8 @@ class Outgoing:
         threshold = levels.decode([sketch], table.EMPTY, self._seed).threshold
         return msgspec.structs.replace(sketch, stale=(HASH_RANGE // threshold).bit_length() - 1)
 
-    def _rows(self, picks: np.typing.NDArray[np.uint32]) -> schema.Rows:
-        return store_rows(recent.copy_rows(self._series.tails.rows, picks))
+    def _rows(self, picks: Picks) -> schema.Rows:
+        return store_rows(self._series.tails.copy(picks))
 
 
 def _pieces(rows: int) -> Iterator[tuple[int, int]]:

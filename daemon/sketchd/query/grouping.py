@@ -113,7 +113,7 @@ def warn_about_windows(scope: Scope, needs_panes: bool = True) -> bool:
 
 def _was_forgotten(view: View) -> bool:
     if view.span != ALL_TIME:
-        return any(max(view.span.start, 0) <= series.forgotten_until for series in view.series)
+        return any(max(view.span.start, 0) <= series.folded.forgotten_until for series in view.series)
     return any(series.rows_kept < min(view.extent[0], series.state["updates"]) for series in view.series)
 
 

@@ -163,7 +163,9 @@ class MemoryBudget:
 
     def _rank(self, name: str, series: Series) -> None:
         """A series that is still only a tail would grow by becoming sketches, however small their k."""
-        may_shrink = series.source == "local" and series.whole.last >= 0 and series.layout.pane.k > MIN_K
+        may_shrink = (
+            series.source == "local" and series.folded.whole.last >= 0 and series.layout.pane.k > MIN_K
+        )
         if may_shrink and (size := series.bytes) > _SMALL_SERIES_BYTES:
             heapq.heappush(self._largest, (-size, next(self._tie_breaks), name, series))
 

@@ -6,6 +6,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchd.jit import kernel
+
 Hashes = NDArray[np.uint64]
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -28,6 +30,15 @@ def bytes_held(state: object) -> int:
 
 def power_of_two_from(least: float) -> int:
     return 1 << max(0, int(np.ceil(least)) - 1).bit_length()
+
+
+@kernel
+def rows_below(hashes: Hashes, threshold: int) -> Integers:
+    rows, size = np.empty(len(hashes), np.int64), 0
+    for row in range(len(hashes)):
+        rows[np.uint64(size)] = row
+        size += int(hashes[row] < np.uint64(threshold))
+    return rows[:size]
 
 
 def sorted_distinct(values: NDArray[Number]) -> NDArray[Number]:

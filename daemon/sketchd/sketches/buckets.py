@@ -12,12 +12,13 @@ import math
 
 import numpy as np
 
-from sketchd.batch import Bytes, Records
+from sketchd.batch import Bytes
 from sketchd.decimals import parse_decimal
 from sketchd.jit import kernel
 from sketchd.sketches.arrays import Floats, Hashes, Integers
 from sketchd.sketches.table import KeyTable
-from sketchd.sketches.tally import Picks, Tally
+from sketchd.sketches.tally import Tally
+from sketchd.sketches.tape import Picks, key_at, picked
 from sketchd.sketches.weights import expected, inserted_and_deleted
 
 _LOG_RATIO = math.log(1.02)
@@ -26,8 +27,8 @@ _ONE_RANK = 1 << 16  # How far 1 and -1 rank from zero.
 _MAGNITUDE_BITS = (1 << 63) - 1
 
 
-def buckets_of(keys: Tally, records: Records, text: Bytes) -> KeyTable:
-    values, ranks = _values_and_ranks(records, keys.picks, text)
+def buckets_of(keys: Tally, tape: Bytes) -> KeyTable:
+    values, ranks = _values_and_ranks(tape, keys.picks)
     order = ranks.argsort()
     values, ranks = values[order], ranks[order]
     if not len(ranks):
@@ -67,12 +68,11 @@ def _order_preserving(bits: Integers) -> Integers:
 
 
 @kernel
-def _values_and_ranks(records: Records, picks: Picks, text: Bytes) -> tuple[Floats, Hashes]:
+def _values_and_ranks(tape: Bytes, picks: Picks) -> tuple[Floats, Hashes]:
     values, ranks = np.empty(len(picks)), np.empty(len(picks), np.uint64)
     for index in range(len(picks)):
-        record = records[picks[index]]
-        start = np.int64(record["key_start"]).item()
-        value = parse_decimal(text, start, start + np.int64(record["key_length"]).item()) + 0.0
+        start, length = key_at(tape, picked(tape, picks, index))
+        value = parse_decimal(tape, start, start + length) + 0.0
         distance = 0 if value == 0 else _ONE_RANK + math.floor(math.log(abs(value)) / _LOG_RATIO)
         values[index], ranks[index] = value, _ZERO_RANK + (distance if value > 0 else -distance)
     return values, ranks

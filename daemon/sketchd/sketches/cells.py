@@ -13,13 +13,13 @@ further keys alone. This peeling empties a table that holds up to about 0.77 key
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import Bytes, Records
-from sketchd.hashing import HASH_BITS, hash_span, load_bytes, mix
-from sketchd.intrinsics import add_four_residues, load_word, pick, prefetch
+from sketchd.batch import Bytes
+from sketchd.hashing import HASH_BITS, hash_span, mix
+from sketchd.intrinsics import add_four_residues, leading_zeros, load_byte, pick, prefetch
 from sketchd.jit import borrowing_kernel, inline_kernel, kernel
 from sketchd.sketches import modular
 from sketchd.sketches.arrays import Floats, Hashes, Integers
-from sketchd.sketches.tally import Picks, picked
+from sketchd.sketches.tape import LONGEST_SHORT_KEY, Picks, hash_at, key_at, picked, short_key_at
 from sketchd.sketches.texts import WORD_PAIR, Texts
 
 Cells = NDArray[np.uint64]
@@ -31,8 +31,6 @@ QUARTERS = 4  # With three cells a key, one decode in a few hundred gets stuck.
 _WORD_BITS = 60
 _WORD_MASK = np.uint64((1 << _WORD_BITS) - 1)
 _LONG_KEY = 1 << _WORD_BITS
-_LOW_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], np.uint64)
-_LEADING_ZEROS = np.array([8 - byte.bit_length() for byte in range(256)], np.int64)
 _HALF = np.uint64(32)
 # Hashes are random already, so an odd multiplier for each quarter is enough to tell them apart.
 _MULTIPLIERS = np.array(
@@ -42,23 +40,17 @@ _BLOCK = 256
 
 
 @kernel
-def key_words(records: Records, picks: Picks, text: Bytes) -> Integers:
-    """The two words of each picked record's key."""
+def key_words(tape: Bytes, picks: Picks) -> Integers:
+    """The two words of each picked update's key."""
     words = np.empty((len(picks), 2), np.int64)
     for index in range(len(picks)):
-        record = picked(records, picks, index)
-        prefetch(text, records[picks[np.uint64(min(index + 12, len(picks) - 1))]]["key_start"])
-        start, length = np.int64(record["key_start"]).item(), np.int64(record["key_length"]).item()
+        at = picked(tape, picks, index)
+        start, length = key_at(tape, at)
         # A final zero byte could not be told from padding.
-        if length >= WORD_PAIR or text[np.uint64(start + length - 1)] == 0:
-            words[index, 0], words[index, 1] = mix(record["hash"]) & _WORD_MASK, _LONG_KEY
+        if length > LONGEST_SHORT_KEY or load_byte(tape, start + length - 1) == 0:
+            words[index, 0], words[index, 1] = mix(hash_at(tape, at)) & _WORD_MASK, _LONG_KEY
             continue
-        low_length = min(length, 8)
-        if start + WORD_PAIR <= len(text):
-            low = load_word(text, start) & _LOW_BYTES[low_length]
-            high = load_word(text, start + 8) & _LOW_BYTES[length - low_length]
-        else:
-            low, high = load_bytes(text, start, low_length), load_bytes(text, start + 8, length - low_length)
+        low, high = short_key_at(tape, at)
         words[index, 0] = low & _WORD_MASK
         words[index, 1] = (low >> np.uint64(_WORD_BITS)) | (high << np.uint64(64 - _WORD_BITS))
     return words
@@ -95,10 +87,7 @@ def _spell_all(words: Integers) -> tuple[Bytes, Integers]:
 @inline_kernel
 def _level_of(key: np.uint64) -> int:
     """The hash's leading zeros: half of all keys are at level 0, a quarter at level 1, and so on."""
-    level = 0
-    while level < HASH_BITS - 13 and key >> np.uint64(HASH_BITS - 8 - level) == 0:
-        level += 8
-    return level + np.int64(_LEADING_ZEROS[key >> np.uint64(HASH_BITS - 8 - level)]).item()
+    return leading_zeros(key) - (64 - HASH_BITS)
 
 
 @inline_kernel

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.batch import Records, Rows
+from sketchd.batch import Bytes
 from sketchd.durations import SECOND
 from sketchd.hashing import HASH_BITS, HASH_RANGE, mix
 from sketchd.jit import kernel
 from sketchd.sketches import ams, buckets, cells, table, weights
-from sketchd.sketches.arrays import Floats, Hashes, Integers, sorted_distinct
+from sketchd.sketches.arrays import Floats, Hashes, Integers, rows_below, sorted_distinct
 from sketchd.sketches.heavy import Heavy, heaviest
 from sketchd.sketches.table import NO_LIMIT, KeyTable
-from sketchd.sketches.tally import Picks, Tally, picked
+from sketchd.sketches.tally import Tally
+from sketchd.sketches.tape import Picks, group_at, has_group, hash_at, key_at, picked, time_at, weight_at
 from sketchd.sketches.texts import NO_TEXTS, Texts
 from sketchd.sketches.timeline import timeline_of
 
@@ -30,10 +31,10 @@ class WeightedKeys(NamedTuple):
 
 
 class Chunk:
-    def __init__(self, rows: Rows, picks: Picks) -> None:
-        self.rows = rows
+    def __init__(self, tape: Bytes, picks: Picks) -> None:
+        self.tape = tape
         self.picks = picks
-        self._hashes, self.times, self.first, self.last, self._weights, seen = _survey(rows.records, picks)
+        self._hashes, self.first, self.last, self._weights, seen = _survey(tape, picks)
         self.grouped, self._has_zeros = bool(seen & _GROUP), bool(seen & _ZERO)
         self.has_deletions = bool(seen & (_DELETION | _RETRACTION))
         self.width = weights.WITH_DELETIONS if seen & _DELETION else weights.INSERTS_ONLY
@@ -49,11 +50,21 @@ class Chunk:
         """The updates from `start` up to, but without, `end`."""
         if start <= self.first and self.last < end:
             return self
-        return Chunk(self.rows, self.picks[(self.times >= start) & (self.times < end)])
+        return Chunk(self.tape, self.picks[(self.times >= start) & (self.times < end)])
+
+    @cached_property
+    def times(self) -> Integers:
+        return _times(self.tape, self.picks)
 
     @cached_property
     def keys(self) -> Tally:
-        return Tally.of(self._hashes, self.rows.records, self.picks, self.width)
+        return Tally.of(self._hashes, self.tape, self.picks, self.width)
+
+    def sample(self, threshold: int, limit: int) -> KeyTable:
+        """As `keys.smallest`. Below a low threshold, it spares tallying the rest."""
+        if threshold > HASH_RANGE // 4 or "keys" in vars(self):
+            return self.keys.smallest(threshold, limit)
+        return self._tally_below(threshold, self._hashes, self.picks).smallest(threshold, limit)
 
     @cached_property
     def timeline(self) -> KeyTable:
@@ -63,16 +74,16 @@ class Chunk:
             second, times = np.array([self.first // SECOND], np.uint64), np.array([[-self.first, self.last]])
             return KeyTable(second, np.array([self._weights[: self.width]]), times)
         width = weights.ALL_CUMULANTS if self.width >= weights.UNCERTAIN else self.width
-        return timeline_of(self.rows.records, self.picks, width)
+        return timeline_of(self.tape, self.picks, width)
 
     @cached_property
     def buckets(self) -> KeyTable:
-        return buckets.buckets_of(self.keys, *self.rows)
+        return buckets.buckets_of(self.keys, self.tape)
 
     @cached_property
     def weighted_keys(self) -> tuple[WeightedKeys, ...]:
         """What the levels take: certain counts, then fixed-point LOG_ABSENCE if there is any."""
-        hashes, words = self.keys.hashes, cells.key_words(self.rows.records, self.keys.picks, self.rows.text)
+        hashes, words = self.keys.hashes, cells.key_words(self.tape, self.keys.picks)
         counts = np.ascontiguousarray(self._fields[:, weights.CERTAIN])
         if self.width < weights.UNCERTAIN:
             return (WeightedKeys(hashes, counts, words),)
@@ -98,71 +109,90 @@ class Chunk:
         """A sample whose keys are pairs of a group and a key."""
         if not self.grouped:
             return table.EMPTY
-        tally = self._pairs_below(threshold)
+        tally = self._tally_below(threshold, *self._pair_hashes)
         pairs = tally.smallest(threshold, limit)
-        groups = self.rows.records["group_hash"][tally.picks[tally.find(pairs.hashes)]]
+        groups = _groups(self.tape, tally.picks[tally.find(pairs.hashes)])[0]
         maxima = np.column_stack([pairs.maxima, groups.view(np.int64)])
         return KeyTable(pairs.hashes, pairs.sums, maxima, pairs.threshold)
 
     def key_texts(self, hashes: Hashes) -> Texts:
         if not len(hashes):
             return NO_TEXTS
-        return self._texts(self.keys.picks[self.keys.find(hashes)], "hash", "key")
+        return Texts.cut_from(self.tape, *_keys(self.tape, self.keys.picks[self.keys.find(hashes)]))
 
     def group_texts(self, pair_hashes: Hashes) -> Texts:
         """The groups of these sorted pairs."""
         if not len(pair_hashes):
             return NO_TEXTS
-        pairs = self._pairs_below(int(pair_hashes[-1]) + 1)
-        picks = pairs.picks[pairs.find(pair_hashes)]
-        groups = Tally.of(self.rows.records["group_hash"][picks], self.rows.records, picks, self.width)
-        return self._texts(groups.picks, "group_hash", "group")
-
-    def _texts(self, picks: Picks, hash_field: str, prefix: str) -> Texts:
-        records = self.rows.records
-        starts, lengths = (
-            records[f"{prefix}_{name}"][picks].astype(np.int64) for name in ("start", "length")
-        )
-        return Texts.cut_from(self.rows.text, records[hash_field][picks], starts, lengths)
+        pairs = self._tally_below(int(pair_hashes[-1]) + 1, *self._pair_hashes)
+        hashes, starts, lengths = _groups(self.tape, pairs.picks[pairs.find(pair_hashes)])
+        firsts = np.unique(hashes, return_index=True)[1]
+        return Texts.cut_from(self.tape, hashes[firsts], starts[firsts], lengths[firsts])
 
     @cached_property
     def _fields(self) -> Floats:
         return weights.net(self.keys.sums)
 
-    def _pairs_below(self, threshold: int) -> Tally:
-        """Most pairs are above the threshold of a summary that has been filling for a while."""
-        hashes, picks = self._pair_hashes
-        below = (hashes < np.uint64(threshold)).nonzero()[0]
-        return Tally.of(hashes[below], self.rows.records, picks[below], self.width)
+    def _tally_below(self, threshold: int, hashes: Hashes, picks: Picks) -> Tally:
+        """Most hashes are above the threshold of a summary that has been filling for a while."""
+        below = rows_below(hashes, threshold)
+        return Tally.of(hashes.take(below), self.tape, picks.take(below), self.width)
 
     @cached_property
     def _pair_hashes(self) -> tuple[Hashes, Picks]:
-        return _hash_pairs(self.rows.records, self.picks)
+        return _hash_pairs(self.tape, self.picks)
 
 
 @kernel
-def _survey(records: Records, picks: Picks) -> tuple[Hashes, Integers, int, int, tuple[float, float], int]:
-    """The hashes and times, the first and last time, the inserted and deleted deltas, and what was seen."""
-    hashes, times = np.empty(len(picks), np.uint64), np.empty(len(picks), np.int64)
+def _survey(tape: Bytes, picks: Picks) -> tuple[Hashes, int, int, tuple[float, float], int]:
+    """The hashes, the first and last time, the inserted and deleted deltas, and what was seen."""
+    hashes = np.empty(len(picks), np.uint64)
     first, last, inserted, deleted, seen = 1 << 62, -1, 0.0, 0.0, 0
     for index in range(len(picks)):
-        record = picked(records, picks, index)
-        time, delta = record["time"], record["delta"]
-        hashes[index], times[index] = record["hash"], time
+        at = picked(tape, picks, index)
+        hashes[index], time, (delta, p) = hash_at(tape, at), time_at(tape, at), weight_at(tape, at)
         first, last = min(first, time), max(last, time)
         inserted, deleted = inserted + max(delta, 0), deleted - min(delta, 0)
-        seen |= _GROUP * int(record["group_length"] > 0) | _ZERO * int(delta == 0)
-        seen |= _DELETION * int(delta < 0) if record["p"] == 1 else _CHANCE | _RETRACTION * int(delta < 0)
-    return hashes, times, first, last, (inserted, deleted), seen
+        seen |= _GROUP * int(has_group(tape, at)) | _ZERO * int(delta == 0)
+        seen |= _DELETION * int(delta < 0) if p == 1 else _CHANCE | _RETRACTION * int(delta < 0)
+    return hashes, first, last, (inserted, deleted), seen
 
 
 @kernel
-def _hash_pairs(records: Records, picks: Picks) -> tuple[Hashes, Picks]:
-    hashes, grouped = np.empty(len(picks), np.uint64), np.empty(len(picks), np.uint32)
-    size = 0
+def _times(tape: Bytes, picks: Picks) -> Integers:
+    times = np.empty(len(picks), np.int64)
     for index in range(len(picks)):
-        record = picked(records, picks, index)
-        hashes[np.uint64(size)] = mix(record["hash"] + mix(record["group_hash"])) >> np.uint64(64 - HASH_BITS)
-        grouped[np.uint64(size)] = picks[index]
-        size += int(record["group_length"] > 0)
+        times[index] = time_at(tape, picked(tape, picks, index))
+    return times
+
+
+@kernel
+def _keys(tape: Bytes, picks: Picks) -> tuple[Hashes, Integers, Integers]:
+    """Each key's hash, and the start and the length of its text."""
+    hashes, spans = np.empty(len(picks), np.uint64), np.empty((2, len(picks)), np.int64)
+    for index in range(len(picks)):
+        at = picked(tape, picks, index)
+        hashes[index], (spans[0, index], spans[1, index]) = hash_at(tape, at), key_at(tape, at)
+    return hashes, spans[0], spans[1]
+
+
+@kernel
+def _groups(tape: Bytes, picks: Picks) -> tuple[Hashes, Integers, Integers]:
+    """As `_keys`, for updates that have a group."""
+    hashes, spans = np.empty(len(picks), np.uint64), np.empty((2, len(picks)), np.int64)
+    for index in range(len(picks)):
+        hashes[index], spans[0, index], spans[1, index] = group_at(tape, picked(tape, picks, index))
+    return hashes, spans[0], spans[1]
+
+
+@kernel
+def _hash_pairs(tape: Bytes, picks: Picks) -> tuple[Hashes, Picks]:
+    hashes, grouped = np.empty(len(picks), np.uint64), np.empty(len(picks), np.uint32)
+    size = np.uint64(0)
+    for index in range(len(picks)):
+        at = picked(tape, picks, index)
+        if has_group(tape, at):
+            hashes[size] = mix(hash_at(tape, at) + mix(group_at(tape, at)[0])) >> np.uint64(64 - HASH_BITS)
+            grouped[size] = at
+            size += np.uint64(1)
     return hashes[:size], grouped[:size]

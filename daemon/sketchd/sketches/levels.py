@@ -20,7 +20,7 @@ import numpy as np
 
 from sketchd.hashing import HASH_BITS, HASH_RANGE
 from sketchd.sketches import table
-from sketchd.sketches.arrays import Floats, Hashes, Integers, power_of_two_from
+from sketchd.sketches.arrays import Floats, Hashes, Integers, power_of_two_from, rows_below
 from sketchd.sketches.cells import CELL_WORDS, Cells, add_cells, add_keys, peel
 from sketchd.sketches.table import KeyTable
 
@@ -54,7 +54,7 @@ class Levels(msgspec.Struct, frozen=True, eq=False):
     def plus(self, hashes: Hashes, weights: Floats, words: Integers) -> "Levels":
         """With these distinct keys added. The result takes over `cells`, so `self` is spent."""
         add_keys(self.cells, 0, hashes, weights, words)
-        rows = (hashes < np.uint64(HASH_RANGE >> len(self.cells))).nonzero()[0]
+        rows = rows_below(hashes, HASH_RANGE >> len(self.cells))
         return self._split(listed(hashes[rows], weights[rows], words[rows])) if len(rows) else self
 
     def _split(self, arrivals: KeyTable) -> "Levels":

@@ -5,12 +5,12 @@ Totals are cheap, so they are kept finer than panes, and `count` has sharper edg
 
 import numpy as np
 
-from sketchd.batch import Records
+from sketchd.batch import Bytes
 from sketchd.durations import SECOND
 from sketchd.jit import kernel
 from sketchd.sketches.arrays import Floats, Hashes, Integers
 from sketchd.sketches.table import LAST_TIME, NEGATED_FIRST_TIME, KeyTable
-from sketchd.sketches.tally import Picks, picked
+from sketchd.sketches.tape import Picks, picked, time_at, weight_at
 from sketchd.sketches.weights import ALL_CUMULANTS, add_update
 
 _SLOT_SECONDS = (5, 15, 60, 300, 900, 3600, 1 << 40)
@@ -31,8 +31,8 @@ def total_of(timeline: KeyTable) -> Floats:
     return total
 
 
-def timeline_of(records: Records, picks: Picks, width: int) -> KeyTable:
-    runs = KeyTable(*_sum_runs(records, picks, width))
+def timeline_of(tape: Bytes, picks: Picks, width: int) -> KeyTable:
+    runs = KeyTable(*_sum_runs(tape, picks, width))
     if len(runs) < 2 or (runs.hashes[1:] > runs.hashes[:-1]).all():
         return runs
     return _by_start(runs.take(runs.hashes.argsort(kind="stable")), 1)
@@ -46,15 +46,15 @@ def _by_start(timeline: KeyTable, seconds: int) -> KeyTable:
 
 
 @kernel
-def _sum_runs(records: Records, picks: Picks, width: int) -> tuple[Hashes, Floats, Integers]:
+def _sum_runs(tape: Bytes, picks: Picks, width: int) -> tuple[Hashes, Floats, Integers]:
     """A row for each run of updates in one second. Most arrive in order, so runs are long."""
     seconds, sums = np.empty(len(picks), np.uint64), np.empty((len(picks), width))
     times = np.empty((len(picks), 2), np.int64)
     size, start, row = 0, -SECOND, np.uint64(0)
     for index in range(len(picks)):
-        record = picked(records, picks, index)
-        time = record["time"]
-        if record["delta"] == 0:
+        at = picked(tape, picks, index)
+        time, (delta, p) = time_at(tape, at), weight_at(tape, at)
+        if delta == 0:
             continue
         if not start <= time < start + SECOND:
             row, size, start = np.uint64(size), size + 1, time - time % SECOND
@@ -66,5 +66,5 @@ def _sum_runs(records: Records, picks: Picks, width: int) -> tuple[Hashes, Float
             )
         times[row, NEGATED_FIRST_TIME] = max(times[row, NEGATED_FIRST_TIME], -time)
         times[row, LAST_TIME] = max(times[row, LAST_TIME], time)
-        add_update(sums, row, record["delta"], record["p"])
+        add_update(sums, row, delta, p)
     return seconds[:size].copy(), sums[:size].copy(), times[:size].copy()

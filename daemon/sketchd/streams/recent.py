@@ -4,16 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sketchd.batch import RECORD, Bytes, Records, Rows
-from sketchd.jit import kernel
-from sketchd.sketches.tally import Picks
-from sketchd.sketches.texts import WORD_PAIR, copy_text
+from sketchd.batch import RECORD, Rows
+from sketchd.sketches.tape import rows_on, tape_of
 
 NO_ROWS = Rows(np.empty(0, RECORD), np.empty(0, np.uint8))
 
 
-def copy_rows(rows: Rows, picks: Picks) -> Rows:
-    return Rows(*_copy_rows(*rows, picks))
+def compact(rows: Rows) -> Rows:
+    """A copy without the text that these records do not point to."""
+    return rows_on(*tape_of(rows))
 
 
 def latest(pieces: Sequence[Rows], count: int) -> list[Rows]:
@@ -37,22 +36,3 @@ def concatenate(pieces: Sequence[Rows]) -> Rows:
         moved["group_start"] += offset
         row, offset = row + len(moved), offset + len(piece.text)
     return Rows(records, np.concatenate([NO_ROWS.text, *(piece.text for piece in pieces)]))
-
-
-@kernel
-def _copy_rows(records: Records, text: Bytes, picks: Picks) -> tuple[Records, Bytes]:
-    size = 0
-    for pick in picks:
-        size += np.int64(records[pick]["key_length"]).item() + np.int64(records[pick]["group_length"]).item()
-    copies, copied_text = np.empty(len(picks), records.dtype), np.empty(size + WORD_PAIR, np.uint8)
-    at = 0
-    for row in range(len(picks)):
-        copies[row] = records[picks[row]]
-        copy = copies[row]
-        key_length, group_length = np.int64(copy["key_length"]).item(), np.int64(copy["group_length"]).item()
-        copy_text(text, np.int64(copy["key_start"]).item(), key_length, copied_text, at)
-        if group_length:
-            copy_text(text, np.int64(copy["group_start"]).item(), group_length, copied_text, at + key_length)
-        copy["key_start"], copy["group_start"] = at, at + key_length
-        at += key_length + group_length
-    return copies, copied_text[:size]

@@ -17,8 +17,9 @@ from sketchd.sketches import bloom
 from sketchd.sketches.arrays import Integers, Mask
 from sketchd.streams.also import bytes_of_sketches, empty_sketches
 from sketchd.streams.gates import NO_FILTER, BloomFilters
+from sketchd.streams.layout import Layout
 from sketchd.streams.observer import Observer
-from sketchd.streams.series import Layout, Series
+from sketchd.streams.series import Series
 from sketchd.streams.settings import StreamRules, StreamSettings, parse_settings
 from sketchd.streams.sites import Source
 from sketchd.streams.tails import PAGE_BYTES, Slots, Tails
@@ -72,7 +73,8 @@ class Registry:
     def append(self, batch: Batch, slots: Slots) -> None:
         began = time.thread_time()
         self.tails.append(batch, slots, self.fold)
-        self.observer.rows_applied(batch, slots, time.thread_time() - began)
+        seconds = time.thread_time() - began + self.tails.helper.take_seconds()
+        self.observer.rows_applied(batch, slots, seconds)
 
     def fold(self, slot: int) -> None:
         self._by_slot[slot].fold()

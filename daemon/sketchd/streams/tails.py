@@ -4,31 +4,30 @@ One kernel deals a batch out to the tails of its series. Python runs only when a
 folds into the sketches, so a thousand interleaved series cost little more than one. A quiet series
 holds nothing but its tail, and answers from it are exact.
 
-Tails are chains of pages in one arena. In a page, texts grow up from the start and records down
-from the end:
-
-    | key, group | key, group | ...   free   ... | record | record |
+Tails are chains of pages in one arena, and each page is a piece of tape.
 """
 
 import mmap
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import RECORD, Batch, Bytes, Records, Rows
+from sketchd.batch import Batch, Bytes, Records, Rows
 from sketchd.intrinsics import prefetch
 from sketchd.jit import borrowing_kernel, inline_kernel, kernel
 from sketchd.sketches.arrays import Integers
-from sketchd.sketches.tally import Picks
-from sketchd.sketches.texts import WORD_PAIR, copy_text
+from sketchd.sketches.chunk import Chunk
+from sketchd.sketches.tape import PLAIN_BYTES, Picks, following, room_for, rows_on, write
+from sketchd.streams.helper import Helper
 
 PAGE_BYTES = 4096
-_RECORD_BYTES = RECORD.itemsize
-_PAGE_RECORDS = PAGE_BYTES // _RECORD_BYTES
-_MOST_PAGES = (1 << 32) // PAGE_BYTES  # Text offsets have 32 bits.
+_MOST_PAGES = (1 << 32) // PAGE_BYTES  # Picks have 32 bits.
 _LEAST_PAGES = 4096
 _NO_PAGE = -1
+_LOOK_AHEAD_BYTES = 768
+_ROWS_WORTH_A_THREAD = 2048
 
 Slots = NDArray[np.int32]
 """For each record, the number of its series' tail, or a negative number to pass it over."""
@@ -37,11 +36,14 @@ TAIL = np.dtype(
     [
         ("first_page", np.int64),
         ("last_page", np.int64),
-        ("text_end", np.int64),  # Offsets into the arena, of the free part of the last page.
-        ("records_start", np.int64),
+        ("end", np.int64),  # Offsets into the arena: of the free part of the last page, and of its end.
+        ("page_end", np.int64),
         ("rows", np.int64),
         ("most_rows", np.int64),
         ("pages", np.int64),
+        ("began", np.int64),  # The times of its first and its latest update.
+        ("ended", np.int64),
+        ("latest_hash", np.uint64),
         # The rest cover the series' whole life.
         ("updates", np.int64),
         ("deletions", np.int64),
@@ -51,7 +53,7 @@ TAIL = np.dtype(
         ("last_time", np.int64),
     ]
 )
-_PAGE = np.dtype([("next", np.int64), ("rows", np.int64)])
+_PAGE = np.dtype([("next", np.int64), ("rows", np.int32), ("bytes", np.int32)])
 
 
 class Tails:
@@ -59,9 +61,9 @@ class Tails:
         self.states: NDArray[np.void] = np.zeros(16, TAIL)
         self._free_slots = list(reversed(range(len(self.states))))
         self._memory = _reserve(_MOST_PAGES)
-        arena = np.frombuffer(self._memory, np.uint8)
-        self.rows = Rows(arena.view(RECORD), arena)
-        """What `picks` index. A tail's records stay as they are until it is cleared."""
+        self.tape: Bytes = np.frombuffer(self._memory, np.uint8)
+        """What `picks` index. A tail's updates stay as they are until it is cleared."""
+        self.helper = Helper()
         self._pages: NDArray[np.void] = np.zeros(0, _PAGE)
         self._free_page = _NO_PAGE
         self._freed_pages = 0
@@ -81,13 +83,17 @@ class Tails:
         self._free_slots.append(slot)
 
     def clear(self, slot: int, most_rows: int) -> None:
-        state = self.states[slot]
-        if state["pages"]:
-            self._pages[state["last_page"]]["next"] = self._free_page
-            self._free_page = int(state["first_page"])
-            self._freed_pages += int(state["pages"])
-        state["rows"] = state["pages"] = state["text_end"] = state["records_start"] = 0
-        state["most_rows"] = most_rows
+        self._free(self._detach(slot, most_rows))
+
+    def drain(self, slot: int, most_rows: int, into: Callable[[Chunk], None]) -> None:
+        """Clears a tail at once. `into` gets its updates, perhaps on the `helper`'s thread."""
+        full, tape, pages = self._detach(slot, most_rows), self.tape, self._pages
+        self.helper.start(
+            slot,
+            lambda: into(Chunk(tape, _picks(full, pages, tape, np.zeros(1, np.int64)))),
+            partial(self._free, full),
+            worth_a_thread=full[0]["rows"] >= _ROWS_WORTH_A_THREAD,
+        )
 
     def release_free_pages(self) -> None:
         """Gives the pages that were freed since the last call back to the system. They head the free list."""
@@ -100,24 +106,42 @@ class Tails:
         self._freed_pages = 0
 
     def picks(self, slots: Integers) -> Picks:
-        """The records of these tails, each tail in order of arrival."""
-        return _picks(self.states, self._pages, slots)
+        """The updates of these tails, each tail in order of arrival."""
+        return _picks(self.states, self._pages, self.tape, slots)
+
+    def copy(self, picks: Picks) -> Rows:
+        return rows_on(self.tape, picks)
 
     def append(self, batch: Batch, slots: Slots, fold: Callable[[int], None]) -> None:
-        """`fold` is given each tail that fills up, and must clear it."""
+        """`fold` is given each tail that fills up, and must clear or drain it."""
         done = 0
         while done < len(slots):
             done, self._free_page, full = _append(
-                batch.records, batch.text, slots, done, self.states, self._pages, self._free_page, *self.rows
+                batch.records, batch.text, slots, done, self.states, self._pages, self._free_page, self.tape
             )
             if full >= 0:
                 fold(full)
             elif done < len(slots) and not self._grow():
                 fold(int(self.states["pages"].argmax()))
+                self.helper.finish()
+
+    def _detach(self, slot: int, most_rows: int) -> NDArray[np.void]:
+        """Returns the state that the tail had, as an array of one."""
+        before, state = self.states[slot : slot + 1].copy(), self.states[slot]
+        state["rows"] = state["pages"] = state["end"] = state["page_end"] = 0
+        state["most_rows"] = most_rows
+        return before
+
+    def _free(self, detached: NDArray[np.void]) -> None:
+        state = detached[0]
+        if state["pages"]:
+            self._pages[state["last_page"]]["next"] = self._free_page
+            self._free_page = int(state["first_page"])
+            self._freed_pages += int(state["pages"])
 
     def _grow(self) -> bool:
         old = len(self._pages)
-        new = min(max(16, 2 * old), len(self.rows.text) // PAGE_BYTES)
+        new = min(max(16, 2 * old), len(self.tape) // PAGE_BYTES)
         if new == old:
             return False
         self._pages = np.concatenate([self._pages, np.zeros(new - old, _PAGE)])
@@ -145,8 +169,7 @@ def _append(
     states: NDArray[np.void],
     pages: NDArray[np.void],
     free_page: int,
-    kept_records: Records,
-    kept_text: Bytes,
+    tape: Bytes,
 ) -> tuple[int, int, int]:
     """Stops at a full tail or when pages run out. Returns how far it got, the free page and that tail."""
     index = start
@@ -156,95 +179,74 @@ def _append(
             index += 1
             continue
         state = states[np.uint64(slot)]
-        reached = _fill_page(records, text, slots, index, state, kept_records, kept_text)
-        if state["rows"] >= state["most_rows"]:
-            return reached, free_page, slot
-        if reached == index:
+        if state["end"] + room_for(records[np.uint64(index)]) > state["page_end"]:
             if free_page == _NO_PAGE:
                 break
             page, free_page = free_page, pages[free_page]["next"]
             if state["pages"]:
                 pages[state["last_page"]]["next"] = page
-                pages[state["last_page"]]["rows"] = _rows_in_last_page(state)
             else:
-                state["first_page"] = page
+                state["first_page"], state["began"] = page, records[np.uint64(index)]["time"]
+            pages[page]["rows"] = 0
             state["last_page"], state["pages"] = page, state["pages"] + 1
-            state["text_end"], state["records_start"] = page * PAGE_BYTES, (page + 1) * PAGE_BYTES
-        index = reached
+            state["end"], state["page_end"] = page * PAGE_BYTES, (page + 1) * PAGE_BYTES
+        index = _fill_page(records, text, slots, index, state, pages[np.uint64(state["last_page"])], tape)
+        if state["rows"] >= state["most_rows"]:
+            return index, free_page, slot
     return index, free_page, -1
 
 
 @inline_kernel
 def _fill_page(
-    records: Records,
-    text: Bytes,
-    slots: Slots,
-    start: int,
-    state: np.void,
-    kept_records: Records,
-    kept_text: Bytes,
+    records: Records, text: Bytes, slots: Slots, start: int, state: np.void, page: np.void, tape: Bytes
 ) -> int:
     """Copies a run of one series' records while its page and its tail have room. Returns where it got."""
     # The state lives in locals meanwhile, since the compiler must assume that any store may change it.
-    text_end, records_start = state["text_end"], state["records_start"]
+    end, page_end = state["end"], state["page_end"]
     first_time, last_time = state["first_time"], state["last_time"]
-    deletions = uncertain = grouped = 0
-    index, slot, end = (
-        start,
-        slots[np.uint64(start)],
-        min(len(slots), start + state["most_rows"] - state["rows"]),
-    )
-    while index < end and slots[np.uint64(index)] == slot:
+    index, slot, deletions = start, slots[np.uint64(start)], 0
+    stop = min(len(slots), start + state["most_rows"] - state["rows"])
+    while index < stop and slots[np.uint64(index)] == slot:
         record = records[np.uint64(index)]
-        key_start, key_length = np.int64(record["key_start"]).item(), np.int64(record["key_length"]).item()
-        group_length = np.int64(record["group_length"]).item()
-        if records_start - text_end < key_length + group_length + WORD_PAIR + _RECORD_BYTES:
+        room = room_for(record)
+        if end + room > page_end:
             break
         deletions += int(record["delta"] < 0)
-        uncertain += int(record["p"] < 1)
         first_time, last_time = min(first_time, record["time"]), max(last_time, record["time"])
-        records_start -= _RECORD_BYTES
-        place = np.uint64(records_start) // np.uint64(_RECORD_BYTES)
-        kept_records[place] = record
-        prefetch(kept_text, records_start - 4 * _RECORD_BYTES)
-        kept_records[place]["key_start"] = text_end
-        copy_text(text, key_start, key_length, kept_text, text_end)
-        text_end += key_length
-        if group_length:
-            kept_records[place]["group_start"] = text_end
-            copy_text(text, np.int64(record["group_start"]).item(), group_length, kept_text, text_end)
-            text_end += group_length
-            grouped += 1
+        prefetch(tape, end + _LOOK_AHEAD_BYTES)
+        end = write(tape, end, record, text)
+        if room > PLAIN_BYTES:
+            state["uncertain"] += int(record["p"] < 1)
+            state["grouped"] += int(record["group_length"] > 0)
         index += 1
-    state["text_end"], state["records_start"] = text_end, records_start
+    latest = records[np.uint64(index - 1)]
+    state["end"], state["ended"], state["latest_hash"] = end, latest["time"], latest["hash"]
     state["first_time"], state["last_time"] = first_time, last_time
     state["rows"] += index - start
     state["updates"] += index - start
     state["deletions"] += deletions
-    state["uncertain"] += uncertain
-    state["grouped"] += grouped
+    page["rows"] += index - start
+    page["bytes"] = end - (page_end - PAGE_BYTES)
     return index
 
 
-@inline_kernel
-def _rows_in_last_page(state: np.void) -> int:
-    return np.int64(((state["last_page"] + 1) * PAGE_BYTES - state["records_start"]) // _RECORD_BYTES).item()
-
-
 @kernel
-def _picks(states: NDArray[np.void], pages: NDArray[np.void], slots: Integers) -> Picks:
+def _picks(states: NDArray[np.void], pages: NDArray[np.void], tape: Bytes, slots: Integers) -> Picks:
     total = 0
     for slot in slots:
         total += states[slot]["rows"]
     picks = np.empty(total, np.uint32)
     size = 0
     for slot in slots:
-        state = states[slot]
-        page = state["first_page"]
-        for _ in range(state["pages"]):
-            rows = _rows_in_last_page(state) if page == state["last_page"] else pages[page]["rows"]
-            for row in range(rows):
-                picks[np.uint64(size + row)] = (page + 1) * _PAGE_RECORDS - 1 - row
-            size += rows
-            page = pages[page]["next"]
+        page = states[slot]["first_page"]
+        for _ in range(states[slot]["pages"]):
+            at, rows, next_page = page * PAGE_BYTES, pages[page]["rows"], pages[page]["next"]
+            if pages[page]["bytes"] == rows * PLAIN_BYTES:
+                for row in range(rows):
+                    picks[np.uint64(size + row)] = at + row * PLAIN_BYTES
+            else:
+                for row in range(rows):
+                    prefetch(tape, at + (next_page - page) * PAGE_BYTES)
+                    picks[np.uint64(size + row)], at = at, following(tape, at)
+            size, page = size + rows, next_page
     return picks

@@ -20,6 +20,7 @@ from sketchd.sketches.chunk import Chunk
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.summary import Summary
 from sketchd.sketches.table import NO_LIMIT, KeyTable
+from sketchd.sketches.tape import tape_of
 from sketchd.sketches.texts import Texts
 from sketchd.sketches.timeline import total_of
 from sketchd.streams import recent
@@ -73,13 +74,13 @@ class View:
         if isinstance(extent, LastUpdates) or not series:
             count = extent.rows if isinstance(extent, LastUpdates) else 0
             rows = recent.concatenate([piece for one in series for piece in one.latest_rows(count)])
-            everything = Chunk(rows, np.arange(len(rows.records), dtype=np.uint32))
-            return cls(series, extent, seed, [], [], everything)
+            return cls(series, extent, seed, [], [], Chunk(*tape_of(rows)))
         tail = (tail_of(series, extent.end) if tail is None else tail).between(*extent)
         if extent == ALL_TIME:
-            return cls(series, extent, seed, [one.whole for one in series if one.whole.last >= 0], [], tail)
+            wholes = [one.folded.whole for one in series]
+            return cls(series, extent, seed, [whole for whole in wholes if whole.last >= 0], [], tail)
         inner, edges = [], []
-        for pane in (pane for one in series for pane in one.panes):
+        for pane in (pane for one in series for pane in one.folded.panes):
             if pane.first >= extent.start and pane.last < extent.end:
                 inner.append(pane)
             elif pane.last >= extent.start and pane.first < extent.end:
@@ -203,7 +204,7 @@ class View:
         # Cut to k, a whole stream's sample is the same however it was split among series or sites.
         # In a window, keys that cancel take up rows, so more are pooled from the panes.
         limit = self.k * (1 if self.extent == ALL_TIME else 8 if self.has_deletions else 2)
-        return self._sample_of(lambda part: part.sample, self.tail.keys.smallest, limit)
+        return self._sample_of(lambda part: part.sample, self.tail.sample, limit)
 
     def _sample_of(
         self,
@@ -271,4 +272,4 @@ class View:
 def tail_of(series: Sequence[Series], end: int) -> Chunk:
     """Their tails' updates from before `end`."""
     tails = series[0].tails
-    return Chunk(tails.rows, tails.picks(np.array([one.slot for one in series]))).between(ALL_TIME.start, end)
+    return Chunk(tails.tape, tails.picks(np.array([one.slot for one in series]))).between(ALL_TIME.start, end)

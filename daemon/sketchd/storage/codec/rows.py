@@ -17,7 +17,7 @@ import numpy as np
 from sketchd.batch import MAX_DELTA, MAX_TEXT_BYTES, RECORD, Bytes, Records, Rows
 from sketchd.decimals import parse_decimal
 from sketchd.hashing import HASH_RANGE, hash_span
-from sketchd.intrinsics import load_byte, load_word
+from sketchd.intrinsics import load_byte, load_word, store_word
 from sketchd.jit import borrowing_kernel, inline_kernel
 from sketchd.sketches.arrays import Mask
 from sketchd.sketches.texts import WORD_PAIR, copy_text
@@ -91,18 +91,12 @@ def warm_up() -> None:
 
 
 @inline_kernel
-def _put_word(packed: Bytes, at: int, word: np.uint64) -> None:
-    for offset in range(8):
-        packed[np.uint64(at + offset)] = (word >> np.uint64(8 * offset)) & np.uint64(0xFF)
-
-
-@inline_kernel
 def _put_text(packed: Bytes, at: int, text: Bytes, start: int, length: int, text_hash: np.uint64) -> int:
     packed[np.uint64(at)] = length - 1
     copy_text(text, start, length, packed, at + 1)
     if length < MAX_TEXT_BYTES:
         return at + 1 + length
-    _put_word(packed, at + 1 + length, text_hash)
+    store_word(packed, at + 1 + length, text_hash)
     return at + 1 + length + 8
 
 
@@ -123,19 +117,19 @@ def _pack(
         at += 1
         if series != number:
             number = series
-            _put_word(packed, at, np.uint64(number))
+            store_word(packed, at, np.uint64(number))
             flags, at = flags | _SERIES, at + 4
         if record["time"] != time:
             time = record["time"]
-            _put_word(packed, at, np.uint64(time))
+            store_word(packed, at, np.uint64(time))
             flags, at = flags | _TIME, at + 8
         if record["delta"] != delta:
             delta = record["delta"]
-            _put_word(packed, at, np.int64(delta).view(np.uint64))
+            store_word(packed, at, np.int64(delta).view(np.uint64))
             flags, at = flags | _DELTA, at + 8
         if record["p"] != p:
             p = record["p"]
-            _put_word(packed, at, np.float64(p).view(np.uint64))
+            store_word(packed, at, np.float64(p).view(np.uint64))
             flags, at = flags | _P, at + 8
         key_start, key_length = np.int64(record["key_start"]).item(), np.int64(record["key_length"]).item()
         at = _put_text(packed, at, text, key_start, key_length, record["hash"])

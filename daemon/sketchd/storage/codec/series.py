@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from sketchd.batch import Batch, Rows, SeriesName, SeriesTable
+from sketchd.batch import Batch, SeriesName, SeriesTable
 from sketchd.messages import SketchdError
 from sketchd.sketches import bloom
 from sketchd.sketches.summary import Plan, Summary
@@ -17,6 +17,7 @@ from sketchd.storage.codec.rows import load_rows, store_rows
 from sketchd.storage.codec.summaries import load_span, load_summary, store_span, store_summary
 from sketchd.streams import recent
 from sketchd.streams.also import empty_sketches
+from sketchd.streams.folded import Folded
 from sketchd.streams.gates import BloomFilters
 from sketchd.streams.registry import Registry, Stream
 from sketchd.streams.series import Series
@@ -59,19 +60,20 @@ def store_series(stream: str, series: Series, state: np.void | None = None) -> s
     With a copy of `series.state` from some time since its last fold, it is the series of that time.
     """
     state = series.state if state is None else state
-    picks = series.tails.picks(np.array([series.slot]))[: state["rows"]]
+    folded = series.folded
     return msgspec.structs.replace(
         store_outline(stream, series, state),
-        whole=store_summary(series.whole),
-        panes=tuple(map(store_summary, series.panes)),
-        recent=tuple(map(store_rows, series.recent)),
-        tail=store_rows(recent.copy_rows(series.tails.rows, picks)),
+        whole=store_summary(folded.whole),
+        panes=tuple(map(store_summary, folded.panes)),
+        recent=tuple(map(store_rows, folded.recent)),
+        tail=store_rows(series.tails.copy(series.picks()[: state["rows"]])),
         also={name: store_extra(sketch) for name, sketch in series.also.items()},
     )
 
 
 def store_outline(stream: str, series: Series, state: np.void) -> schema.Series:
     """Its name and its counters, with no sketch and no row."""
+    folded = series.folded
     return schema.Series(
         stream=stream,
         labels=series.labels,
@@ -79,9 +81,9 @@ def store_outline(stream: str, series: Series, state: np.void) -> schema.Series:
             **{name: int(state[name]) for name in _COUNTS},
             span=store_span(int(state["first_time"]), int(state["last_time"])),
         ),
-        whole=store_summary(Summary(plan=series.whole.plan)),
+        whole=store_summary(Summary(plan=folded.whole.plan)),
         panes=(),
-        forgotten_until=None if series.forgotten_until < 0 else int(series.forgotten_until),
+        forgotten_until=None if folded.forgotten_until < 0 else int(folded.forgotten_until),
         recent=(),
         tail=schema.Rows(0, memoryview(b"")),
         fold_at=int(state["most_rows"]),
@@ -117,7 +119,7 @@ class CheckedSeries:
         ends = [pane.last for pane in self._panes]
         require(ends == sorted(ends) and max(ends, default=-1) <= self._whole.last, "panes are out of order")
         numeric = np.array([stream.settings.numeric])
-        self._latest = [_compact(load_rows(piece, seed, numeric)) for piece in stored.recent]
+        self._latest = [recent.compact(load_rows(piece, seed, numeric)) for piece in stored.recent]
         self._tail = load_rows(stored.tail, seed, numeric)
         own_labels = without_site(stored.labels) if stored.remote else stored.labels
         self._also = load_extras(stored.also, empty_sketches(stream.settings, stream.name, own_labels))
@@ -133,9 +135,9 @@ class CheckedSeries:
         series.before_rewrite(series)
         series.source, series.revision = source, series.revision + 1
         series.k_limit, series.layout = stored.k_limit, stream.layout.limited_to(stored.k_limit)
-        series.whole, series.panes, series.recent = self._whole, self._panes, self._latest
+        forgotten_until = -1 if stored.forgotten_until is None else stored.forgotten_until
+        series.folded = Folded(self._whole, self._panes, self._latest, forgotten_until)
         series.also, series.also_fed = self._also, stored.also_fed
-        series.forgotten_until = -1 if stored.forgotten_until is None else stored.forgotten_until
         series.last_seen = stored.seen or series.last_seen
         registry.tails.clear(series.slot, stored.fold_at)
         slots = np.full(len(self._tail.records), series.slot, np.int32)
@@ -178,7 +180,3 @@ def check_labels(labels: schema.Labels) -> None:
 def _check_plan(summary: Summary, plan: Plan) -> None:
     fits = summary.plan == msgspec.structs.replace(plan, k=summary.plan.k)
     require(fits, "a summary does not fit the settings of its stream")
-
-
-def _compact(rows: Rows) -> Rows:
-    return recent.copy_rows(rows, np.arange(len(rows.records), dtype=np.uint32))
