@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from sketchd.batch import Bytes
 from sketchd.hashing import HASH_BITS, hash_span, mix
-from sketchd.intrinsics import add_four_residues, leading_zeros, load_byte, pick, prefetch
+from sketchd.intrinsics import add_four_residues, leading_zeros, load_byte, prefetch
 from sketchd.jit import borrowing_kernel, inline_kernel, kernel
 from sketchd.sketches import modular
 from sketchd.sketches.arrays import Floats, Hashes, Integers
@@ -37,6 +37,17 @@ _MULTIPLIERS = np.array(
     [0x9E3779B185EBCA87, 0xC2B2AE3D27D4EB4F, 0x85EBCA77C2B2AE63, 0x27D4EB2F165667C5], np.uint64
 )
 _BLOCK = 256
+_LOOK_AHEAD = 8
+_CELL_BYTES = 8 * CELL_WORDS
+
+
+def grown(cells: Cells, depth: int) -> Cells:
+    """A copy with this many tables. No cell of it straddles two cache lines."""
+    size = depth * cells.shape[1] * CELL_WORDS
+    words = np.zeros(size + CELL_WORDS, np.uint64)
+    aligned = words[-words.ctypes.data % _CELL_BYTES // 8 :][:size].reshape(depth, *cells.shape[1:])
+    aligned[: len(cells)] = cells
+    return aligned
 
 
 @kernel
@@ -93,54 +104,62 @@ def _level_of(key: np.uint64) -> int:
 @inline_kernel
 def _cell_of(key: np.uint64, quarter: int, width: int) -> int:
     """Scaled, not masked, so that neighbouring cells add up to a table of half the width."""
-    size = width // QUARTERS
-    return (
-        quarter * size
-        + np.int64((((key * _MULTIPLIERS[quarter]) >> _HALF) * np.uint64(size)) >> _HALF).item()
-    )
+    size = np.uint64(np.uint32(width // QUARTERS))  # Said to be narrow, for a cheaper multiplication.
+    within = (((key * _MULTIPLIERS[quarter]) >> _HALF) * size) >> _HALF
+    return np.int64(np.uint64(quarter) * size + within).item()
 
 
 @inline_kernel
 def _write_terms(
-    terms: Hashes, at: int, weight: np.uint64, key: np.uint64, first: np.uint64, second: np.uint64
+    terms: Hashes, row: int, weight: np.uint64, key: np.uint64, first: np.uint64, second: np.uint64
 ) -> None:
-    if min(weight, modular.PRIME - weight) == 1:
-        # For a residue, flipping all 61 bits negates it.
-        flip = pick(int(weight == 1), np.uint64(0), modular.PRIME)
-        key, first, second = key ^ flip, first ^ flip, second ^ flip
-    else:
-        key = modular.multiply(weight, key)
-        first, second = modular.multiply(weight, first), modular.multiply(weight, second)
-    for word, term in enumerate((weight, key, first, second)):
-        terms[np.uint64(at + word)] = term
+    at = row * CELL_WORDS
+    terms[at], terms[at + 1], terms[at + 2], terms[at + 3] = weight, key, first, second
+
+
+@inline_kernel
+def _write_products(
+    terms: Hashes, row: int, weight: np.uint64, key: np.uint64, first: np.uint64, second: np.uint64
+) -> None:
+    first, second = modular.multiply(weight, first), modular.multiply(weight, second)
+    _write_terms(terms, row, weight, modular.multiply(weight, key), first, second)
 
 
 @kernel
 def add_keys(cells: Cells, top_level: int, hashes: Hashes, weights: Floats, words: Integers) -> None:
     """`cells[0]` is the table of `top_level`. Keys at a level that has no table here are passed over."""
-    depth, width, flat = cells.shape[0], cells.shape[1], cells.reshape(-1)
-    terms, places = np.empty(_BLOCK * CELL_WORDS, np.uint64), np.empty((QUARTERS, _BLOCK), np.int64)
-    # A store whose address is still being worked out holds up every load after it. So a block's
-    # addresses are all known before the first cell is touched.
+    depth, width, flat, flat_words = cells.shape[0], cells.shape[1], cells.reshape(-1), words.reshape(-1)
+    terms, residues = np.empty(_BLOCK * CELL_WORDS, np.uint64), np.empty(_BLOCK, np.uint64)
+    places = np.zeros((QUARTERS, _BLOCK + _LOOK_AHEAD), np.uint32)
+    # Each step is a loop of its own over a block, with no branch, so that it becomes vector code.
     for start in range(0, len(hashes) if depth else 0, _BLOCK):
-        keys, tables = hashes[start : start + _BLOCK], places[0]
+        keys, counts = hashes[start : start + _BLOCK], weights[start : start + _BLOCK]
+        pairs, larger = flat_words[2 * start :].view(np.uint64), 0
         for row in range(len(keys)):
-            at = np.uint64(start + row)
             level = _level_of(keys[row]) - top_level
-            wanted = 0 <= level < depth
-            weight = modular.from_float(weights[at]) if wanted else np.uint64(0)
-            _write_terms(
-                terms, row * CELL_WORDS, weight, keys[row], np.uint64(words[at, 0]), np.uint64(words[at, 1])
-            )
-            tables[row] = level * width if wanted else 0
-        for quarter in range(QUARTERS - 1, -1, -1):
+            wanted = np.uint64(level) < np.uint64(depth)
+            for quarter in range(QUARTERS):
+                cell = level * width * wanted + _cell_of(keys[row], quarter, width)
+                places[quarter, row] = cell * CELL_WORDS
+            residues[row] = modular.PRIME if wanted else np.uint64(0)
+            larger += int(abs(counts[row]) != 1)
+        if larger:
             for row in range(len(keys)):
-                places[quarter, row] = (tables[row] + _cell_of(keys[row], quarter, width)) * CELL_WORDS
+                residues[row] &= modular.from_float(counts[row])
+            for row in range(len(keys)):
+                _write_products(terms, row, residues[row], keys[row], pairs[2 * row], pairs[2 * row + 1])
+        else:
+            for row in range(len(keys)):
+                # For a residue, flipping all 61 bits negates it.
+                keep, flip = residues[row], modular.PRIME if counts[row] < 0 else np.uint64(0)
+                first, second = (pairs[2 * row] ^ flip) & keep, (pairs[2 * row + 1] ^ flip) & keep
+                _write_terms(
+                    terms, row, (np.uint64(1) ^ flip) & keep, (keys[row] ^ flip) & keep, first, second
+                )
         for row in range(len(keys)):
             for quarter in range(QUARTERS):
-                prefetch(flat, places[quarter, np.uint64(min(row + 12, _BLOCK - 1))])
-            chosen = (places[0, row], places[1, row], places[2, row], places[3, row])
-            for place in chosen:
+                prefetch(flat, places[quarter, row + _LOOK_AHEAD])
+            for place in (places[0, row], places[1, row], places[2, row], places[3, row]):
                 add_four_residues(flat, place, terms, row * CELL_WORDS)
 
 
@@ -186,7 +205,7 @@ def peel(cells: Cells, seed: np.uint64) -> tuple[bool, Hashes, Floats, Integers]
             hashes[found], weights[found] = key, modular.to_signed(weight)
             words[found, 0], words[found, 1] = first, second
             found += 1
-            _write_terms(terms, 0, modular.PRIME - weight, key, first, second)
+            _write_products(terms, 0, modular.PRIME - weight, key, first, second)
             for quarter in range(QUARTERS):
                 queue[queued] = neighbour = _cell_of(key, quarter, width)
                 add_four_residues(flat, neighbour * CELL_WORDS, terms, 0)

@@ -21,7 +21,7 @@ import numpy as np
 from sketchd.hashing import HASH_BITS, HASH_RANGE
 from sketchd.sketches import table
 from sketchd.sketches.arrays import Floats, Hashes, Integers, power_of_two_from, rows_below
-from sketchd.sketches.cells import CELL_WORDS, Cells, add_cells, add_keys, peel
+from sketchd.sketches.cells import CELL_WORDS, Cells, add_cells, add_keys, grown, peel
 from sketchd.sketches.table import KeyTable
 
 _LEAST_CAPACITY = 1024  # Smaller tables get stuck too often.
@@ -44,7 +44,7 @@ class Levels(msgspec.Struct, frozen=True, eq=False):
         """Sized for k, or as the narrowest tables among the parts."""
         depth = max(len(part.cells) for part in parts)
         width = min([_width_for(k), *(part.cells.shape[1] for part in parts if len(part.cells))])
-        cells = np.zeros((depth, width, CELL_WORDS), np.uint64)
+        cells = grown(np.zeros((0, width, CELL_WORDS), np.uint64), depth)
         for part in parts:
             add_cells(cells, part.cells)
         keys = table.merge([part.sparse for part in parts])
@@ -64,7 +64,7 @@ class Levels(msgspec.Struct, frozen=True, eq=False):
         depth = _depth_for(sparse, width)
         if depth <= old_depth:
             return Levels(self.cells, sparse)
-        cells = np.concatenate([self.cells, np.zeros((depth - old_depth, width, CELL_WORDS), np.uint64)])
+        cells = grown(self.cells, depth)
         add_keys(cells, 0, sparse.hashes, sparse.sums.ravel(), sparse.maxima)
         return Levels(cells, sparse.take(sparse.hashes < np.uint64(HASH_RANGE >> depth)))
 
