@@ -30,10 +30,10 @@ def run(report: Report) -> None:
     report.figure("every pane full, with groups", _with_full_panes(0.0, grouped=True) / 1e6, "MB")
     no_windows = {"horizon": "0s"}
     report.figure(
-        'horizon = "0s", 10^8 keys', _after_many_keys(no_windows, 10**8, 500) / 1e6, "MB", at_most=6
+        'horizon = "0s", 10^8 keys', _after_many_keys(no_windows, 10**8, 1100) / 1e6, "MB", at_most=6
     )
     lean = no_windows | {"lean": True, "k": 1024}
-    report.figure("also lean, k = 1024, 10^8 keys", _after_many_keys(lean, 10**8, 4) / 1e3, "kB", at_most=48)
+    report.figure("also lean, k = 1024, 10^8 keys", _after_many_keys(lean, 10**8, 8) / 1e3, "kB", at_most=48)
     report.figure("after 100 updates", _quiet() / 1e3, "kB", at_most=32)
 
 

@@ -116,8 +116,9 @@ class Rejects:
             self.examples.append(reject)
 
     def extend(self, other: "Rejects") -> None:
-        self.counts.update(other.counts)
-        self.examples += other.examples[: self.room]
+        if other.counts:
+            self.counts.update(other.counts)
+            self.examples += other.examples[: self.room]
 
 
 class Decoded(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.intrinsics import load_byte
-from sketchd.jit import inline_kernel, kernel
+from sketchd.jit import borrowing_kernel, inline_kernel, kernel
 
 TOO_LARGE = 10**18
 """Where `parse_scaled` stops counting."""
@@ -38,7 +38,7 @@ _POWER_BITS = np.array([bits for bits, _ in _POWERS], np.uint64)
 _POWER_SHIFTS = np.array([shift for _, shift in _POWERS], np.int32)
 
 
-@kernel
+@inline_kernel
 def parse_decimal(text: NDArray[np.uint8], start: int, end: int) -> float:
     """The value of `text[start:end]`, or NaN if that is not a finite decimal.
 
@@ -56,7 +56,7 @@ def parse_decimal(text: NDArray[np.uint8], start: int, end: int) -> float:
     return sign * _nearest_float(digits, power)
 
 
-@kernel
+@borrowing_kernel
 def parse_scaled(text: NDArray[np.uint8], start: int, end: int, places: int) -> int:
     """The decimal times 10^places, rounded half away from zero and held within ±TOO_LARGE.
 

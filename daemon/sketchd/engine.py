@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from sketchd.batch import MAX_SECONDS, Batch, Rejects, SeriesName, SeriesTable
 from sketchd.durations import MINUTE, SECOND, to_micros, to_seconds
-from sketchd.formats.columns import Keys, decode_columns
+from sketchd.formats.column_text import Keys
+from sketchd.formats.columns import decode_columns
 from sketchd.hashing import DEFAULT_SEED
 from sketchd.messages import Answer, Receipt, SketchdError, StreamInfo
 from sketchd.query import Query, parse, warm_up

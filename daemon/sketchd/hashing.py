@@ -69,14 +69,42 @@ def _hash_stripes(text: NDArray[np.uint8], start: int, end: int, seed: np.uint64
 @inline_kernel
 def hash_span(text: NDArray[np.uint8], start: int, end: int, seed: np.uint64) -> np.uint64:
     """`hash_key` of `text[start:end]`."""
-    length = end - start
-    if length >= 16 or start + 16 > len(text):
+    if not _is_short(text, start, end):
         return _hash_any(text, start, end, seed)
+    return _hash_short(load_word(text, start), load_word(text, start + 8), end - start, seed)
+
+
+@kernel
+def hash_spans(
+    text: NDArray[np.uint8], starts: NDArray[np.int64], ends: NDArray[np.int64], seed: np.uint64
+) -> NDArray[np.uint64]:
+    """`hash_span` of each. Short keys are hashed in a loop of their own, which becomes vector code."""
+    hashes, highs, others = np.empty(len(starts), np.uint64), np.empty(len(starts), np.uint64), 0
+    for row in range(len(starts)):
+        if _is_short(text, starts[row], ends[row]):
+            hashes[row], highs[row] = load_word(text, starts[row]), load_word(text, starts[row] + 8)
+        else:
+            others += 1
+    for row in range(len(starts)):
+        hashes[row] = _hash_short(hashes[row], highs[row], ends[row] - starts[row], seed)
+    for row in range(len(starts) if others else 0):
+        if not _is_short(text, starts[row], ends[row]):
+            hashes[row] = _hash_any(text, starts[row], ends[row], seed)
+    return hashes
+
+
+@inline_kernel
+def _is_short(text: NDArray[np.uint8], start: int, end: int) -> bool:
+    return end - start < 16 and start + 16 <= len(text)
+
+
+@inline_kernel
+def _hash_short(low: np.uint64, high: np.uint64, length: int, seed: np.uint64) -> np.uint64:
     # Keys vary in length, so a branch on it would often be mispredicted. Doing every step and
     # picking the results takes half the time.
     state = seed + _PRIME_5 + np.uint64(length)
-    state = pick(length & 8, _take_word(state, load_word(text, start)), state)
-    return _finish(state, load_word(text, start + (length & 8)), length)
+    state = pick(length & 8, _take_word(state, low), state)
+    return _finish(state, pick(length & 8, high, low), length)
 
 
 @kernel

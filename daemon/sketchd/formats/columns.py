@@ -1,6 +1,6 @@
 """Python lists and numpy arrays to batches, for the engine as a library."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,18 +20,12 @@ from sketchd.batch import (
     SeriesTable,
 )
 from sketchd.durations import SECOND
-from sketchd.hashing import hash_span
-from sketchd.jit import borrowing_kernel, kernel
+from sketchd.formats.column_text import Keys, Offsets, Spelled, spell_column
+from sketchd.hashing import hash_spans
+from sketchd.jit import borrowing_kernel
 from sketchd.messages import Reject, SketchdError
 
-Keys = Sequence[str | bytes | int | float] | NDArray[Any]
-Spans = NDArray[np.int64]
-"""The start and end of each text."""
-
 _SLICE = 8192  # Small enough that a slice's records stay in the processor's cache.
-_PADDING = 32
-_INTEGER_BYTES = 24
-_DIGIT_PAIRS = np.frombuffer("".join(f"{pair:02}" for pair in range(100)).encode(), np.uint8).copy()
 
 
 def decode_columns(
@@ -57,18 +51,15 @@ def decode_columns(
     }
     for start in range(0, len(keys), _SLICE):
         part = slice(start, start + _SLICE)
-        text, spans = _spell(keys[part])
-        records = np.empty(len(spans), RECORD)
-        empty_keys = _fill_keys(records, text, spans, start + 1, np.uint64(seed))
+        text, starts, ends = spell_column(keys[part])
+        records, hashes = np.empty(len(starts), RECORD), hash_spans(text, starts, ends, np.uint64(seed))
+        empty_keys = _fill_keys(records, hashes, starts, ends, start + 1)
         if groups is not None:
-            group_text, group_spans = _spell(groups[part])
-            group_spans += len(text)
-            text = np.concatenate([text, group_text])
-            _fill_groups(records, text, group_spans, np.uint64(seed))
+            text = _fill_groups(records, text, spell_column(groups[part]), seed)
         faults = _fill_numbers(records, {name: column[part] for name, column in numbers.items()})
         if empty_keys:
             faults.insert(0, (records["key_length"] == 0, "empty_key", "the key is empty"))
-        records, rejects = _without_faults(records, faults)
+        records, rejects = _without_faults(records, faults) if faults else (records, Rejects())
         yield Decoded(Batch(table, records, text), rejects)
 
 
@@ -109,94 +100,25 @@ def _without_faults(records: Records, faults: list[tuple[Any, str, str]]) -> tup
     return (records[~bad] if rejects.counts else records), rejects
 
 
-def _spell(values: Keys) -> tuple[Bytes, Spans]:
-    """A number is its decimal text, as on a line."""
-    if isinstance(values, np.ndarray):
-        if values.dtype.kind in "iu":
-            negative = values < 0
-            sizes = values.astype(np.uint64)
-            return _spell_integers(np.negative(sizes, out=sizes, where=negative), negative)
-        if values.dtype.kind in "SU" and values.dtype.isnative and values.itemsize:
-            units = np.ascontiguousarray(values).view(np.uint8 if values.dtype.kind == "S" else np.uint32)
-            if values.dtype.kind == "S" or units.max() < 128:
-                text = np.zeros(len(units) + _PADDING, np.uint8)
-                text[: len(units)] = units
-                return text, _fixed_width_spans(text, len(values), len(units) // len(values))
-        values = values.tolist()
-    encoded = [_encode(value) for value in values]
-    ends = np.cumsum(np.fromiter(map(len, encoded), np.int64, len(encoded)))
-    text = np.frombuffer(bytearray().join([*encoded, bytes(_PADDING)]), np.uint8)
-    return text, np.column_stack([np.r_[0, ends[:-1]], ends])
-
-
-def _encode(value: object) -> bytes:
-    if isinstance(value, str):
-        return value.encode(errors="surrogatepass")
-    if isinstance(value, bytes):
-        return value
-    return b"" if value is None else str(value).encode()
-
-
-@kernel
-def _spell_integers(sizes: NDArray[np.uint64], negative: NDArray[np.bool_]) -> tuple[Bytes, Spans]:
-    text, spans = (
-        np.empty(len(sizes) * _INTEGER_BYTES + _PADDING, np.uint8),
-        np.empty((len(sizes), 2), np.int64),
-    )
-    for row in range(len(sizes)):
-        rest, at = sizes[row], (row + 1) * _INTEGER_BYTES
-        spans[row, 1] = at
-        while True:
-            pair = rest % np.uint64(100) * np.uint64(2)
-            rest //= np.uint64(100)
-            at -= 2
-            text[np.uint64(at)], text[np.uint64(at + 1)] = (
-                _DIGIT_PAIRS[pair],
-                _DIGIT_PAIRS[pair + np.uint64(1)],
-            )
-            if rest == 0:
-                break
-        at += int(pair < 20)  # The first pair had a leading zero.
-        if negative[row]:
-            at -= 1
-            text[at] = ord("-")
-        spans[row, 0] = at
-    return text, spans
-
-
-@kernel
-def _fixed_width_spans(text: Bytes, count: int, width: int) -> Spans:
-    """numpy pads short strings with zeros."""
-    spans = np.empty((count, 2), np.int64)
-    for row in range(count):
-        start, end = row * width, (row + 1) * width
-        while end > start and text[np.uint64(end - 1)] == 0:
-            end -= 1
-        spans[row, 0], spans[row, 1] = start, end
-    return spans
-
-
 @borrowing_kernel
-def _fill_keys(records: Records, text: Bytes, spans: Spans, first_line: int, seed: np.uint64) -> int:
+def _fill_keys(
+    records: Records, hashes: NDArray[np.uint64], starts: Offsets, ends: Offsets, first_line: int
+) -> int:
     """Returns how many keys are empty."""
     empty = 0
     for row in range(len(records)):
-        record, start, end = records[row], spans[row, 0], spans[row, 1]
-        record["hash"] = hash_span(text, start, end, seed)
+        record, start, length = records[row], starts[row], ends[row] - starts[row]
+        record["hash"], record["line"] = hashes[row], first_line + row
         record["delta"], record["time"], record["p"] = 1, NO_TIME, 1.0
         record["group_hash"] = record["group_start"] = record["group_length"] = record["series"] = 0
-        record["key_start"], record["key_length"], record["line"] = (
-            start,
-            min(end - start, MAX_TEXT_BYTES),
-            first_line + row,
-        )
-        empty += int(start == end)
+        record["key_start"], record["key_length"] = start, min(length, MAX_TEXT_BYTES)
+        empty += int(length == 0)
     return empty
 
 
-@borrowing_kernel
-def _fill_groups(records: Records, text: Bytes, spans: Spans, seed: np.uint64) -> None:
-    for row in range(len(records)):
-        record, start, end = records[row], spans[row, 0], spans[row, 1]
-        record["group_hash"] = hash_span(text, start, end, seed)
-        record["group_start"], record["group_length"] = start, min(end - start, MAX_TEXT_BYTES)
+def _fill_groups(records: Records, text: Bytes, groups: Spelled, seed: int) -> Bytes:
+    """Returns the text, with that of the groups after it."""
+    records["group_hash"] = hash_spans(*groups, np.uint64(seed))
+    records["group_start"] = groups.starts + len(text)
+    records["group_length"] = np.minimum(groups.ends - groups.starts, MAX_TEXT_BYTES)
+    return np.concatenate([text, groups.text])

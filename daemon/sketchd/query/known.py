@@ -1,10 +1,10 @@
 """What a view knows about single keys: exactly for sampled ones, within bounds for the rest."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from sketchd.caching import cached_property
 from sketchd.query.intervals import with_margin
 from sketchd.sketches import ams, table, weights
 from sketchd.sketches.arrays import Floats, Hashes, Mask

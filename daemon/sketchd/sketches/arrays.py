@@ -6,7 +6,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.jit import kernel
+from sketchd.intrinsics import leading_zeros
+from sketchd.jit import borrowing_kernel, kernel
 
 Hashes = NDArray[np.uint64]
 Floats = NDArray[np.float64]
@@ -15,6 +16,8 @@ Mask = NDArray[np.bool_]
 Number = TypeVar("Number", np.int64, np.uint64)
 
 NO_HASHES: Hashes = np.empty(0, np.uint64)
+
+_FEW_HASHES = 512
 
 
 def bytes_held(state: object) -> int:
@@ -39,6 +42,39 @@ def rows_below(hashes: Hashes, threshold: int) -> Integers:
         rows[np.uint64(size)] = row
         size += int(hashes[row] < np.uint64(threshold))
     return rows[:size]
+
+
+def order_of(hashes: Hashes) -> Integers:
+    """As `argsort`. Sorting each hash's leading bits with its index behind them is several times as fast."""
+    if len(hashes) < _FEW_HASHES:
+        return hashes.argsort()
+    packed, index_bits = np.empty_like(hashes), len(hashes).bit_length()
+    _pack_with_indexes(hashes, index_bits, packed)
+    packed.sort()
+    tied = _keep_indexes(packed, index_bits)
+    order = packed.view(np.int64)
+    return order.take(hashes.take(order).argsort(kind="stable")) if tied else order
+
+
+@borrowing_kernel
+def _pack_with_indexes(hashes: Hashes, index_bits: int, packed: Hashes) -> None:
+    any_bits = np.uint64(1)
+    for row in range(len(hashes)):
+        any_bits |= hashes[row]
+    unused, width = np.uint64(leading_zeros(any_bits)), np.uint64(index_bits)
+    for row in range(len(hashes)):
+        packed[row] = hashes[row] << unused >> width << width | np.uint64(row)
+
+
+@borrowing_kernel
+def _keep_indexes(packed: Hashes, index_bits: int) -> int:
+    """Returns how many neighbours had the same leading bits."""
+    mask, tied = np.uint64((1 << index_bits) - 1), 0
+    for row in range(len(packed) - 1):
+        tied += int(packed[row] ^ packed[row + 1] <= mask)
+    for row in range(len(packed)):
+        packed[row] &= mask
+    return tied
 
 
 def sorted_distinct(values: NDArray[Number]) -> NDArray[Number]:

@@ -1,14 +1,14 @@
 """Some raw updates, and the exact tables that they add up to, each worked out when first needed."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from sketchd.batch import Bytes
+from sketchd.caching import cached_property
 from sketchd.durations import SECOND
 from sketchd.hashing import HASH_BITS, HASH_RANGE, mix
-from sketchd.jit import kernel
+from sketchd.jit import borrowing_kernel, kernel
 from sketchd.sketches import ams, buckets, cells, table, weights
 from sketchd.sketches.arrays import Floats, Hashes, Integers, rows_below, sorted_distinct
 from sketchd.sketches.heavy import Heavy, heaviest
@@ -34,7 +34,8 @@ class Chunk:
     def __init__(self, tape: Bytes, picks: Picks) -> None:
         self.tape = tape
         self.picks = picks
-        self._hashes, self.first, self.last, self._weights, seen = _survey(tape, picks)
+        self._hashes = np.empty(len(picks), np.uint64)
+        self.first, self.last, self._weights, seen = _survey(tape, picks, self._hashes)
         self.grouped, self._has_zeros = bool(seen & _GROUP), bool(seen & _ZERO)
         self.has_deletions = bool(seen & (_DELETION | _RETRACTION))
         self.width = weights.WITH_DELETIONS if seen & _DELETION else weights.INSERTS_ONLY
@@ -87,10 +88,9 @@ class Chunk:
         counts = np.ascontiguousarray(self._fields[:, weights.CERTAIN])
         if self.width < weights.UNCERTAIN:
             return (WeightedKeys(hashes, counts, words),)
-        certain, logs = counts.nonzero()[0], np.rint(self._fields[:, weights.LOG_ABSENCE] / weights.LOG_UNIT)
-        return WeightedKeys(hashes[certain], counts[certain], words[certain]), WeightedKeys(
-            hashes, logs, words
-        )
+        rows, logs = (counts != 0).nonzero()[0], self._fields[:, weights.LOG_ABSENCE] * (1 / weights.LOG_UNIT)
+        certain = WeightedKeys(hashes.take(rows), counts.take(rows), words.take(rows, axis=0))
+        return certain, WeightedKeys(hashes, np.rint(logs, out=logs), words)
 
     def heavy(self, capacity: int, tracked: Hashes) -> Heavy:
         """The heaviest keys, and those already `tracked`, which would otherwise miss these updates."""
@@ -131,7 +131,7 @@ class Chunk:
 
     @cached_property
     def _fields(self) -> Floats:
-        return weights.net(self.keys.sums)
+        return weights.net(self.keys.sums, weights.K1)
 
     def _tally_below(self, threshold: int, hashes: Hashes, picks: Picks) -> Tally:
         """Most hashes are above the threshold of a summary that has been filling for a while."""
@@ -143,10 +143,9 @@ class Chunk:
         return _hash_pairs(self.tape, self.picks)
 
 
-@kernel
-def _survey(tape: Bytes, picks: Picks) -> tuple[Hashes, int, int, tuple[float, float], int]:
-    """The hashes, the first and last time, the inserted and deleted deltas, and what was seen."""
-    hashes = np.empty(len(picks), np.uint64)
+@borrowing_kernel
+def _survey(tape: Bytes, picks: Picks, hashes: Hashes) -> tuple[int, int, tuple[float, float], int]:
+    """Fills `hashes`. Returns the first and last time, the inserted and deleted deltas, and what was seen."""
     first, last, inserted, deleted, seen = 1 << 62, -1, 0.0, 0.0, 0
     for index in range(len(picks)):
         at = picked(tape, picks, index)
@@ -155,7 +154,7 @@ def _survey(tape: Bytes, picks: Picks) -> tuple[Hashes, int, int, tuple[float, f
         inserted, deleted = inserted + max(delta, 0), deleted - min(delta, 0)
         seen |= _GROUP * int(has_group(tape, at)) | _ZERO * int(delta == 0)
         seen |= _DELETION * int(delta < 0) if p == 1 else _CHANCE | _RETRACTION * int(delta < 0)
-    return hashes, first, last, (inserted, deleted), seen
+    return first, last, (inserted, deleted), seen
 
 
 @kernel

@@ -20,7 +20,7 @@ import numpy as np
 
 from sketchd.hashing import HASH_BITS, HASH_RANGE
 from sketchd.sketches import table
-from sketchd.sketches.arrays import Floats, Hashes, Integers, power_of_two_from, rows_below
+from sketchd.sketches.arrays import Floats, Hashes, Integers, order_of, power_of_two_from, rows_below
 from sketchd.sketches.cells import CELL_WORDS, Cells, add_cells, add_keys, grown, peel
 from sketchd.sketches.table import KeyTable
 
@@ -55,7 +55,7 @@ class Levels(msgspec.Struct, frozen=True, eq=False):
         """With these distinct keys added. The result takes over `cells`, so `self` is spent."""
         add_keys(self.cells, 0, hashes, weights, words)
         rows = rows_below(hashes, HASH_RANGE >> len(self.cells))
-        return self._split(listed(hashes[rows], weights[rows], words[rows])) if len(rows) else self
+        return self._split(_listed_rows(hashes, weights, words, rows)) if len(rows) else self
 
     def _split(self, arrivals: KeyTable) -> "Levels":
         """Gives the densest listed levels tables of their own, until the rest fit the list."""
@@ -70,8 +70,11 @@ class Levels(msgspec.Struct, frozen=True, eq=False):
 
 
 def listed(hashes: Hashes, weights: Floats, words: Integers) -> KeyTable:
-    order = hashes.argsort()
-    return KeyTable(hashes[order], weights[order].reshape(-1, 1), words[order])
+    return KeyTable(hashes, weights.reshape(-1, 1), words).take(order_of(hashes))
+
+
+def _listed_rows(hashes: Hashes, weights: Floats, words: Integers, rows: Integers) -> KeyTable:
+    return KeyTable(hashes, weights.reshape(-1, 1), words).take(rows.take(order_of(hashes.take(rows))))
 
 
 def decode(parts: Sequence[Levels], recent: KeyTable, seed: int) -> KeyTable:

@@ -51,7 +51,7 @@ class KeyTable(msgspec.Struct, frozen=True, eq=False):
         # For rows of a matrix, `take` is several times as fast as indexing.
         places = rows.nonzero()[0] if rows.dtype == np.bool_ else rows
         sums, maxima = self.sums.take(places, axis=0), self.maxima.take(places, axis=0)
-        return KeyTable(self.hashes[places], sums, maxima, self.threshold)
+        return KeyTable(self.hashes.take(places), sums, maxima, self.threshold)
 
     def with_sums(self, sums: Floats) -> "KeyTable":
         """The same keys with other sums, and no maxima."""

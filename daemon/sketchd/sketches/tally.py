@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from sketchd.batch import Bytes
 from sketchd.hashing import HASH_RANGE
 from sketchd.intrinsics import BUCKET, first_free_or_alike, prefetch
-from sketchd.jit import inline_kernel, kernel
-from sketchd.sketches.arrays import Floats, Hashes, Integers, rows_below
+from sketchd.jit import borrowing_kernel, inline_kernel, kernel
+from sketchd.sketches.arrays import Floats, Hashes, Integers, order_of, rows_below
 from sketchd.sketches.table import LAST_TIME, NEGATED_FIRST_TIME, NO_LIMIT, KeyTable
 from sketchd.sketches.tape import Picks, picked, time_at, weight_at
 from sketchd.sketches.weights import add_update
@@ -36,17 +36,24 @@ class Tally(msgspec.Struct, frozen=True, eq=False):
     def of(cls, keys: Hashes, tape: Bytes, picks: Picks, width: int) -> "Tally":
         """`keys` has one number for each pick, and `width` says how many columns of sums they need."""
         entry_mask = (1 << len(picks).bit_length()) - 1
-        return cls(*_tally(keys, tape, picks, width, entry_mask), entry_mask)
+        # numpy allocates, since it asks for huge pages where an array is large.
+        slots = np.zeros((len(picks) // 4 + 3) * BUCKET, np.uint32)
+        hashes, first_picks = np.empty_like(keys), np.empty_like(picks)
+        sums, times = np.zeros((len(picks), width)), np.empty((len(picks), 2), np.int64)
+        size = _tally(keys, tape, picks, slots, entry_mask, (hashes, sums, times, first_picks))
+        return cls(hashes[:size], sums[:size], times[:size], first_picks[:size], slots, entry_mask)
 
     def find(self, hashes: Hashes) -> Integers:
         """The entries that have one of these hashes."""
         return _find(self.slots, self.entry_mask, self.hashes, hashes)
 
     def table(self, entries: Integers, threshold: int = HASH_RANGE) -> KeyTable:
-        entries = entries.take(self.hashes.take(entries).argsort())
+        entries = entries.take(order_of(self.hashes.take(entries)))
         return KeyTable(self.hashes, self.sums, self.maxima, threshold).take(entries)
 
     def smallest(self, threshold: int = HASH_RANGE, limit: int = NO_LIMIT) -> KeyTable:
+        if threshold == HASH_RANGE and len(self.hashes) <= limit:
+            return KeyTable(self.hashes, self.sums, self.maxima).take(order_of(self.hashes))
         entries = rows_below(self.hashes, threshold)
         if len(entries) > limit:
             threshold = int(np.partition(self.hashes.take(entries), limit)[limit])
@@ -84,16 +91,17 @@ def _look_up(slots: Slots, entry_mask: int, hashes: Hashes, key: np.uint64) -> t
             slot = 0
 
 
-@kernel
+@borrowing_kernel
 def _tally(
-    keys: Hashes, tape: Bytes, picks: Picks, width: int, entry_mask: int
-) -> tuple[Hashes, Floats, Integers, Picks, Slots]:
-    slots = np.zeros((len(picks) // 4 + 3) * BUCKET, np.uint32)
-    hashes = np.empty(len(picks), np.uint64)
-    sums = np.zeros((len(picks), width))
-    times = np.empty((len(picks), 2), np.int64)
-    first_picks = np.empty(len(picks), np.uint32)
-    size = 0
+    keys: Hashes,
+    tape: Bytes,
+    picks: Picks,
+    slots: Slots,
+    entry_mask: int,
+    columns: tuple[Hashes, Floats, Integers, Picks],
+) -> int:
+    """Returns how many entries it made."""
+    (hashes, sums, times, first_picks), size = columns, 0
     for index in range(len(picks)):
         at, key = picked(tape, picks, index), keys[index]
         prefetch(slots, _home_of(slots, keys[np.uint64(min(index + _LOOK_AHEAD, len(keys) - 1))]))
@@ -113,7 +121,7 @@ def _tally(
             times[entry, NEGATED_FIRST_TIME] = max(times[entry, NEGATED_FIRST_TIME], -time)
             times[entry, LAST_TIME] = max(times[entry, LAST_TIME], time)
         add_update(sums, entry, delta, p)
-    return hashes[:size], sums[:size], times[:size], first_picks[:size], slots
+    return size
 
 
 @kernel

@@ -10,7 +10,7 @@ from sketchd.batch import Bytes
 from sketchd.decimals import parse_decimal
 from sketchd.intrinsics import copy_two_words
 from sketchd.jit import inline_kernel, kernel
-from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers
+from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers, order_of
 from sketchd.sketches.table import locate
 
 Offsets = NDArray[np.uint32]
@@ -31,7 +31,7 @@ class Texts(msgspec.Struct, frozen=True, eq=False):
 
     @classmethod
     def cut_from(cls, text: Bytes, hashes: Hashes, starts: Integers, lengths: Integers) -> "Texts":
-        order = hashes.argsort()
+        order = order_of(hashes)
         return cls(hashes[order], *_pack(text, starts[order], lengths[order]))
 
     @classmethod

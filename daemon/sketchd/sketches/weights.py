@@ -43,19 +43,19 @@ def inserted_and_deleted(sums: Floats) -> tuple[Floats, Floats]:
     return inserted, deleted
 
 
-def net(sums: Floats) -> Floats:
+def net(sums: Floats, last_field: int = K6) -> Floats:
     """Inserted less deleted, with a column for each field."""
     if sums.shape[1] == INSERTS_ONLY:
         return sums
     if sums.shape[1] == WITH_DELETIONS:
         return sums[:, :1] - sums[:, 1:]
-    return _net(sums)
+    return _net(sums, last_field)
 
 
 @kernel
-def _net(sums: Floats) -> Floats:
+def _net(sums: Floats, last_field: int) -> Floats:
     rows, width = sums.shape
-    fields = np.empty((rows, K6 + 1 if width == ALL_CUMULANTS else K4 + 1))
+    fields = np.empty((rows, min(last_field, K6 if width == ALL_CUMULANTS else K4) + 1))
     for row in range(rows):
         rounding = _ROUNDING * sums[row, _INSERTED[K1]]
         for field in range(fields.shape[1]):
@@ -69,16 +69,17 @@ def _net(sums: Floats) -> Floats:
 
 
 def expected(fields: Floats) -> Floats:
-    """Each key's expected count."""
-    return fields[:, CERTAIN] + fields[:, K1] if fields.shape[1] > K1 else fields[:, CERTAIN].copy()
+    """Each key's expected count. It may be a view of `fields`."""
+    certain = fields[:, CERTAIN]
+    return certain + fields[:, K1] if fields.shape[1] > K1 else np.ascontiguousarray(certain)
 
 
 def gross(sums: Floats) -> Floats:
-    """Each key's expected insertions plus its expected deletions."""
-    total: Floats = sums[:, 0].copy()
+    """Each key's expected insertions plus its expected deletions. It may be a view of `sums`."""
+    total: Floats = sums[:, 0]
     for column in (_DELETED[CERTAIN], _INSERTED[K1], _DELETED[K1]):
         if column < sums.shape[1]:
-            total += sums[:, column]
+            total = total + sums[:, column]
     return total
 
 

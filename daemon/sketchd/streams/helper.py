@@ -27,6 +27,10 @@ class Helper:
         self._running: _Job | None = None
         self._seconds = 0.0
 
+    @property
+    def busy(self) -> bool:
+        return self._running is not None and not self._running.seconds.done()
+
     def start(
         self, owner: int, work: Callable[[], None], afterwards: Callable[[], None], *, worth_a_thread: bool
     ) -> None:

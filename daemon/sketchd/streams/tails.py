@@ -7,9 +7,10 @@ holds nothing but its tail, and answers from it are exact.
 Tails are chains of pages in one arena, and each page is a piece of tape.
 """
 
+import contextlib
 import mmap
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,7 @@ from sketchd.streams.helper import Helper
 PAGE_BYTES = 4096
 _MOST_PAGES = (1 << 32) // PAGE_BYTES  # Picks have 32 bits.
 _LEAST_PAGES = 4096
+_SMALL_ARENA_BYTES = 4 << 20  # Past this, huge pages spare many faults and waste little.
 _NO_PAGE = -1
 _LOOK_AHEAD_BYTES = 768
 _ROWS_WORTH_A_THREAD = 2048
@@ -61,6 +63,7 @@ class Tails:
         self.states: NDArray[np.void] = np.zeros(16, TAIL)
         self._free_slots = list(reversed(range(len(self.states))))
         self._memory = _reserve(_MOST_PAGES)
+        self._advise("MADV_HUGEPAGE", _SMALL_ARENA_BYTES)
         self.tape: Bytes = np.frombuffer(self._memory, np.uint8)
         """What `picks` index. A tail's updates stay as they are until it is cleared."""
         self.helper = Helper()
@@ -88,9 +91,14 @@ class Tails:
     def drain(self, slot: int, most_rows: int, into: Callable[[Chunk], None]) -> None:
         """Clears a tail at once. `into` gets its updates, perhaps on the `helper`'s thread."""
         full, tape, pages = self._detach(slot, most_rows), self.tape, self._pages
+        chunk = cache(lambda: Chunk(tape, _picks(full, pages, tape, np.zeros(1, np.int64))))
+        # Sooner than wait for an earlier fold, this thread takes the first steps of the next.
+        for step in (chunk, lambda: chunk().keys):
+            if self.helper.busy:
+                step()
         self.helper.start(
             slot,
-            lambda: into(Chunk(tape, _picks(full, pages, tape, np.zeros(1, np.int64)))),
+            lambda: into(chunk()),
             partial(self._free, full),
             worth_a_thread=full[0]["rows"] >= _ROWS_WORTH_A_THREAD,
         )
@@ -99,6 +107,7 @@ class Tails:
         """Gives the pages that were freed since the last call back to the system. They head the free list."""
         if mmap.PAGESIZE != PAGE_BYTES:
             return
+        self._advise("MADV_NOHUGEPAGE", 0)  # Or the system would fill the holes again.
         page, following = self._free_page, self._pages["next"]
         while self._freed_pages and page != _NO_PAGE:
             self._memory.madvise(mmap.MADV_DONTNEED, int(page) * PAGE_BYTES, PAGE_BYTES)
@@ -124,6 +133,10 @@ class Tails:
             elif done < len(slots) and not self._grow():
                 fold(int(self.states["pages"].argmax()))
                 self.helper.finish()
+
+    def _advise(self, advice: str, start: int) -> None:
+        with contextlib.suppress(AttributeError, OSError):  # Not every system has huge pages.
+            self._memory.madvise(getattr(mmap, advice), start)
 
     def _detach(self, slot: int, most_rows: int) -> NDArray[np.void]:
         """Returns the state that the tail had, as an array of one."""

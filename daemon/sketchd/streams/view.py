@@ -6,13 +6,13 @@ when one of its series folds.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from itertools import zip_longest
 from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sketchd.caching import cached_property
 from sketchd.hashing import HASH_RANGE
 from sketchd.sketches import ams, cells, levels, table, weights
 from sketchd.sketches.arrays import Floats, Hashes

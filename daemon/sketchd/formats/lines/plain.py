@@ -137,7 +137,7 @@ def _read_value(text: Bytes, at: int, cursor: np.void) -> tuple[int, int, int, i
     return fault if fault or _ends_field(text, at) else faults.AFTER_STRING, at, start, end
 
 
-@kernel
+@inline_kernel
 def _parse_options(text: Bytes, at: int, record: np.void, cursor: np.void) -> tuple[int, int]:
     fault, seen = faults.NONE, 0
     at = skip_blanks(text, at)

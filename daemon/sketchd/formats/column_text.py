@@ -1,0 +1,119 @@
+"""A column of keys as text. A number is its decimal spelling, so that it matches the same key on a line."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchd.batch import Bytes
+from sketchd.intrinsics import BLOCK, first_equal, leading_zeros, store_word
+from sketchd.jit import inline_kernel, kernel
+
+Keys = Sequence[str | bytes | int | float] | NDArray[Any]
+Offsets = NDArray[np.int64]
+
+_INTEGER_BYTES = 24
+_EIGHT_DIGITS = np.uint64(10**8)
+_ZEROS = np.uint64(int.from_bytes(b"0" * 8))
+_MINUS = ord("-")
+
+
+class Spelled(NamedTuple):
+    text: Bytes
+    starts: Offsets
+    ends: Offsets
+
+
+def spell_column(values: Keys) -> Spelled:
+    if isinstance(values, np.ndarray):
+        if values.dtype.kind in "iu":
+            signed = values.dtype.kind == "i"
+            words = np.require(values, np.int64 if signed else np.uint64, "CAW").view(np.uint64)
+            return Spelled(*_spell_integers(words, signed))
+        if values.dtype.kind in "SU" and values.dtype.isnative and values.itemsize:
+            units = np.ascontiguousarray(values).view(np.uint8 if values.dtype.kind == "S" else np.uint32)
+            if values.dtype.kind == "S" or units.max() < 128:
+                text = np.empty(len(units) + BLOCK, np.uint8)
+                text[: len(units)], text[len(units) :] = units, 0
+                return Spelled(text, *_fixed_width_spans(text, len(values), len(units) // len(values)))
+        values = values.tolist()
+    encoded = [_encode(value) for value in values]
+    ends = np.cumsum(np.fromiter(map(len, encoded), np.int64, len(encoded)))
+    text = np.frombuffer(bytearray().join([*encoded, bytes(BLOCK)]), np.uint8)
+    return Spelled(text, np.r_[0, ends[:-1]], ends)
+
+
+def _encode(value: object) -> bytes:
+    if isinstance(value, str):
+        return value.encode(errors="surrogatepass")
+    if isinstance(value, bytes):
+        return value
+    return b"" if value is None else str(value).encode()
+
+
+@kernel
+def _spell_integers(words: NDArray[np.uint64], signed: bool) -> tuple[Bytes, Offsets, Offsets]:
+    """Each is 24 digits, and its span leaves out the leading zeros."""
+    count = len(words)
+    digits, starts = np.empty((3, count), np.uint64), np.empty(count, np.int64)
+    for row in range(count):
+        size = np.uint64(0) - words[row] if signed and np.int64(words[row]) < 0 else words[row]
+        upper = size // _EIGHT_DIGITS
+        top = upper // _EIGHT_DIGITS
+        digits[0, row], digits[1, row] = top, upper - top * _EIGHT_DIGITS
+        digits[2, row] = size - upper * _EIGHT_DIGITS
+    flat = digits.reshape(-1)
+    for place in range(len(flat)):
+        flat[place] = _digit_bytes(flat[place])
+    for row in range(count):
+        zeros = min(_zeros_in(digits[2, row]), 7)
+        zeros = _zeros_in(digits[1, row]) + zeros * int(digits[1, row] == 0)
+        zeros = _zeros_in(digits[0, row]) + zeros * int(digits[0, row] == 0)
+        starts[row] = row * _INTEGER_BYTES + zeros
+    text = np.empty(count * _INTEGER_BYTES + BLOCK, np.uint8)
+    for row in range(count):
+        for part in range(3):
+            store_word(text, row * _INTEGER_BYTES + 8 * part, digits[part, row] | _ZEROS)
+    for row in range(count if signed else 0):
+        # The byte before the span is a spare zero, so it can be written whatever the sign.
+        text[np.uint64(starts[row] - 1)] = _MINUS
+        starts[row] -= int(np.int64(words[row]) < 0)
+    return text, starts, np.arange(1, count + 1) * _INTEGER_BYTES
+
+
+@inline_kernel
+def _digit_bytes(number: np.uint64) -> np.uint64:
+    """The eight digits, the first in the lowest byte. Each step splits every part in two, all at once."""
+    left = np.uint64(np.uint32(number)) * np.uint64(109951163) >> np.uint64(40)  # Divides by 10,000.
+    fours = left | (number - left * np.uint64(10_000)) << np.uint64(32)
+    left = (fours * np.uint64(10486) >> np.uint64(20)) & np.uint64(0x0000007F0000007F)  # By 100.
+    twos = left | (fours - left * np.uint64(100)) << np.uint64(16)
+    left = (twos * np.uint64(103) >> np.uint64(10)) & np.uint64(0x000F000F000F000F)  # By 10.
+    return left | (twos - left * np.uint64(10)) << np.uint64(8)
+
+
+@inline_kernel
+def _zeros_in(digits: np.uint64) -> int:
+    """How many of the lowest bytes are 0."""
+    return (64 - leading_zeros(~digits & (digits - np.uint64(1)))) >> 3
+
+
+@kernel
+def _fixed_width_spans(text: Bytes, count: int, width: int) -> tuple[Offsets, Offsets]:
+    """numpy pads short strings with zeros."""
+    starts, ends, padding, zeros = np.arange(count) * width, np.empty(count, np.int64), 0, 0
+    for row in range(count):
+        length = offset = first_equal(text, starts[row], 0)
+        while offset == BLOCK and length < width:
+            offset = first_equal(text, starts[row] + length, 0)
+            length += offset
+        ends[row] = starts[row] + min(length, width)
+        padding += width - min(length, width)
+    for at in range(count * width):
+        zeros += int(text[at] == 0)
+    for row in range(count if zeros != padding else 0):  # Some key has a zero byte of its own.
+        ends[row] = starts[row] + width
+        while ends[row] > starts[row] and text[ends[row] - 1] == 0:
+            ends[row] -= 1
+    return starts, ends
