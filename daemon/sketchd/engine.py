@@ -1,4 +1,4 @@
-"""The library's front door: updates in, answers out. No sockets, no threads, and time as an argument."""
+"""The library's front door: updates in, answers out. No sockets, and time as an argument."""
 
 import math
 import time
@@ -21,6 +21,7 @@ from sketchd.streams import also
 from sketchd.streams.admission import Admission
 from sketchd.streams.calendar import zone_named
 from sketchd.streams.cautions import Cautions
+from sketchd.streams.interiors import Interiors
 from sketchd.streams.layout import TICK_LAG
 from sketchd.streams.registry import Registry
 from sketchd.streams.settings import StreamRules
@@ -33,6 +34,7 @@ class Engine:
 
     Times are Unix seconds, and time never goes back. Where `now` is left out it is the system's
     time, or on the event clock the latest `t` seen. An engine belongs to one thread at a time.
+    It does some of its own work on a second one, which changes no answer.
 
     `ingest`, `examples`, `caution` and the argument `tick` serve the daemon, and may change in any release.
     """
@@ -58,7 +60,8 @@ class Engine:
         self._admission = Admission(self._registry, event_clock=clock == "event")
         self._cautions = Cautions()
         self._limits = QueryLimits()
-        self._views = ViewCache(seed)
+        self._interiors = Interiors()
+        self._views = ViewCache(seed, self._interiors)
         self._views_by_tick: dict[int, ViewCache] = {}
 
     @property
@@ -110,7 +113,8 @@ class Engine:
         self._now = self._time(now)
         self._registry.expire(self._now)
         self._cautions.expire(self._now)
-        self._forget_views(before=self._now - SECOND)
+        self._interiors.expire(self._now)
+        self._forget_ticks(before=self._now - SECOND)
 
     def query(
         self,
@@ -206,7 +210,7 @@ class Engine:
         else:
             moment = max(to_micros(tick), self._now - TICK_LAG)
             # Put back last, so that the tick which was used longest ago is the one to go.
-            views = self._views_by_tick.pop(moment, ViewCache(self.seed))
+            views = self._views_by_tick.pop(moment, ViewCache(self.seed, self._interiors))
             self._views_by_tick[moment] = views
             if len(self._views_by_tick) > _MOST_CACHED_TICKS:
                 self._views_by_tick.pop(next(iter(self._views_by_tick))).trim(0)
@@ -214,7 +218,11 @@ class Engine:
         self._limits.begin()
         return Context(self._registry, views, moment, confidence, missing_ok, self._limits)
 
-    def _forget_views(self, before: float = math.inf) -> None:
+    def _forget_views(self) -> None:
+        self._interiors.clear()
+        self._forget_ticks(before=math.inf)
+
+    def _forget_ticks(self, before: float) -> None:
         self._views.trim(0)
         for tick in [tick for tick in self._views_by_tick if tick < before]:
             self._views_by_tick.pop(tick).trim(0)

@@ -9,6 +9,7 @@ from sketchd.query.limits import QueryLimits
 from sketchd.query.syntax import Call, Selector, SetExpression, selectors_in
 from sketchd.sketches.arrays import power_of_two_from
 from sketchd.sketches.chunk import Chunk
+from sketchd.streams.interiors import Interiors
 from sketchd.streams.registry import Registry, Stream
 from sketchd.streams.series import Series
 from sketchd.streams.settings import MAX_K
@@ -22,8 +23,9 @@ _MOST_CACHED_VIEWS = 256
 class ViewCache:
     """Lets queries share merged windows. Its owner decides for how long they may miss new updates."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, interiors: Interiors) -> None:
         self.seed = seed
+        self._interiors = interiors
         self._views: OrderedDict[tuple[tuple[Series, ...], Extent], tuple[int, View]] = OrderedDict()
         self._tails: dict[tuple[tuple[Series, ...], int, int], Chunk] = {}
 
@@ -33,7 +35,8 @@ class ViewCache:
         if not cached or cached[0] != revision:
             if cached:
                 cached[1].release()
-            cached = revision, View.of(series, extent, self.seed, self._tail(key[0], extent, revision))
+            tail = self._tail(key[0], extent, revision)
+            cached = revision, View.of(series, extent, self.seed, tail, self._interiors)
         self._views[key] = cached
         return cached[1]
 

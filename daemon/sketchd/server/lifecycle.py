@@ -25,6 +25,7 @@ from sketchd.server.limits import reserve_descriptors
 from sketchd.server.listeners import Listeners
 from sketchd.server.listeners.door import Door
 from sketchd.server.listeners.sockets import check_free, explaining_failure
+from sketchd.server.memory import keep_freed_blocks
 from sketchd.server.persistence import Persistence, persistence_of
 from sketchd.server.routes import build_app
 from sketchd.server.service import Service
@@ -45,6 +46,7 @@ def run_daemon(config: Config, reread: Callable[[], Config]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     numba.core.event.register("numba:compile", _CompileNotice())
+    keep_freed_blocks()
     service = Service(config)
     reserve_descriptors(config.limits.max_connections)
     with persistence_of(service) as persistence:

@@ -2,17 +2,22 @@
 
 import contextlib
 import ctypes
+import functools
 import os
 import resource
 import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LARGEST_KEPT_BLOCK = 8 << 20
+_KEPT_BYTES = 16 << 20
+
 
 def resident_bytes() -> int:
     """Now, on Linux. Elsewhere the peak so far stands in."""
     try:
-        return int(Path("/proc/self/statm").read_bytes().split()[1]) * resource.getpagesize()
+        return int(os.pread(_statm_of(os.getpid()), 128, 0).split()[1]) * resource.getpagesize()
     except OSError:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
@@ -22,10 +27,23 @@ def allowed_bytes(root: Path = Path("/")) -> int:
     return min([os.sysconf("SC_PHYS_PAGES") * resource.getpagesize(), *_cgroup_limits(root)])
 
 
+def keep_freed_blocks() -> None:
+    """Or glibc hands each fold's working memory back to the system, and the next one faults it in again."""
+    with contextlib.suppress(AttributeError, OSError):
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT_BLOCK)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+
+
 def trim_heap() -> None:
     """glibc keeps freed blocks resident until it is asked. Other C libraries have no such call."""
     with contextlib.suppress(AttributeError, OSError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@functools.cache
+def _statm_of(_process: int) -> int:
+    """It stays open, since it is read after each batch of updates."""
+    return os.open("/proc/self/statm", os.O_RDONLY)
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:

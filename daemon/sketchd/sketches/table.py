@@ -16,7 +16,7 @@ import numpy as np
 
 from sketchd.hashing import HASH_RANGE
 from sketchd.jit import kernel
-from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers, Mask
+from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers, Mask, order_of
 
 NO_LIMIT = 1 << 40
 _FEW_TABLES = 4
@@ -106,7 +106,7 @@ def _sort_together(tables: Sequence[KeyTable], threshold: int, limit: int) -> Ke
     ends = [table.hashes.searchsorted(bound) for table in tables]
     hashes = np.concatenate([table.hashes[:end] for table, end in zip(tables, ends, strict=True)])
     sums = np.concatenate([table.sums[:end] for table, end in zip(tables, ends, strict=True)])
-    hashes, sums, threshold = _add_equal(hashes, sums, hashes.argsort(), threshold, limit)
+    hashes, sums, threshold = _add_equal(hashes, sums, order_of(hashes), threshold, limit)
     return KeyTable(hashes, sums, np.empty((len(hashes), 0), np.int64), threshold)
 
 

@@ -25,6 +25,7 @@ from sketchd.sketches.texts import Texts
 from sketchd.sketches.timeline import total_of
 from sketchd.streams import recent
 from sketchd.streams.edges import BoundedTable, Bounds, TimeSpan, cut, share_inside
+from sketchd.streams.interiors import Interiors, Memo
 from sketchd.streams.series import Series
 
 ALL_TIME = TimeSpan(-1, 1 << 62)
@@ -54,6 +55,7 @@ class View:
         inner: list[Summary],
         edges: list[Summary],
         tail: Chunk,
+        interior: Memo | None = None,
     ) -> None:
         self.series = series
         self.extent = extent
@@ -64,28 +66,30 @@ class View:
         self.has_deletions = tail.has_deletions or any(part.has_deletions for part in self.summaries)
         self.memo: dict[Any, Any] = {}
         """For estimators to keep what they derive from this view alone."""
+        self._interior: Memo = {} if interior is None else interior
+        """For what comes from `inner` alone. It may outlive this view."""
         self._sketches: dict[int, Floats] = {}
         self._inside: View | None = None
         """A view of the tail and the first of these summaries, whose AMS sketch this one builds on."""
 
     @classmethod
-    def of(cls, series: Sequence[Series], extent: Extent, seed: int, tail: Chunk | None = None) -> "View":
+    def of(
+        cls,
+        series: Sequence[Series],
+        extent: Extent,
+        seed: int,
+        tail: Chunk | None = None,
+        interiors: Interiors | None = None,
+    ) -> "View":
         """Windows that end together can share a `tail`, which is what `tail_of` gave for their end."""
         if isinstance(extent, LastUpdates) or not series:
             count = extent.rows if isinstance(extent, LastUpdates) else 0
             rows = recent.concatenate([piece for one in series for piece in one.latest_rows(count)])
             return cls(series, extent, seed, [], [], Chunk(*tape_of(rows)))
         tail = (tail_of(series, extent.end) if tail is None else tail).between(*extent)
-        if extent == ALL_TIME:
-            wholes = [one.folded.whole for one in series]
-            return cls(series, extent, seed, [whole for whole in wholes if whole.last >= 0], [], tail)
-        inner, edges = [], []
-        for pane in (pane for one in series for pane in one.folded.panes):
-            if pane.first >= extent.start and pane.last < extent.end:
-                inner.append(pane)
-            elif pane.last >= extent.start and pane.first < extent.end:
-                edges.append(pane)
-        return cls(series, extent, seed, inner, edges, tail)
+        inner, edges = _summaries_in(series, extent)
+        interior = interiors.memo_for(series, extent.end - extent.start, inner) if interiors else None
+        return cls(series, extent, seed, inner, edges, tail, interior)
 
     def release(self) -> None:
         """Ends its life. What it derived refers back to it, and would wait for the cycle collector."""
@@ -110,7 +114,9 @@ class View:
 
     @cached_property
     def without_edges(self) -> "View":
-        return View(self.series, self.extent, self.seed, self.inner, [], self.tail) if self.edges else self
+        if not self.edges:
+            return self
+        return View(self.series, self.extent, self.seed, self.inner, [], self.tail, self._interior)
 
     @cached_property
     def with_whole_edges(self) -> "View":
@@ -161,7 +167,9 @@ class View:
 
     @cached_property
     def pairs(self) -> BoundedTable:
-        return self._sample_of(lambda part: part.pairs, self.tail.pairs, 4 * self.k, with_maxima=True)
+        inner, edges = [part.pairs for part in self.inner], [part.pairs for part in self.edges]
+        limit = _limit_for(inner + edges, 4 * self.k)
+        return self._bounded(self.tail.pairs, inner, edges, limit, with_maxima=True)
 
     @cached_property
     def heavy(self) -> HeavyKeys:
@@ -195,8 +203,10 @@ class View:
 
     @cached_property
     def _stored_totals(self) -> Floats:
-        totals = [total_of(self.tail.timeline), *(part.totals for part in self.inner)]
-        return np.asarray(np.concatenate(totals).reshape(len(totals), -1).sum(axis=0, keepdims=True))
+        if "totals" not in self._interior:
+            totals = np.concatenate([np.zeros(weights.ALL_CUMULANTS), *(part.totals for part in self.inner)])
+            self._interior["totals"] = totals.reshape(-1, weights.ALL_CUMULANTS).sum(axis=0, keepdims=True)
+        return np.asarray(self._interior["totals"] + total_of(self.tail.timeline))
 
     @cached_property
     def akmv_sample(self) -> BoundedTable:
@@ -204,19 +214,21 @@ class View:
         # Cut to k, a whole stream's sample is the same however it was split among series or sites.
         # In a window, keys that cancel take up rows, so more are pooled from the panes.
         limit = self.k * (1 if self.extent == ALL_TIME else 8 if self.has_deletions else 2)
-        return self._sample_of(lambda part: part.sample, self.tail.sample, limit)
+        inner, edges = [part.sample for part in self.inner], [part.sample for part in self.edges]
+        limit = _limit_for(inner + edges, limit)
+        if ("sample", limit) not in self._interior:
+            self._interior["sample", limit] = table.merge_sums(inner, limit)
+        return self._bounded(self.tail.sample, [self._interior["sample", limit]], edges, limit)
 
-    def _sample_of(
+    def _bounded(
         self,
-        table_of: Callable[[Summary], KeyTable],
         of_tail: Callable[[int, int], KeyTable],
+        inner: list[KeyTable],
+        edges: list[KeyTable],
         limit: int,
         with_maxima: bool = False,
     ) -> BoundedTable:
-        inner, edges = [table_of(part) for part in self.inner], [table_of(part) for part in self.edges]
         threshold = min((part.threshold for part in inner + edges), default=HASH_RANGE)
-        if threshold == HASH_RANGE:
-            limit = NO_LIMIT  # Nothing was lost so far, so the answer can be exact.
         return BoundedTable.of(
             [of_tail(threshold, limit), *inner], edges, self.span, limit, with_maxima=with_maxima
         )
@@ -267,6 +279,25 @@ class View:
             parts.append(keys.with_sums(np.hstack([np.zeros_like(log_absence), log_absence])))
         keys = table.merge(parts)
         return BoundedTable(keys) if keys.threshold > self.akmv_sample.table.threshold else None
+
+
+def _summaries_in(series: Sequence[Series], span: TimeSpan) -> tuple[list[Summary], list[Summary]]:
+    """Those wholly inside, and those that an edge cuts."""
+    if span == ALL_TIME:
+        return [one.folded.whole for one in series if one.folded.whole.last >= 0], []
+    (start, end), inner, edges = span, [], []
+    for one in series:
+        for pane in one.folded.panes:
+            if pane.first >= start and pane.last < end:
+                inner.append(pane)
+            elif pane.last >= start and pane.first < end:
+                edges.append(pane)
+    return inner, edges
+
+
+def _limit_for(samples: Sequence[KeyTable], limit: int) -> int:
+    """No limit where nothing was lost so far, so that the answer can be exact."""
+    return NO_LIMIT if all(sample.complete for sample in samples) else limit
 
 
 def tail_of(series: Sequence[Series], end: int) -> Chunk:

@@ -21,7 +21,7 @@ from sketchd.server.listeners.door import Door
 from sketchd.server.listeners.framing import Lines, WebRequestError
 from sketchd.server.listeners.slices import SliceSize
 
-SLICE_BYTES = 128 << 10
+SLICE_BYTES = 512 << 10
 TURN_SECONDS = 0.002
 
 _ACCEPTS_IN_A_TURN = 128
