@@ -10,7 +10,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.intrinsics import load_byte
+from sketchd.intrinsics import load_byte, load_word
 from sketchd.jit import borrowing_kernel, inline_kernel, kernel
 
 TOO_LARGE = 10**18
@@ -21,6 +21,7 @@ _PLUS, _MINUS, _POINT, _ZERO, _LOWER_E, _UPPER_E = b"+-.0eE"
 _TEN = np.uint64(10)
 _HALF = np.uint64(32)
 _LOW_HALF = np.uint64(0xFFFFFFFF)
+_EVERY_BYTE = np.uint64(0x0101010101010101)
 _FULL = np.uint64(10**18)  # One more digit might not fit 64 bits.
 _WHOLE_POWERS = np.array([10**power for power in range(20)], np.uint64)
 _EXACT_POWERS = np.array([float(10**power) for power in range(23)])
@@ -82,6 +83,8 @@ def _scan(text: NDArray[np.uint8], at: int, end: int) -> tuple[int, np.uint64, i
     """The sign (0 for bad syntax), the first 19 significant digits, and their power of ten."""
     sign, at = _scan_sign(text, at, end)
     digits, power, first, point = np.uint64(0), 0, at, -1
+    if at + 8 <= end and _all_digits(load_word(text, at)):  # As every time starts.
+        digits, at = _value_of(load_word(text, at)), at + 8
     while at < end:
         byte = load_byte(text, at)
         if _ZERO <= byte <= _ZERO + 9:
@@ -105,6 +108,22 @@ def _scan(text: NDArray[np.uint8], at: int, end: int) -> tuple[int, np.uint64, i
             return 0, digits, 0
         power += exponent
     return sign, digits, power
+
+
+@inline_kernel
+def _all_digits(word: np.uint64) -> bool:
+    """A digit is 0x3_, and still is after adding 6."""
+    high, threes = _EVERY_BYTE * np.uint64(0xF0), _EVERY_BYTE * np.uint64(0x30)
+    return bool(word & high == threes and (word + _EVERY_BYTE * np.uint64(6)) & high == threes)
+
+
+@inline_kernel
+def _value_of(word: np.uint64) -> np.uint64:
+    """Eight digits, the first in the lowest byte. Each step joins every two neighbours, all at once."""
+    ones = word & _EVERY_BYTE * np.uint64(0x0F)
+    twos = (ones * _TEN + (ones >> np.uint64(8))) & np.uint64(0x00FF00FF00FF00FF)
+    fours = (twos * np.uint64(100) + (twos >> np.uint64(16))) & np.uint64(0x0000FFFF0000FFFF)
+    return (fours * np.uint64(10_000) + (fours >> _HALF)) & _LOW_HALF
 
 
 @inline_kernel
