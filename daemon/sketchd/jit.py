@@ -60,7 +60,9 @@ def _compile(function: Function, **options: bool) -> Function:
     folder = _cache_folder(function.__module__)
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
-        compiler = numba.njit(cache=folder is not None, nogil=True, error_model="numpy", **options)
+        compiler = numba.njit(
+            cache=folder is not None, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
+        )
         return cast(Function, compiler(function))
     finally:
         numba.config.CACHE_DIR = previous

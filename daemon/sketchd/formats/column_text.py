@@ -13,7 +13,6 @@ from sketchd.jit import inline_kernel, kernel
 Keys = Sequence[str | bytes | int | float] | NDArray[Any]
 Offsets = NDArray[np.int64]
 
-_INTEGER_BYTES = 24
 _EIGHT_DIGITS = np.uint64(10**8)
 _ZEROS = np.uint64(int.from_bytes(b"0" * 8))
 _MINUS = ord("-")
@@ -54,32 +53,32 @@ def _encode(value: object) -> bytes:
 
 @kernel
 def _spell_integers(words: NDArray[np.uint64], signed: bool) -> tuple[Bytes, Offsets, Offsets]:
-    """Each is 24 digits, and its span leaves out the leading zeros."""
-    count = len(words)
-    digits, starts = np.empty((3, count), np.uint64), np.empty(count, np.int64)
+    """All get as many digits as the largest needs, eight at a time. Spans leave out the leading zeros."""
+    count, rest, largest, negatives = len(words), np.empty_like(words), np.uint64(0), 0
     for row in range(count):
-        size = np.uint64(0) - words[row] if signed and np.int64(words[row]) < 0 else words[row]
-        upper = size // _EIGHT_DIGITS
-        top = upper // _EIGHT_DIGITS
-        digits[0, row], digits[1, row] = top, upper - top * _EIGHT_DIGITS
-        digits[2, row] = size - upper * _EIGHT_DIGITS
-    flat = digits.reshape(-1)
-    for place in range(len(flat)):
-        flat[place] = _digit_bytes(flat[place])
-    for row in range(count):
-        zeros = min(_zeros_in(digits[2, row]), 7)
-        zeros = _zeros_in(digits[1, row]) + zeros * int(digits[1, row] == 0)
-        zeros = _zeros_in(digits[0, row]) + zeros * int(digits[0, row] == 0)
-        starts[row] = row * _INTEGER_BYTES + zeros
-    text = np.empty(count * _INTEGER_BYTES + BLOCK, np.uint8)
-    for row in range(count):
-        for part in range(3):
-            store_word(text, row * _INTEGER_BYTES + 8 * part, digits[part, row] | _ZEROS)
-    for row in range(count if signed else 0):
+        negative = signed and np.int64(words[row]) < 0
+        rest[row] = np.uint64(0) - words[row] if negative else words[row]
+        largest, negatives = max(largest, rest[row]), negatives + int(negative)
+    parts = 1 + int(largest >= np.uint64(10**7)) + int(largest >= np.uint64(10**15))  # With room for a sign.
+    text, digits = np.empty(8 * parts * count + BLOCK, np.uint8), np.empty_like(words)
+    ends = np.arange(1, count + 1) * (8 * parts)
+    starts = ends - 1
+    for part in range(1, parts + 1):
+        for row in range(count if part < parts else 0):
+            upper = rest[row] // _EIGHT_DIGITS
+            digits[row], rest[row] = rest[row] - upper * _EIGHT_DIGITS, upper
+        numbers = digits if part < parts else rest
+        for row in range(count):
+            numbers[row] = _digit_bytes(numbers[row])
+        for row in range(count):
+            starts[row] = ends[row] - 8 * part + _zeros_in(numbers[row]) if numbers[row] else starts[row]
+        for row in range(count):
+            store_word(text, ends[row] - 8 * part, numbers[row] | _ZEROS)
+    for row in range(count if negatives else 0):
         # The byte before the span is a spare zero, so it can be written whatever the sign.
         text[np.uint64(starts[row] - 1)] = _MINUS
         starts[row] -= int(np.int64(words[row]) < 0)
-    return text, starts, np.arange(1, count + 1) * _INTEGER_BYTES
+    return text, starts, ends
 
 
 @inline_kernel

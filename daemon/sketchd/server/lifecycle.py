@@ -7,7 +7,7 @@ import gc
 import logging
 import signal
 import socket
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 
 import numba.core.event
 import uvloop
@@ -35,6 +35,7 @@ SHUTDOWN_SECONDS = 3.0
 HANDSHAKE_SECONDS = 10.0
 # The longest query, with every byte percent-encoded, must fit in a URL.
 MAX_REQUEST_LINE = 1 << 16
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +66,8 @@ async def _run(service: Service, persistence: Persistence | None, reread: Callab
         _check_ports(service.config)
         if persistence:
             await persistence.recover()
-        await asyncio.to_thread(_warm_up, service)
+        with _rarely_collecting():
+            await asyncio.to_thread(_warm_up, service)
         stack.callback(_listen(service).close)
         if persistence:
             await saving.enter_async_context(persistence.running())
@@ -169,6 +171,17 @@ def _listen(service: Service) -> Listeners:
         listeners.close()
         raise
     return listeners
+
+
+@contextlib.contextmanager
+def _rarely_collecting() -> Iterator[None]:
+    """The compiler makes objects by the million, and the cycle collector would add a fifth to its time."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _warm_up(service: Service) -> None:
