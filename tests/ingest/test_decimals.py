@@ -84,3 +84,13 @@ def test_scaling_is_exact():
         with localcontext(prec=100):
             true = int((Decimal(text) * 10**6).to_integral_value(ROUND_HALF_UP))
         assert parsed(text, parse_scaled, 6) == max(-TOO_LARGE, min(true, TOO_LARGE)), text
+
+
+def test_no_other_byte_passes_for_one_of_eight_digits():
+    for place in range(9):
+        for byte in map(chr, range(128)):
+            text = "123456789"[:place] + byte + "123456789"[place + 1 :]
+            wanted = float(text) if DECIMAL.fullmatch(text) else math.nan
+            assert parsed(text) == pytest.approx(
+                wanted if wanted < math.inf else math.nan, rel=1e-15, nan_ok=True
+            )

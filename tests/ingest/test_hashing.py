@@ -3,7 +3,17 @@ import random
 import numpy as np
 
 from sketchd.hashing import hash_key, hash_span
-from sketchd.intrinsics import BLOCK, first_below, first_equal, load_byte, load_word, pick
+from sketchd.intrinsics import (
+    BLOCK,
+    BUCKET,
+    first_below,
+    first_equal,
+    first_free_or_alike,
+    leading_zeros,
+    load_byte,
+    load_word,
+    pick,
+)
 from sketchd.jit import kernel
 
 
@@ -37,4 +47,25 @@ def test_intrinsics_do_what_they_say():
             next((offset for offset in range(BLOCK) if block[offset] < byte), BLOCK),
             block.index(byte) if byte in block else BLOCK,
             1 << 63 if byte & 4 else 2,
+        )
+
+
+@kernel
+def bucket_intrinsics(slots, at, mark, ignored, word):
+    return first_free_or_alike(slots, at, mark, ignored), leading_zeros(word)
+
+
+def test_the_tallys_intrinsics_do_what_they_say():
+    rng = random.Random(3)
+    for _ in range(2000):
+        at, word = rng.randrange(5), rng.getrandbits(rng.randrange(65))
+        slots = [
+            rng.choice([0, *[rng.randrange(16) << 28 | rng.randrange(1, 256)] * 9])
+            for _ in range(at + BUCKET)
+        ]
+        mark = rng.randrange(16) << 28
+        hits = [offset for offset, slot in enumerate(slots[at:]) if slot == 0 or slot & ~255 == mark]
+        assert bucket_intrinsics(np.array(slots, np.uint32), at, mark, 255, np.uint64(word)) == (
+            min(hits, default=BUCKET),
+            64 - word.bit_length(),
         )

@@ -8,6 +8,7 @@ import pytest
 
 from sketchd.hashing import HASH_RANGE
 from sketchd.sketches import table, timeline, weights
+from sketchd.sketches.arrays import order_of
 from sketchd.sketches.table import KeyTable
 from sketchd.sketches.texts import Texts
 from tests.sketches.updates import chunk_of, hash_of, key_named, random_updates
@@ -128,3 +129,30 @@ def test_texts_gather_what_any_source_has(seed):
 
     sent = {hash_of(update.key): update.key for updates in batches for update in updates}
     assert gathered.by_hash() == {key: text for key, text in sent.items() if key in wanted.tolist()}
+
+
+@pytest.mark.parametrize("count", [0, 100, 512, 5000])
+@pytest.mark.parametrize("spread", [1, 1 << 10, 1 << 40, HASH_RANGE])
+def test_hashes_are_put_in_order_however_close_they_are(count, spread):
+    random = np.random.default_rng(count)
+    hashes = random.integers(0, spread, count, np.uint64)
+    hashes[::3] = HASH_RANGE - 1 - hashes[::3]
+
+    for some in (hashes, hashes[hashes < spread]):
+        order = order_of(some)
+        assert sorted(order.tolist()) == list(range(len(some)))
+        assert some[order].tolist() == sorted(some.tolist())
+
+
+@pytest.mark.parametrize("threshold", [0, HASH_RANGE >> 6, HASH_RANGE >> 2, HASH_RANGE])
+@pytest.mark.parametrize("limit", [5, 10_000])
+def test_a_chunks_sample_is_the_start_of_its_whole_tally(threshold, limit):
+    updates = random_updates(np.random.default_rng(limit), 3000, 900, deletions=True, uncertain=True)
+    everything = chunk_of(updates).keys.smallest()
+    below = int((everything.hashes < threshold).sum())
+
+    sample, expected = chunk_of(updates).sample(threshold, limit), everything.take(slice(min(below, limit)))
+
+    assert sample.threshold == (threshold if below <= limit else everything.hashes[limit])
+    for column in ("hashes", "sums", "maxima"):
+        assert getattr(sample, column).tolist() == getattr(expected, column).tolist()

@@ -28,7 +28,7 @@ def spell_column(values: Keys) -> Spelled:
     if isinstance(values, np.ndarray):
         if values.dtype.kind in "iu":
             signed = values.dtype.kind == "i"
-            words = np.require(values, np.int64 if signed else np.uint64, "CAW").view(np.uint64)
+            words = np.require(values, np.int64 if signed else np.uint64, ["C", "A", "W"]).view(np.uint64)
             return Spelled(*_spell_integers(words, signed))
         if values.dtype.kind in "SU" and values.dtype.isnative and values.itemsize:
             units = np.ascontiguousarray(values).view(np.uint8 if values.dtype.kind == "S" else np.uint32)

@@ -72,6 +72,8 @@ class Helper:
 
 
 class _Thread:
+    _latest: Future[float] | None
+
     def __init__(self) -> None:
         self._renew()
         # A child has no threads, so it must not inherit half a job.
@@ -87,7 +89,7 @@ class _Thread:
 
     def _renew(self) -> None:
         self._pool = ThreadPoolExecutor(1, "sketchd-fold") if COMPILED and usable_cores() > 1 else None
-        self._latest: Future[float] | None = None
+        self._latest = None
 
     def _run_dry(self) -> None:
         if self._latest:
