@@ -63,7 +63,8 @@ def active(manager, name):
 
 
 def test_the_scrape_passes_promtool_and_prometheus_can_query_it(paging, tmp_path):
-    paging.send(AWKWARD + b"".join(b"users,dc=ams u%d\n" % number for number in range(50_000)))
+    # The three figures must differ: so more keys than a tail holds, and more updates than keys.
+    paging.send(AWKWARD + 2 * b"".join(b"users,dc=ams u%d\n" % number for number in range(100_000)))
     paging.request("POST", "/v1/updates", "no-key")
     (row,) = register(paging, "users", "distinct(users) by (dc)")["last"]["results"]
     register(paging, 'odd "one"', 'topk(1, awkward) by ("pod.name", standing, __name__, "9", le) > 1')
@@ -95,7 +96,7 @@ def test_the_scrape_passes_promtool_and_prometheus_can_query_it(paging, tmp_path
         for figure in ("value", "low", "high"):
             assert float(sample(f'sketchd_standing_{figure}{{standing="users",dc="ams"}}')[1]) == row[figure]
         assert sample('sketchd_standing_value{standing="nothing"}')[1] == "NaN"
-        assert sample("sketchd_updates_accepted_total")[1] == "50001"
+        assert sample("sketchd_updates_accepted_total")[1] == "200001"
         labels, value = sample('sketchd_standing_value{exported_standing="x"}')
     expected = {"standing": 'odd "one"', "pod_name": 'a"b\\c\nd', "_9": "\\xff", "key": "k\x1b\\xfe"}
     assert (value, {name: labels[name] for name in expected}) == ("3", expected)

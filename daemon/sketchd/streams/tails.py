@@ -63,7 +63,8 @@ class Tails:
         self.states: NDArray[np.void] = np.zeros(16, TAIL)
         self._free_slots = list(reversed(range(len(self.states))))
         self._memory = _reserve(_MOST_PAGES)
-        self._advise("MADV_HUGEPAGE", _SMALL_ARENA_BYTES)
+        if len(self._memory) > _SMALL_ARENA_BYTES:
+            self._advise("MADV_HUGEPAGE", _SMALL_ARENA_BYTES)
         self.tape: Bytes = np.frombuffer(self._memory, np.uint8)
         """What `picks` index. A tail's updates stay as they are until it is cleared."""
         self.helper = Helper()
