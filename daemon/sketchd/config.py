@@ -6,7 +6,6 @@ Each package checks its own part. This module puts the parts together, and says 
 import json
 import re
 import tomllib
-import zoneinfo
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -25,6 +24,7 @@ from sketchd.messages import Rule, SketchdError
 from sketchd.shapes import convert, keys_of, nearest
 from sketchd.standing.rules import CheckedRule, check_rule
 from sketchd.storage.settings import StorageSettings
+from sketchd.streams.calendar import zone_named
 from sketchd.streams.settings import StreamRules
 
 OFF = "off"
@@ -46,11 +46,7 @@ class General(msgspec.Struct, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.seed >> 64:
             raise ValueError("`seed` must be below 2^64")
-        try:
-            zoneinfo.ZoneInfo(self.timezone)
-        except (KeyError, ValueError, OSError):
-            hint = nearest(self.timezone, zoneinfo.available_timezones()) or "write one like Europe/Amsterdam"
-            raise ValueError(f"`timezone`: there is no zone {self.timezone!r}; {hint}") from None
+        zone_named(self.timezone, _BAD)
 
 
 class Listen(msgspec.Struct, frozen=True, kw_only=True):

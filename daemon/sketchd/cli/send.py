@@ -129,9 +129,6 @@ def _encoding(name: str | None) -> str | None:
 
 
 def _zone(name: str | None) -> tzinfo | None:
-    from zoneinfo import ZoneInfo
+    from sketchd.streams.calendar import zone_named
 
-    try:
-        return None if name is None else ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise SketchdError("bad_argument", f"{name!r} is not a time zone, such as Europe/Paris") from None
+    return None if name is None else zone_named(name, "bad_argument")

@@ -2,21 +2,21 @@
 
 import functools
 from datetime import UTC, date, datetime, time, timedelta
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from sketchd.messages import SketchdError
+from sketchd.shapes import nearest
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 
 
-def zone_named(name: str) -> ZoneInfo:
+def zone_named(name: str, code: str = "bad_settings") -> ZoneInfo:
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise SketchdError(
-            "bad_settings", f"unknown timezone {name!r}; write one like UTC or Europe/Amsterdam"
-        ) from None
+        hint = nearest(name, available_timezones()) or "write one like UTC or Europe/Amsterdam"
+        raise SketchdError(code, f"unknown timezone {name!r}; {hint}") from None
 
 
 def day_of(micros: int, zone: ZoneInfo) -> date:
