@@ -115,9 +115,9 @@ class Connections:
             rejects.add(error.reject)
             self._intake.rejected(rejects, connection.source)
             return False
-        start = time.thread_time()
+        start = time.process_time()
         self._intake.submit(connection.decoder.feed(lines), connection.source)
-        connection.slice.took(size, time.thread_time() - start)
+        connection.slice.took(size, time.process_time() - start)
         return True
 
     def _end(self, connection: _Connection, *, cleanly: bool) -> None:

@@ -39,9 +39,9 @@ class DatagramListener(ABC):
 
     def read(self) -> bool:
         """Take one turn. Returns whether there was anything to read."""
-        start = time.thread_time()
+        start = time.process_time()
         size = self._take_in(self._slice.bytes)
-        self._slice.took(size, time.thread_time() - start)
+        self._slice.took(size, time.process_time() - start)
         # A drop needs a full buffer, so a turn always follows it.
         before, self._drops = self._drops, kernel_drops(self._socket)
         self._intake.dropped("kernel", (self._drops - before) % (1 << 32))
