@@ -30,6 +30,7 @@ from sketchd.streams.series import Series
 
 ALL_TIME = TimeSpan(-1, 1 << 62)
 _FEW_SERIES = 64
+_MANY_ROWS = 1 << 18
 _LEVELS_RANGE = 2.0**59  # Past this, weights would wrap around the levels' prime.
 
 
@@ -215,10 +216,21 @@ class View:
         # In a window, keys that cancel take up rows, so more are pooled from the panes.
         limit = self.k * (1 if self.extent == ALL_TIME else 8 if self.has_deletions else 2)
         inner, edges = [part.sample for part in self.inner], [part.sample for part in self.edges]
-        limit = _limit_for(inner + edges, limit)
+        limit = limit if self._tails_overflow else _limit_for(inner + edges, limit)
         if ("sample", limit) not in self._interior:
             self._interior["sample", limit] = table.merge_sums(inner, limit)
         return self._bounded(self.tail.sample, [self._interior["sample", limit]], edges, limit)
+
+    @property
+    def _tails_overflow(self) -> bool:
+        """An exact answer from many long tails takes seconds, and is not due once a series is past k keys."""
+        if len(self.tail) < _MANY_ROWS or len(self.series) == 1:
+            return False
+        if self.has_deletions or isinstance(self.extent, LastUpdates):
+            return False
+        fullest = max(self.series, key=lambda one: int(one.state["rows"]))
+        alone = View.of([fullest], self.extent, self.seed).akmv_sample.table
+        return np.count_nonzero(alone.sums.any(axis=1)) > self.k
 
     def _bounded(
         self,
