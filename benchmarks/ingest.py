@@ -23,6 +23,7 @@ UDP_RATES = [30e6 * 0.85**step for step in range(25)]
 """Tried from the highest down, until one loses nothing."""
 
 ONE_KEY, MANY_KEYS, UDP = "Redis, 1 key a PFADD", "Redis, 1,000 keys a PFADD", "UDP, none lost"
+SUSTAINED = "1,000 series, five times over"  # The first time fits in their tails, and folds none.
 
 
 def run(report: Report) -> None:
@@ -32,6 +33,7 @@ def run(report: Report) -> None:
             ONE_KEY: functools.partial(redis_rate, redis, pfadds(keys, 1), UPDATES),
             MANY_KEYS: functools.partial(redis_rate, redis, pfadds(keys, 1000), UPDATES // 1000),
             **{w.name: functools.partial(tcp_rate, daemon, w, keys) for w in workloads.ALL},
+            SUSTAINED: functools.partial(tcp_rate, daemon, workloads.LABELLED, keys, repeats=5),
             UDP: functools.partial(_udp_rate, daemon, _datagrams(workloads.PLAIN.payload(keys, 0))),
         }
         rates = report.take_turns(contenders)
@@ -42,23 +44,26 @@ def run(report: Report) -> None:
     plain = rates[workloads.PLAIN.name]
     report.ratio(f"plain / {ONE_KEY}", plain, rates[ONE_KEY], at_least=2)
     report.ratio(f"plain / {MANY_KEYS}", plain, rates[MANY_KEYS], at_least=1.2)
-    report.ratio(f"{workloads.LABELLED.name} / plain", rates[workloads.LABELLED.name], plain, at_least=0.25)
+    for name in (workloads.LABELLED.name, SUSTAINED):
+        report.ratio(f"{name} / plain", rates[name], plain, at_least=0.25)
     for name in (*(workload.name for workload in workloads.VARIANTS), UDP):
         report.ratio(f"{name} / plain", rates[name], plain, at_least=0.5)
 
 
-def tcp_rate(daemon: Daemon, workload: Workload, keys: Sequence[str]) -> float:
+def tcp_rate(daemon: Daemon, workload: Workload, keys: Sequence[str], repeats: int = 1) -> float:
     payload = workload.payload(keys, time.time())  # Anew each round, so that `t=` is recent.
     address = daemon.address("statsd" if workload.statsd else "tcp")
     accepted = daemon.status()["updates"]["accepted"]
     start = time.perf_counter()
-    send_all(address, payload)
+    for _ in range(repeats):
+        send_all(address, payload)
     count = daemon.value("count(bench)")
     elapsed = time.perf_counter() - start
     accepted = daemon.status()["updates"]["accepted"] - accepted
-    check(accepted == UPDATES, f"{workload.name}: {accepted} of {UPDATES} updates were accepted")
-    _check_answers(daemon, workload, count)
-    return UPDATES / elapsed
+    sent = repeats * UPDATES
+    check(accepted == sent, f"{workload.name}: {accepted} of {sent} updates were accepted")
+    _check_answers(daemon, workload, count / repeats)
+    return sent / elapsed
 
 
 def _udp_rate(daemon: Daemon, datagrams: Sequence[bytes]) -> float:
