@@ -142,6 +142,7 @@ class Engine:
             *context.warnings,
             *self._registry.overfull_filters(streams),
             *self._cautions.about(streams, context.now),
+            *self._registry.failed_folds(streams),
         ]
         return Answer(
             query=query.text,

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import threading
+from concurrent.futures import Future
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import pytest
 from sketchd import Engine
 from sketchd.jit import COMPILED, usable_cores
 from sketchd.streams import helper, tails
+from sketchd.streams.folded import Folded
 from sketchd.streams.helper import Helper
 from tests.storage.engines import state_of
 
@@ -94,3 +96,76 @@ def test_a_forked_child_goes_on_folding(monkeypatch):
     child.start()
     child.join(120)
     assert child.exitcode == 0
+
+
+def count(engine, query="count(a)", **more):
+    return engine.query(query, **more).results[0].value
+
+
+def test_a_thread_that_cannot_start_folds_nothing_twice(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(helper, "_thread", helper._Thread())
+    engine = Engine(clock="event")
+    with monkeypatch.context() as patch:
+        patch.setattr(threading.Thread, "start", refuse)
+        engine.add("a", np.arange(4096), t=START)
+    engine.add("b", np.arange(4096), t=START)
+
+    assert (count(engine, "count(b)"), count(engine)) == (4096, 4096)
+
+
+def test_an_interrupted_wait_loses_no_fold(monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    engine, go, add = Engine(clock="event"), threading.Event(), Folded.add
+    engine.add("b", np.arange(50_000), t=START + np.arange(50_000) / 5000)
+    assert count(engine, "count(b[1h])") == 50_000
+    monkeypatch.setattr(Folded, "add", lambda *given: go.wait(30) and add(*given))
+    engine.add("a", np.arange(4096), t=START + 9.9999)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Future, "exception", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            engine.add("b", np.arange(8000), t=START + 9.9999)
+    go.set()
+
+    assert count(engine) == 4096
+    taken = {stream.name: stream.updates for stream in engine.streams()}
+    assert count(engine, "count(b[1h])", now=START + 20) == taken["b"] > 50_000
+
+
+def test_answers_warn_of_a_failed_fold_until_the_stream_is_dropped(monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    engine = Engine(clock="event")
+    engine.add("b", ["x"], t=START)
+    with monkeypatch.context() as patch:
+        patch.setattr(Folded, "add", fail)
+        engine.add("a", np.arange(4096), t=START)
+        with pytest.raises(MemoryError):
+            count(engine)
+
+    assert "a fault kept some updates of `a` out" in engine.query("count(a)").warnings[0]
+    assert not engine.query("count(b)").warnings
+    engine.drop("a")
+    engine.add("a", ["x"], t=START)
+    assert not engine.query("count(a)").warnings
+
+
+def test_a_full_arena_folds_at_the_same_updates_whoever_waited(monkeypatch):
+    monkeypatch.setattr(tails, "_MOST_PAGES", 64)
+    states = []
+    for looked in (False, True):
+        engine = Engine(clock="event")
+        engine.add("a", np.arange(4096), t=START)
+        if looked:
+            engine.streams()
+        engine.add("b", np.arange(4000), t=START)
+        engine.add("c", np.arange(2000), t=START)
+        states.append(state_of(engine))
+
+    assert states[0] == states[1]

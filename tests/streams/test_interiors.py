@@ -1,5 +1,8 @@
 """Sums that outlive a query must give what merging afresh would."""
 
+import gc
+import weakref
+
 import numpy as np
 
 from sketchd import Engine
@@ -58,3 +61,18 @@ def test_a_sum_that_nobody_asks_for_is_let_go():
     first = memo_at(0)
     assert memo_at(MINUTE) is first
     assert memo_at(2 * MINUTE + 1) is not first
+
+
+def test_a_kept_sum_does_not_keep_an_expired_series():
+    random = np.random.default_rng(0)
+    engine = Engine(clock="event", streams=[{"horizon": "30s", "expire_after": "30s"}])
+    for second in range(10):
+        add_a_second(engine, random, second)
+    engine.advance(START + 11)
+    engine.query("distinct(s[20s])")
+    series = weakref.ref(Internals(engine).registry.get("s").series[()])
+
+    engine.advance(START + 45)
+    gc.collect()
+
+    assert series() is None

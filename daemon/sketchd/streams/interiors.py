@@ -3,6 +3,7 @@
 A sliding window moves with the clock, but these change only when a series folds or an edge passes a pane.
 """
 
+import weakref
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -35,7 +36,7 @@ class Interiors:
         """The same one as for the last window of this length, if that held the same summaries."""
         if len(inner) <= _FEW_SUMMARIES:
             return {}
-        window = tuple(series), length
+        window = tuple(map(weakref.ref, series)), length
         version = sum(one.revision for one in series), [part.first for part in inner]
         earlier = self._windows.pop(window, None)
         memo = earlier.memo if earlier and earlier.version == version else {}

@@ -209,6 +209,13 @@ class Registry:
             ):
                 yield f"the Bloom filter of `{name}` is over its `bloom_capacity`, so it errs more often"
 
+    def failed_folds(self, names: Sequence[str]) -> Iterator[str]:
+        """A warning for each of these streams that has lost updates that way."""
+        for name in dict.fromkeys(names) if self.tails.spoilt else ():
+            series = self.streams[name].series.values() if name in self.streams else ()
+            if any(one.slot in self.tails.spoilt for one in series):
+                yield f"a fault kept some updates of `{name}` out of its sketches, so the figures may be off"
+
     def remove_series(self, stream: Stream, series: Series) -> None:
         self.observer.before_rewrite(series)
         del stream.series[series.labels], self._by_slot[series.slot]

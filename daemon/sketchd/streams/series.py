@@ -92,8 +92,8 @@ class Series:
         rows = self._tail_rows(int(state["rows"]) * SECOND // (abs(int(state["ended"] - state["began"])) + 1))
         # Up to a fifth more, by chance, or series that fill at one rate would all fold at one moment.
         extra = int(state["latest_hash"]) % (rows // 5)
-        self.tails.drain(self.slot, rows + extra, partial(self._folded.add, self.layout))
         self.revision += 1
+        self.tails.drain(self.slot, rows + extra, partial(self._folded.add, self.layout))
 
     def change_layout(self, layout: Layout) -> None:
         """What is already sketched keeps its size. A smaller k takes hold as summaries merge."""

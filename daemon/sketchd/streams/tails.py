@@ -68,6 +68,8 @@ class Tails:
         self.tape: Bytes = np.frombuffer(self._memory, np.uint8)
         """What `picks` index. A tail's updates stay as they are until it is cleared."""
         self.helper = Helper()
+        self.spoilt: set[int] = set()
+        """The slots whose updates were drained into something that failed, as for lack of memory."""
         self._pages: NDArray[np.void] = np.zeros(0, _PAGE)
         self._free_page = _NO_PAGE
         self._freed_pages = 0
@@ -82,6 +84,8 @@ class Tails:
         return slot
 
     def close(self, slot: int) -> None:
+        self.helper.wait_for(slot)
+        self.spoilt.discard(slot)
         self.clear(slot, 0)
         self.states[slot] = 0
         self._free_slots.append(slot)
@@ -93,26 +97,32 @@ class Tails:
         """Clears a tail at once. `into` gets its updates, perhaps on the `helper`'s thread."""
         full, tape, pages = self._detach(slot, most_rows), self.tape, self._pages
         chunk = cache(lambda: Chunk(tape, _picks(full, pages, tape, np.zeros(1, np.int64))))
-        # Sooner than wait for an earlier fold, this thread takes the first steps of the next.
-        for step in (chunk, lambda: chunk().keys):
-            if self.helper.busy:
-                step()
-        self.helper.start(
-            slot,
-            lambda: into(chunk()),
-            partial(self._free, full),
-            worth_a_thread=full[0]["rows"] >= _ROWS_WORTH_A_THREAD,
-        )
+
+        def work() -> None:
+            try:
+                into(chunk())
+            except BaseException:
+                self.spoilt.add(slot)  # Trying again could count some updates twice.
+                raise
+
+        try:
+            # Sooner than wait for an earlier fold, this thread takes the first steps of the next.
+            for step in (chunk, lambda: chunk().keys):
+                if self.helper.busy:
+                    step()
+        finally:
+            large = full[0]["rows"] >= _ROWS_WORTH_A_THREAD
+            self.helper.start(slot, work, partial(self._free, full), worth_a_thread=large)
 
     def release_free_pages(self) -> None:
         """Gives the pages that were freed since the last call back to the system. They head the free list."""
         if mmap.PAGESIZE != PAGE_BYTES:
             return
         self._advise("MADV_NOHUGEPAGE", 0)  # Or the system would fill the holes again.
-        page, following = self._free_page, self._pages["next"]
+        page, next_of = self._free_page, self._pages["next"]
         while self._freed_pages and page != _NO_PAGE:
             self._memory.madvise(mmap.MADV_DONTNEED, int(page) * PAGE_BYTES, PAGE_BYTES)
-            page, self._freed_pages = following[page], self._freed_pages - 1
+            page, self._freed_pages = next_of[page], self._freed_pages - 1
         self._freed_pages = 0
 
     def picks(self, slots: Integers) -> Picks:
@@ -132,8 +142,13 @@ class Tails:
             if full >= 0:
                 fold(full)
             elif done < len(slots) and not self._grow():
-                fold(int(self.states["pages"].argmax()))
-                self.helper.finish()
+                self._make_room(fold)
+
+    def _make_room(self, fold: Callable[[int], None]) -> None:
+        self.helper.finish()  # First, or an early fold would depend on whether anyone had waited.
+        if self._free_page == _NO_PAGE:
+            fold(int(self.states["pages"].argmax()))
+            self.helper.finish()
 
     def _advise(self, advice: str, start: int) -> None:
         with contextlib.suppress(AttributeError, OSError):  # Not every system has huge pages.

@@ -217,9 +217,11 @@ class View:
         limit = self.k * (1 if self.extent == ALL_TIME else 8 if self.has_deletions else 2)
         inner, edges = [part.sample for part in self.inner], [part.sample for part in self.edges]
         limit = limit if self._tails_overflow else _limit_for(inner + edges, limit)
-        if ("sample", limit) not in self._interior:
-            self._interior["sample", limit] = table.merge_sums(inner, limit)
-        return self._bounded(self.tail.sample, [self._interior["sample", limit]], edges, limit)
+        if (merged := self._interior.get(("sample", limit))) is None:
+            merged = table.merge_sums(inner, limit)
+            if len(merged) <= 8 * self.k:  # An exact one may be as large as all of its panes.
+                self._interior["sample", limit] = merged
+        return self._bounded(self.tail.sample, [merged], edges, limit)
 
     @property
     def _tails_overflow(self) -> bool:
@@ -230,7 +232,7 @@ class View:
             return False
         fullest = max(self.series, key=lambda one: int(one.state["rows"]))
         alone = View.of([fullest], self.extent, self.seed).akmv_sample.table
-        return np.count_nonzero(alone.sums.any(axis=1)) > self.k
+        return int(alone.sums.any(axis=1).sum()) > self.k
 
     def _bounded(
         self,

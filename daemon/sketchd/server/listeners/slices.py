@@ -17,7 +17,7 @@ class SliceSize:
         self.bytes = min(SMALLEST_BYTES, largest)
 
     def took(self, size: int, seconds: float) -> None:
-        """Note that `size` bytes took this much processor time, the folding thread's included."""
+        """Note that `size` bytes took this much processor time on all threads, since folds have their own."""
         if seconds > SLOW_SECONDS:
             self.bytes = max(SMALLEST_BYTES, int(size * SLOW_SECONDS / 2 / seconds))
         else:
