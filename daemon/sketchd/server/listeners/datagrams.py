@@ -13,6 +13,7 @@ from sketchd.formats.datagrams import Datagrams
 from sketchd.formats.text.decoder import TextDecoder
 from sketchd.formats.text.scan import LF
 from sketchd.server.intake import Intake
+from sketchd.server.listeners.bulk import BulkReader
 from sketchd.server.listeners.door import Door
 from sketchd.server.listeners.slices import SliceSize
 from sketchd.server.listeners.sockets import kernel_drops
@@ -64,8 +65,24 @@ class TextListener(DatagramListener):
     ) -> None:
         super().__init__(bound, intake, door, source)
         self._decoder = decoder.fork()
+        self._bulk = BulkReader(bound) if BulkReader.suits(bound) and not door.checks_senders else None
 
     def _take_in(self, enough: int) -> int:
+        return self._take_in_bulk(self._bulk, enough) if self._bulk else self._take_in_singly(enough)
+
+    def _take_in_bulk(self, reader: BulkReader, enough: int) -> int:
+        buffer, taken = self._buffer.data, 0
+        ends: list[int] = []
+        end = 0
+        for datagram in reader.datagrams(enough, TURN_DATAGRAMS):
+            if end >= TURN_BYTES:  # They turned out larger than the reader expected.
+                taken, ends, end = taken + self._submit(ends), [], 0
+            start, end = end, end + len(datagram) + 1
+            buffer[start : end - 1], buffer[end - 1] = datagram, LF
+            ends.append(end)
+        return taken + self._submit(ends)
+
+    def _take_in_singly(self, enough: int) -> int:
         buffer, receive = self._buffer.data, self._socket.recv_into
         checks_senders = self._door.checks_senders
         ends: list[int] = []
@@ -88,9 +105,13 @@ class TextListener(DatagramListener):
             ends.append(end)
             if end >= enough:
                 break
-        if ends:
-            self._intake.submit(self._decoder.decode_inputs(self._buffer[:end], ends), self._source)
-        return end
+        return self._submit(ends)
+
+    def _submit(self, ends: list[int]) -> int:
+        if not ends:
+            return 0
+        self._intake.submit(self._decoder.decode_inputs(self._buffer[: ends[-1]], ends), self._source)
+        return ends[-1]
 
 
 class FlowListener(DatagramListener):
