@@ -30,9 +30,10 @@ def allowed_bytes(root: Path = Path("/")) -> int:
 def keep_freed_blocks() -> None:
     """Or glibc hands each fold's working memory back to the system, and the next one faults it in again."""
     with contextlib.suppress(AttributeError, OSError):
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT_BLOCK)
-        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)  # So that one thread can use what another has freed.
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT_BLOCK)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+        mallopt(_M_ARENA_MAX, 1)  # So that one thread can use what another has freed.
 
 
 def trim_heap() -> None:

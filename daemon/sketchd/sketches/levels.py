@@ -55,7 +55,9 @@ class Levels(msgspec.Struct, frozen=True, eq=False):
         """With these distinct keys added. The result takes over `cells`, so `self` is spent."""
         add_keys(self.cells, 0, hashes, weights, words)
         rows = rows_below(hashes, HASH_RANGE >> len(self.cells))
-        return self._split(_listed_rows(hashes, weights, words, rows)) if len(rows) else self
+        if not len(rows):
+            return self
+        return self._split(listed(hashes.take(rows), weights.take(rows), words.take(rows, axis=0)))
 
     def _split(self, arrivals: KeyTable) -> "Levels":
         """Gives the densest listed levels tables of their own, until the rest fit the list."""
@@ -71,10 +73,6 @@ class Levels(msgspec.Struct, frozen=True, eq=False):
 
 def listed(hashes: Hashes, weights: Floats, words: Integers) -> KeyTable:
     return KeyTable(hashes, weights.reshape(-1, 1), words).take(order_of(hashes))
-
-
-def _listed_rows(hashes: Hashes, weights: Floats, words: Integers, rows: Integers) -> KeyTable:
-    return KeyTable(hashes, weights.reshape(-1, 1), words).take(rows.take(order_of(hashes.take(rows))))
 
 
 def decode(parts: Sequence[Levels], recent: KeyTable, seed: int) -> KeyTable:

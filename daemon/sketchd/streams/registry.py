@@ -211,7 +211,7 @@ class Registry:
 
     def failed_folds(self, names: Sequence[str]) -> Iterator[str]:
         """A warning for each of these streams that has lost updates that way."""
-        for name in dict.fromkeys(names) if self.tails.spoilt else ():
+        for name in names if self.tails.spoilt else ():
             series = self.streams[name].series.values() if name in self.streams else ()
             if any(one.slot in self.tails.spoilt for one in series):
                 yield f"a fault kept some updates of `{name}` out of its sketches, so the figures may be off"
