@@ -2,7 +2,7 @@
 
 from benchmarks.harness import Report, check
 from benchmarks.servers import Daemon
-from tests.guard.abuse import Outcome, abused
+from tests.app.abuse import Outcome, abused
 
 
 def run(report: Report) -> None:

@@ -17,7 +17,7 @@ from benchmarks.harness import Report, check
 from benchmarks.servers import Daemon
 from benchmarks.traffic import check_flow_streams, with_random_addresses
 from tests.daemons import SKETCHD
-from tests.flows import wire
+from tests.formats.flows import wire
 
 PACKETS = 2_000_000
 PACKETS_A_SECOND = 50_000

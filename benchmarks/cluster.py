@@ -19,11 +19,11 @@ import numpy as np
 from benchmarks.harness import Report, check, program
 from benchmarks.keys import scattered_addresses
 from benchmarks.servers import Daemon
-from sketchd.batch import NO_TIME
 from sketchd.cluster.node import Node
 from sketchd.cluster.settings import ClusterSettings
 from sketchd.engine import Engine, Internals
 from sketchd.formats.lines import LineDecoder
+from sketchd.model.batch import NO_TIME
 from tests.brokers import Brokers
 from tests.daemons import until, wait_until
 

@@ -9,7 +9,7 @@ from benchmarks.keys import ipv4_keys
 from sketchd.formats.lines import LineDecoder
 from sketchd.formats.statsd import StatsdDecoder
 from sketchd.formats.text.decoder import TextDecoder
-from sketchd.server.listeners.connections import SLICE_BYTES
+from sketchd.ingest.sources.listeners.connections import SLICE_BYTES
 
 LINES = 500_000
 

@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.harness import Report, check
 from benchmarks.keys import scattered_addresses, spell_addresses
 from sketchd import Engine
-from sketchd.streams.tails import PAGE_BYTES
+from sketchd.db.head.tails import PAGE_BYTES
 
 START = 1_700_000_000
 STEP = 1_000_000

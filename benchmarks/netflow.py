@@ -20,7 +20,7 @@ from benchmarks.harness import Report, check, program
 from benchmarks.servers import Address, Daemon
 from benchmarks.traffic import check_flow_streams, with_random_addresses
 from tests.daemons import ANY_PORT, free_port, wait_until
-from tests.flows import wire
+from tests.formats.flows import wire
 
 DATAGRAMS = 150_000
 RECORDS_A_DATAGRAM = 28

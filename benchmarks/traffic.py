@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.harness import check
 from benchmarks.servers import Daemon
-from sketchd.batch import Bytes
+from sketchd.model.batch import Bytes
 
 SOURCES = 1_000_000
 DESTINATIONS = 65_536

@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from sketchd.jit import BOUNDS_CHECKED
+from sketchd.native.jit import BOUNDS_CHECKED
 
 
 def bounds_checked(test):

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from sketchd.client import Client
     from sketchd.client.asynchronous import AsyncClient
     from sketchd.engine import Engine
-    from sketchd.messages import (
+    from sketchd.model.messages import (
         Alert,
         Answer,
         Event,
@@ -57,4 +57,4 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'sketchd' has no attribute {name!r}")
-    return getattr(import_module(_HOMES.get(name, "sketchd.messages")), name)
+    return getattr(import_module(_HOMES.get(name, "sketchd.model.messages")), name)

@@ -7,24 +7,25 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from sketchd.batch import MAX_SECONDS, Batch, Rejects, SeriesName, SeriesTable
-from sketchd.durations import MINUTE, SECOND, to_micros, to_seconds
+from sketchd.db.catalog.admission import Admission
+from sketchd.db.catalog.streams import Catalog
+from sketchd.db.layout import TICK_LAG
+from sketchd.db.panes import methods
+from sketchd.db.panes.calendar import zone_named
+from sketchd.db.reader.interiors import Interiors
+from sketchd.db.settings import StreamRules
+from sketchd.db.stream_warnings import StreamWarnings
 from sketchd.formats.column_text import Keys
 from sketchd.formats.columns import decode_columns
-from sketchd.hashing import DEFAULT_SEED
-from sketchd.messages import Answer, Receipt, SketchdError, StreamInfo
-from sketchd.query import Query, parse, warm_up
-from sketchd.query.evaluate import evaluate, example_keys
-from sketchd.query.limits import QueryLimits
-from sketchd.query.scope import Context, ViewCache
-from sketchd.streams import also
-from sketchd.streams.admission import Admission
-from sketchd.streams.calendar import zone_named
-from sketchd.streams.cautions import Cautions
-from sketchd.streams.interiors import Interiors
-from sketchd.streams.layout import TICK_LAG
-from sketchd.streams.registry import Registry
-from sketchd.streams.settings import StreamRules
+from sketchd.model.batch import MAX_SECONDS, Batch, Rejects, SeriesName, SeriesTable
+from sketchd.model.durations import MINUTE, SECOND, to_micros, to_seconds
+from sketchd.model.messages import Answer, Receipt, SketchdError, StreamInfo
+from sketchd.native.hashing import DEFAULT_SEED
+from sketchd.query import Query, parse
+from sketchd.query.execution import warm_up
+from sketchd.query.execution.evaluate import evaluate, example_keys
+from sketchd.query.execution.limits import QueryLimits
+from sketchd.query.execution.scope import Context, ViewCache
 
 _MOST_CACHED_TICKS = 3
 
@@ -56,9 +57,9 @@ class Engine:
         self.seed = seed
         self.clock = clock
         self._now = 0
-        self._registry = Registry(StreamRules(streams), zone_named(timezone), max_series)
+        self._registry = Catalog(StreamRules(streams), zone_named(timezone), max_series)
         self._admission = Admission(self._registry, event_clock=clock == "event")
-        self._cautions = Cautions()
+        self._cautions = StreamWarnings()
         self._limits = QueryLimits()
         self._interiors = Interiors()
         self._views = ViewCache(seed, self._interiors)
@@ -196,7 +197,9 @@ class Engine:
         for query in warm_up.QUERIES:
             engine.query(query)
         registry = self._registry
-        also.warm_up([*registry.rules.settings(), *(stream.settings for stream in registry.streams.values())])
+        methods.warm_up(
+            [*registry.rules.settings(), *(stream.settings for stream in registry.streams.values())]
+        )
 
     def _time(self, now: float | None) -> int:
         if now is None:

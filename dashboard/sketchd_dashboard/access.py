@@ -10,8 +10,8 @@ from starlette.requests import HTTPConnection
 from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from sketchd.addresses import is_loopback
-from sketchd.messages import SketchdError
+from sketchd.model.addresses import is_loopback
+from sketchd.model.messages import SketchdError
 
 PASSWORD_VARIABLE = "SKETCHD_DASHBOARD_PASSWORD"
 _POLICY_VIOLATION = 1008

@@ -6,7 +6,7 @@ from typing import Any
 
 import streamlit as st
 
-from sketchd.display import printable
+from sketchd.model.display import printable
 from sketchd_dashboard import queries
 
 _CHART_SPANS = ("5m", "15m", "1h")

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from msgspec import UNSET
 
-from sketchd.messages import Answer
+from sketchd.model.messages import Answer
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from sketchd import Client
-from sketchd.messages import Answer, SketchdError
+from sketchd.model.messages import Answer, SketchdError
 from sketchd_dashboard.overview import Overview, Surveyor
 from sketchd_dashboard.trace import Trace
 

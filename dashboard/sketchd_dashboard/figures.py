@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from msgspec import UNSET
 
-from sketchd.display import format_estimate, format_labels, format_number, printable
-from sketchd.messages import UNBOUNDED, Alert, Event, Row
+from sketchd.model.display import format_estimate, format_labels, format_number, printable
+from sketchd.model.messages import UNBOUNDED, Alert, Event, Row
 
 _SUFFIXES = "kMGTP"
 # The margins, as shares of the value, that are written as percentages.

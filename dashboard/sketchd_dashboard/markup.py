@@ -8,7 +8,7 @@ import html
 import re
 from collections.abc import Iterable, Sequence
 
-from sketchd.display import printable
+from sketchd.model.display import printable
 from sketchd_dashboard.figures import Figure
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from sketchd import Client
-from sketchd.messages import Event, Standing, Status, StreamInfo
+from sketchd.model.messages import Event, Standing, Status, StreamInfo
 from sketchd_dashboard import timeline
 
 _RATE_SECONDS = 5
@@ -34,7 +34,7 @@ class Overview:
     events: list[Event]
 
     @cached_property
-    def spans(self) -> list[timeline.Span]:
+    def spans(self) -> list[timeline.Period]:
         return timeline.spans(self.events, self.rules.values(), self.status.time)
 
 

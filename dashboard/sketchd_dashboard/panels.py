@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from heapq import nlargest
 
-from sketchd.messages import Row, SketchdError
+from sketchd.model.messages import Row, SketchdError
 from sketchd_dashboard.feed import Reading
 from sketchd_dashboard.figures import Figure, figure, row_name
 from sketchd_dashboard.links import link

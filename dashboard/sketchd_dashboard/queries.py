@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
-from sketchd.durations import SECOND, format_duration, parse_duration, to_seconds
-from sketchd.messages import StreamInfo
+from sketchd.model.durations import SECOND, format_duration, parse_duration, to_seconds
+from sketchd.model.messages import StreamInfo
 
 ALL_TIME = "all"
 WINDOWS = ("10s", "1m", "5m", "15m", "1h", ALL_TIME)

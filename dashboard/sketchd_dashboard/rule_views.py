@@ -1,6 +1,6 @@
 """Rules and their alerts, as more than one page shows them."""
 
-from sketchd.messages import Alert, Standing
+from sketchd.model.messages import Alert, Standing
 from sketchd_dashboard import queries
 from sketchd_dashboard.figures import figure, row_name, span
 from sketchd_dashboard.links import link

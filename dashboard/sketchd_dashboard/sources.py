@@ -7,7 +7,7 @@ from typing import Literal
 from msgspec import UNSET
 from msgspec.structs import replace
 
-from sketchd.messages import Answer, Row, Standing
+from sketchd.model.messages import Answer, Row, Standing
 from sketchd_dashboard import conditions, queries
 from sketchd_dashboard.feed import Feed, Reading
 from sketchd_dashboard.overview import Overview

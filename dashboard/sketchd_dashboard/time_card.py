@@ -4,9 +4,9 @@ from collections.abc import Collection, Mapping, Sequence
 from heapq import nlargest
 from typing import NamedTuple
 
-from sketchd.display import format_number
-from sketchd.durations import format_duration, to_micros
-from sketchd.messages import Answer, Row
+from sketchd.model.display import format_number
+from sketchd.model.durations import format_duration, to_micros
+from sketchd.model.messages import Answer, Row
 from sketchd_dashboard import conditions, links, panels, queries
 from sketchd_dashboard.charts.lines import COLOURS, Line, time_chart
 from sketchd_dashboard.feed import Reading

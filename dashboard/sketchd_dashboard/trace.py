@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import msgspec
 
-from sketchd.messages import Answer, Row
+from sketchd.model.messages import Answer, Row
 
 KEPT_SECONDS = 3600
 MAX_ROWS = 8

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from datasketches import theta_intersection, update_theta_sketch
 
-from sketchd.messages import Answer
+from sketchd.model.messages import Answer
 from studies.accuracy import truth
 from studies.accuracy.truth import Exact, Floats, Questions, Truth
 from studies.accuracy.workloads import (

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sketchd import Engine
+from sketchd.db.panes.methods import empty_sketch
+from sketchd.db.settings import parse_settings
 from sketchd.sketches.arrays import Floats, bytes_held
-from sketchd.streams.also import empty_sketch
-from sketchd.streams.settings import parse_settings
 from studies.keys import Keys
 from studies.pages import DOCS, percent
 

@@ -4,10 +4,10 @@ import signal
 
 import pytest
 
-from sketchd.cli.sending.source import CHUNK_BYTES
+from sketchd.cli.sending.input_file import CHUNK_BYTES
 from tests.cli.commands import running, sent, sketchd
 from tests.daemons import Daemon, wait_until
-from tests.flows.wire import pcap
+from tests.formats.flows.wire import pcap
 
 
 def counts(daemon, selector):

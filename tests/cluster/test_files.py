@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 import xxhash
 
-from sketchd.messages import SketchdError
+from sketchd.db.sites import with_site, without_site
+from sketchd.model.messages import SketchdError
 from sketchd.storage.codec import frames
-from sketchd.streams.sites import with_site, without_site
 from tests.cluster.members import RICH_QUERIES, RICH_STREAMS, START, Member, fill_richly, keys
 from tests.daemons import SKETCHD, Daemon
 

@@ -13,10 +13,10 @@ import nkeys
 import pytest
 import xxhash
 
+from sketchd.app.config import load_config
 from sketchd.cluster import parts
 from sketchd.cluster.broker import Broker, BrokerError
-from sketchd.config import load_config
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 from tests.brokers import Brokers
 from tests.cluster.members import RICH_QUERIES, RICH_STREAMS, START, Member, fill_richly, keys
 from tests.daemons import until

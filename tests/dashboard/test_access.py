@@ -14,7 +14,7 @@ from starlette.responses import PlainTextResponse
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 from sketchd_dashboard.access import Gate, check_exposure
 from tests.daemons import SKETCHD, fetch
 from tests.dashboards import Dashboard, chromium

@@ -6,11 +6,11 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from sketchd.messages import UNBOUNDED, Row
+from sketchd.model.messages import UNBOUNDED, Row
 from sketchd_dashboard.charts.axes import AmountAxis, TimeAxis
 from sketchd_dashboard.charts.heat_map import heat_map
 from sketchd_dashboard.charts.lines import Line, time_chart
-from sketchd_dashboard.timeline import Span
+from sketchd_dashboard.timeline import Period
 
 
 def row(value, low, high):
@@ -52,7 +52,7 @@ def test_times_are_labelled_in_the_readers_zone():
 
 def test_a_line_lies_in_its_band_under_its_threshold():
     points = [(50, row(999, 999, 999)), (100, row(10, 8, 12)), (150, row(20, 16, 24))]
-    marks = drawn(points, thresholds=[40], firing=[Span("r", "firing", 0, 125)], chosen=(140, 150))
+    marks = drawn(points, thresholds=[40], firing=[Period("r", "firing", 0, 125)], chosen=(140, 150))
     assert marks["sk-line"] == "M0.00,75.0 50.00,50.0h0"
     assert marks["sk-band"] == "M0.00,70.0 50.00,40.0 50.00,60.0 0.00,80.0z"
     assert marks["sk-threshold"] == "top:0.00%"

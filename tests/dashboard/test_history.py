@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from sketchd import Client
-from sketchd.messages import Answer, Row
+from sketchd.model.messages import Answer, Row
 from sketchd_dashboard import sources
 from sketchd_dashboard.feed import ONCE, Feed
 from sketchd_dashboard.timeline import spans

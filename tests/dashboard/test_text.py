@@ -5,7 +5,7 @@ import io
 
 import pytest
 
-from sketchd.messages import UNBOUNDED, Answer, Row
+from sketchd.model.messages import UNBOUNDED, Answer, Row
 from sketchd_dashboard import markup
 from sketchd_dashboard.export import as_csv
 from sketchd_dashboard.figures import figure, roughly, row_name, span

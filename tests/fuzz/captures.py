@@ -1,10 +1,10 @@
 """pcap and pcapng: the daemon's decoder and the sender's splitter must find the same packets."""
 
 from sketchd.formats.captures.pieces import CaptureSplitter
-from tests.flows import wire
-from tests.flows.decoding import read_capture
-from tests.flows.test_damage import MAPPINGS
-from tests.flows.traffic import START, random_capture, random_packet
+from tests.formats.flows import wire
+from tests.formats.flows.decoding import read_capture
+from tests.formats.flows.test_damage import MAPPINGS
+from tests.formats.flows.traffic import START, random_capture, random_packet
 
 
 def seeds(rng):

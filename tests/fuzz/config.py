@@ -4,9 +4,9 @@ import contextlib
 import tempfile
 from pathlib import Path
 
-from sketchd.config import load_config
-from sketchd.durations import format_duration, parse_duration
-from sketchd.messages import SketchdError
+from sketchd.app.config import load_config
+from sketchd.model.durations import format_duration, parse_duration
+from sketchd.model.messages import SketchdError
 
 _EXAMPLES = Path(__file__).parents[2] / "config"
 

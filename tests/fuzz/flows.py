@@ -1,7 +1,7 @@
 """NetFlow, IPFIX and sFlow. An input is several datagrams, so that templates outlive their own."""
 
-from tests.flows.decoding import Collector
-from tests.flows.test_damage import MAPPINGS, random_datagrams
+from tests.formats.flows.decoding import Collector
+from tests.formats.flows.test_damage import MAPPINGS, random_datagrams
 
 _BETWEEN = b"<next>"
 

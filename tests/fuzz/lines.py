@@ -3,11 +3,11 @@
 import contextlib
 import re
 
-from sketchd.batch import Rejects
 from sketchd.formats.lines import BodyDecoder, LineDecoder
-from sketchd.server.listeners.framing import Lines, WebRequestError
-from tests.ingest import samples, twins
-from tests.ingest.decoding import SEED, assert_agrees, decode
+from sketchd.ingest.sources.listeners.framing import Lines, WebRequestError
+from sketchd.model.batch import Rejects
+from tests.formats import samples, twins
+from tests.formats.decoding import SEED, assert_agrees, decode
 
 # The kernels may read these one unit in the last place away from `float`, which the twin uses.
 _LONG_NUMBER = re.compile(rb"[0-9.]{16}|[0-9.][eE][-+]?[0-9]{2}")

@@ -5,7 +5,7 @@ import contextlib
 import msgspec
 
 from sketchd.engine import Engine
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 
 _ENGINE = Engine(clock="event", streams=[{"match": "n", "numeric": True, "k": 16}, {"k": 16}])
 for _name, _p in (("a", 1), ("b", 0.5), ("n", 1)):

@@ -3,12 +3,12 @@
 import contextlib
 import math
 
-from sketchd.batch import MAX_TEXT_BYTES
 from sketchd.formats.statsd import StatsdDecoder
-from sketchd.server.listeners.framing import LinesOrFrames, WebRequestError
+from sketchd.ingest.sources.listeners.framing import LinesOrFrames, WebRequestError
+from sketchd.model.batch import MAX_TEXT_BYTES
+from tests.formats import samples
+from tests.formats.decoding import SEED
 from tests.fuzz.lines import decoded_however_cut
-from tests.ingest import samples
-from tests.ingest.decoding import SEED
 
 
 def seeds(rng):

@@ -6,9 +6,8 @@ import msgspec
 import numpy as np
 
 from sketchd.engine import Engine, Internals
-from sketchd.messages import SketchdError
-from sketchd.storage import records
-from sketchd.storage.codec import frames, schema
+from sketchd.model.messages import SketchdError
+from sketchd.storage.codec import files, frames, schema
 from sketchd.storage.codec.series import load_series, store_series, store_stream
 from sketchd.storage.replay import Replayer
 
@@ -39,19 +38,19 @@ def seeds(_):
             engine.add(name, [1, 2], p=0.5, t=1001)
             stored = store_series(name, series)
             yield msgspec.msgpack.encode(stored)
-            named = records.Named(number=0, stream=name, labels=(("dc", "x"),), k_limit=16)
+            named = files.Numbered(number=0, stream=name, labels=(("dc", "x"),), k_limit=16)
             changes = (store_stream(stream, registry.filters), named, stored.tail)
-            changes += (records.Removed(0), records.Dropped(name))
-            commit = records.Commit(number=1, synced=0, now=5, changes=changes)
+            changes += (files.Removed(0), files.Dropped(name))
+            commit = files.Commit(number=1, synced=0, now=5, changes=changes)
             yield msgspec.msgpack.encode(commit)
     yield bytes(frames.encode(commit))
 
 
 def check(data):
     with contextlib.suppress(SketchdError):
-        frames.decode(data, records.Commit)
+        frames.decode(data, files.Commit)
     with contextlib.suppress(frames.CorruptError):
-        record = frames.parse(data, schema.Series | records.Commit)
+        record = frames.parse(data, schema.Series | files.Commit)
         engine = Internals(_new_engine())
         if isinstance(record, schema.Series):
             load_series(record, engine.registry, _SEED)

@@ -6,9 +6,9 @@ from sketchd.cli.sending.detection import detect_format
 from sketchd.cli.sending.table import READERS
 from sketchd.formats.tables.dates import TimeReader, TimeSpelling
 from sketchd.formats.tables.numbers import parse_delta, parse_probability
-from sketchd.formats.tables.rows import CellError, Dialect, Row
+from sketchd.formats.tables.rows import CellError, Dialect, TableRow
 from sketchd.formats.tables.text import blocks
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 
 _TIMES = ["2026-03-01T10:00:00+01:00", "1700000000123", "31/12/2025 3:04 PM", "Mar 1 2026", "45000,5"]
 
@@ -35,7 +35,7 @@ def check(data):
 
 def _read(reader, data):
     halves = [data[: len(data) // 2], data[len(data) // 2 :]]
-    rows = [row for some in reader.read(blocks(halves)) for row in some if isinstance(row, Row)]
+    rows = [row for some in reader.read(blocks(halves)) for row in some if isinstance(row, TableRow)]
     times = TimeReader(TimeSpelling(), lambda: (row.cells[0] for row in rows))
     for time, number in (row.cells for row in rows):
         reader.as_key(number)

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from sketchd.server.listeners import datagrams
-from sketchd.server.listeners.bulk import SLOTS, BulkReader
+from sketchd.ingest.sources.listeners import datagrams
+from sketchd.ingest.sources.listeners.bulk import SLOTS, BulkReader
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="recvmmsg is Linux's")
 
@@ -56,11 +56,11 @@ def test_large_datagrams_after_small_ones_do_not_overrun_the_listener(sockets, m
     (bound, sender), taken = sockets, []
     sent = [b"x", *(bytes([65 + number]) * 1400 for number in range(20))]
     decoder = SimpleNamespace(fork=lambda: decoder, decode_inputs=lambda data, _: data.tobytes())
-    intake = SimpleNamespace(submit=lambda text, _: taken.append(text), dropped=lambda *_: None)
+    pipeline = SimpleNamespace(submit=lambda text, _: taken.append(text), dropped=lambda *_: None)
 
     async def take_a_turn():
         listener = datagrams.TextListener(
-            bound, intake, SimpleNamespace(checks_senders=False), "udp", decoder
+            bound, pipeline, SimpleNamespace(checks_senders=False), "udp", decoder
         )
         for datagram in sent:
             sender.send(datagram)

@@ -2,9 +2,9 @@ import random
 
 import pytest
 
-from sketchd.addresses import format_address, parse_address
-from sketchd.messages import SketchdError
-from sketchd.server.listeners.framing import Lines, LinesOrFrames, WebRequestError
+from sketchd.ingest.sources.listeners.framing import Lines, LinesOrFrames, WebRequestError
+from sketchd.model.addresses import format_address, parse_address
+from sketchd.model.messages import SketchdError
 
 
 def unwrap(framing, data, size):

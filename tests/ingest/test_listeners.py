@@ -12,13 +12,13 @@ from pathlib import Path
 
 import pytest
 
-from sketchd.addresses import parse_address
 from sketchd.engine import Engine
 from sketchd.formats.lines import LineDecoder
 from sketchd.formats.statsd import StatsdDecoder
-from sketchd.messages import SketchdError
-from sketchd.server.intake import Intake
-from sketchd.server.listeners import Listeners, connections, sockets
+from sketchd.ingest.pipeline import Pipeline
+from sketchd.ingest.sources.listeners import Listeners, connections, sockets
+from sketchd.model.addresses import parse_address
+from sketchd.model.messages import SketchdError
 from tests.daemons import ANY_PORT
 
 
@@ -29,13 +29,13 @@ def _compiled():
 
 
 @pytest.fixture
-def intake():
-    return Intake(Engine())
+def pipeline():
+    return Pipeline(Engine())
 
 
 @pytest.fixture
-async def listeners(intake):
-    with contextlib.closing(Listeners(intake, LineDecoder(0), StatsdDecoder(0))) as opened:
+async def listeners(pipeline):
+    with contextlib.closing(Listeners(pipeline, LineDecoder(0), StatsdDecoder(0))) as opened:
         yield opened
 
 
@@ -58,106 +58,106 @@ async def until(condition):
             await asyncio.sleep(0.001)
 
 
-def keys(intake, stream):
-    return {row.key for row in intake.engine.query(f"sample(100, {stream})").results}
+def keys(pipeline, stream):
+    return {row.key for row in pipeline.engine.query(f"sample(100, {stream})").results}
 
 
-async def test_a_datagrams_end_ends_its_line(listeners, intake):
+async def test_a_datagrams_end_ends_its_line(listeners, pipeline):
     with connect(listeners.udp(ANY_PORT), socket.SOCK_DGRAM) as sender:
         for datagram in (b"s a", b"", b"s b\njunk\n", b"#" * 65_000 + b"\ns c"):
             sender.send(datagram)
-    await until(lambda: intake.accepted == 3)
-    assert keys(intake, "s") == {"a", "b", "c"}
-    assert [(reject.line, reject.source) for reject in intake.recent_rejects] == [(2, "udp")]
+    await until(lambda: pipeline.accepted == 3)
+    assert keys(pipeline, "s") == {"a", "b", "c"}
+    assert [(reject.line, reject.source) for reject in pipeline.recent_rejects] == [(2, "udp")]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a socket's drops")
-async def test_every_datagram_is_accepted_or_counted_as_dropped(listeners, intake, monkeypatch):
+async def test_every_datagram_is_accepted_or_counted_as_dropped(listeners, pipeline, monkeypatch):
     monkeypatch.setattr(sockets, "RECEIVE_BUFFER_BYTES", 20_000)
     with connect(listeners.udp(ANY_PORT), socket.SOCK_DGRAM) as sender:
         for total in (500, 1000):
             for _ in range(500):
                 sender.send(b"s k")
-            await until(lambda sent=total: intake.accepted + intake.dropped_by_reason["kernel"] >= sent)
-    assert intake.accepted + intake.dropped_by_reason["kernel"] == 1000
-    assert 0 < intake.accepted < 1000
-    assert any("dropped" in warning for warning in intake.engine.query("count(s)").warnings)
+            await until(lambda sent=total: pipeline.accepted + pipeline.dropped_by_reason["kernel"] >= sent)
+    assert pipeline.accepted + pipeline.dropped_by_reason["kernel"] == 1000
+    assert 0 < pipeline.accepted < 1000
+    assert any("dropped" in warning for warning in pipeline.engine.query("count(s)").warnings)
 
 
 @pytest.mark.parametrize("transport", ["tcp", "unix"])
-async def test_connections_interleave_and_a_clean_close_ends_a_line(listeners, intake, path, transport):
+async def test_connections_interleave_and_a_clean_close_ends_a_line(listeners, pipeline, path, transport):
     address = listeners.tcp(ANY_PORT) if transport == "tcp" else listeners.unix(path)
     with connect(address) as first, connect(address) as second:
         first.sendall(b"s one\ns fir")
         second.sendall(b"s two\ns sec")
-        await until(lambda: intake.accepted == 2)
+        await until(lambda: pipeline.accepted == 2)
         first.sendall(b"st")
         second.sendall(b"ond\n")
     await until(lambda: listeners.connections == 0)
-    assert keys(intake, "s") == {"one", "two", "first", "second"}
+    assert keys(pipeline, "s") == {"one", "two", "first", "second"}
 
 
-async def test_a_connection_cut_mid_line_loses_only_that_line(listeners, intake):
+async def test_a_connection_cut_mid_line_loses_only_that_line(listeners, pipeline):
     with connect(listeners.tcp(ANY_PORT)) as sender:
         sender.sendall(b"s whole\ns hal")
-        await until(lambda: intake.accepted == 1)
+        await until(lambda: pipeline.accepted == 1)
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))  # Close by reset.
     await until(lambda: listeners.connections == 0)
-    assert keys(intake, "s") == {"whole"}
-    assert [(r.line, r.code, r.text) for r in intake.recent_rejects] == [(2, "cut_off", "s hal")]
+    assert keys(pipeline, "s") == {"whole"}
+    assert [(r.line, r.code, r.text) for r in pipeline.recent_rejects] == [(2, "cut_off", "s hal")]
 
 
-async def test_a_frame_cut_short_loses_its_last_line(listeners, intake, path):
+async def test_a_frame_cut_short_loses_its_last_line(listeners, pipeline, path):
     listeners.statsd(f"unix:{path}")
     with connect(path) as sender:
         sender.sendall(struct.pack("<I", 40) + b"a:1|c\na:1|c")
-    await until(lambda: intake.rejected_by_reason)
-    assert (intake.accepted, intake.rejected_by_reason) == (1, {"cut_off": 1})
+    await until(lambda: pipeline.rejected_by_reason)
+    assert (pipeline.accepted, pipeline.rejected_by_reason) == (1, {"cut_off": 1})
 
 
 @pytest.mark.parametrize("transport", ["tcp", "statsd"])
 @pytest.mark.parametrize("target", [b"/?token=secret", b"/" + b"x" * 70_000], ids=len)
-async def test_a_web_page_cannot_write(listeners, intake, transport, target):
+async def test_a_web_page_cannot_write(listeners, pipeline, transport, target):
     with connect(getattr(listeners, transport)(ANY_PORT)) as browser:
         request = b"POST %b HTTP/1.1\r\nHost: localhost\r\n\r\ns k\na:1|c\n" % target
         await asyncio.to_thread(browser.sendall, request)
-        await until(lambda: intake.rejected_by_reason["http_request"])
-        assert (intake.accepted, listeners.connections) == (0, 0)
-    assert "secret" not in intake.recent_rejects[-1].text
+        await until(lambda: pipeline.rejected_by_reason["http_request"])
+        assert (pipeline.accepted, listeners.connections) == (0, 0)
+    assert "secret" not in pipeline.recent_rejects[-1].text
 
 
-async def test_busy_connections_take_turns_with_the_loop_and_each_other(intake, monkeypatch):
+async def test_busy_connections_take_turns_with_the_loop_and_each_other(pipeline, monkeypatch):
     monkeypatch.setattr(connections, "SLICE_BYTES", 400)
     monkeypatch.setattr(connections, "TURN_SECONDS", 0)
-    with contextlib.closing(Listeners(intake, LineDecoder(0), StatsdDecoder(0))) as sliced:
+    with contextlib.closing(Listeners(pipeline, LineDecoder(0), StatsdDecoder(0))) as sliced:
         address = sliced.tcp(ANY_PORT)
         with connect(address) as first, connect(address) as second:
             first.sendall(b"a k\n" * 5000)
             second.sendall(b"b k\n" * 5000)
-            while intake.accepted < 2000:
-                before = intake.accepted
+            while pipeline.accepted < 2000:
+                before = pipeline.accepted
                 await asyncio.sleep(0)
-                assert intake.accepted - before <= 100
-            assert intake.engine.query("abs(count(a) - count(b))").results[0].value <= 100
+                assert pipeline.accepted - before <= 100
+            assert pipeline.engine.query("abs(count(a) - count(b))").results[0].value <= 100
 
 
-async def test_a_sender_faster_than_the_daemon_is_held_back_and_loses_nothing(listeners, intake):
+async def test_a_sender_faster_than_the_daemon_is_held_back_and_loses_nothing(listeners, pipeline):
     with connect(listeners.tcp(ANY_PORT)) as sender:
         sender.setblocking(False)
         sent, line = 0, b"s " + b"k" * 97 + b"\n"
         with contextlib.suppress(BlockingIOError):
             while True:
                 sent += sender.send((line * 1000)[sent % len(line) :])
-        await until(lambda: intake.accepted >= sent // len(line))
-        assert (intake.accepted, intake.rejected_by_reason) == (sent // len(line), {})
+        await until(lambda: pipeline.accepted >= sent // len(line))
+        assert (pipeline.accepted, pipeline.rejected_by_reason) == (sent // len(line), {})
 
 
-async def test_idle_connections_hold_little_memory(listeners, intake):
+async def test_idle_connections_hold_little_memory(listeners, pipeline):
     count = min(2000, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2 - 100)
     address = listeners.tcp(ANY_PORT)
     with contextlib.ExitStack() as senders:
         senders.enter_context(connect(address)).sendall(b"s k\n")
-        await until(lambda: intake.accepted == 1)
+        await until(lambda: pipeline.accepted == 1)
         tracemalloc.start()
         senders.callback(tracemalloc.stop)
         for _ in range(count):
@@ -183,12 +183,12 @@ async def test_flows_reach_their_decoder_with_their_senders(listeners):
         assert received == [(payload, sender.getsockname()) for payload, sender in sent]
 
 
-async def test_closing_takes_in_what_has_arrived_and_removes_the_file(listeners, intake, path):
+async def test_closing_takes_in_what_has_arrived_and_removes_the_file(listeners, pipeline, path):
     with connect(listeners.udp(ANY_PORT), socket.SOCK_DGRAM) as udp, connect(listeners.unix(path)) as unix:
         udp.send(b"s datagram")
         unix.sendall(b"s stream\ns unfinished")
         listeners.close()
-    assert keys(intake, "s") == {"datagram", "stream"}
+    assert keys(pipeline, "s") == {"datagram", "stream"}
     assert not Path(path).exists()
 
 

@@ -1,4 +1,4 @@
-from sketchd.server.listeners.slices import SLOW_SECONDS, SliceSize
+from sketchd.ingest.sources.listeners.slices import SLOW_SECONDS, SliceSize
 
 LARGEST = 128 << 10
 ORDINARY, NEW_NAMES = 5e-9, 3e-6  # Seconds a byte.

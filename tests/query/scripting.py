@@ -19,7 +19,7 @@ import pytest
 from msgspec import UNSET
 
 from sketchd.engine import Engine
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 from tests.query.checking import load
 
 

@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import pytest
 
+from sketchd.db.head import series
 from sketchd.engine import Engine
-from sketchd.messages import SketchdError
-from sketchd.streams import series
+from sketchd.model.messages import SketchdError
 from tests.exact.engine import ExactEngine
 from tests.exact.functions import NoMeaningError
 from tests.exact.generate import Scenario

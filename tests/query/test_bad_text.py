@@ -7,7 +7,7 @@ import msgspec
 import pytest
 
 from sketchd.engine import Engine
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 from tests.exact.generate import Scenario
 from tests.query.checking import load
 

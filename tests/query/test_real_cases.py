@@ -8,8 +8,8 @@ from datetime import UTC, date, datetime
 import numpy as np
 import pytest
 
+from sketchd.db.settings import parse_settings
 from sketchd.engine import Engine
-from sketchd.streams.settings import parse_settings
 from tests.exact.engine import ExactEngine
 from tests.exact.language import Calendar, Selector, SetOperation, Update, call
 from tests.outside import shared_file

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from sketchd.hashing import HASH_RANGE
+from sketchd.native.hashing import HASH_RANGE
 from sketchd.sketches import cells, levels, modular, table
 from sketchd.sketches.levels import Levels
 from tests.sketches.updates import SEED, Update, chunk_of, hash_of, key_named, pieces, random_updates

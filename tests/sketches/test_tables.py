@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from sketchd.hashing import HASH_RANGE
+from sketchd.native.hashing import HASH_RANGE
 from sketchd.sketches import table, timeline, weights
 from sketchd.sketches.arrays import order_of
 from sketchd.sketches.table import KeyTable

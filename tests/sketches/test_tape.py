@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from sketchd.batch import MAX_DELTA
+from sketchd.model.batch import MAX_DELTA
 from sketchd.sketches.tape import PLAIN_BYTES, following, rows_on, tape_of
 from tests.bounds import bounds_checked
 from tests.sketches.updates import Update, rows_of

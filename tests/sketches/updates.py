@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-from sketchd.batch import RECORD, Rows
+from sketchd.model.batch import RECORD, Rows
 from sketchd.sketches.chunk import Chunk
 from sketchd.sketches.summary import Plan, Summary
 from sketchd.sketches.tape import tape_of

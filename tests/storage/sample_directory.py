@@ -11,10 +11,10 @@ from pathlib import Path
 
 import msgspec
 
+from sketchd.api import operations
 from sketchd.engine import Internals
 from sketchd.formats.flows.exporters import TemplateKey
 from sketchd.formats.flows.templates import Template
-from sketchd.server import operations
 from sketchd.storage import store
 from sketchd.storage.codec.frames import VERSION
 from tests.storage.engines import SMALL_PUBLISHED, START
@@ -85,7 +85,7 @@ async def _fill(service):
         for series in stream.series.values():
             series.fold()
     await post(service, f"plain {'long' * 70} g={'long' * 70}")
-    service.intake.submit(service.statsd.feed(b"level:10|g\n"), "sample")
+    service.pipeline.submit(service.statsd.feed(b"level:10|g\n"), "sample")
     template = Template(((8, 4), (12, 4)), options=False)
     service.packets.exporters.learn_template("192.0.2.1", TemplateKey(2055, 10, 0, 256), template)
     engine.caution("plain", "a lasting warning", lasting=1e9)

@@ -2,9 +2,9 @@
 
 import contextlib
 
-from sketchd.config import load_config
-from sketchd.server.persistence import persistence_of
-from sketchd.server.service import Service
+from sketchd.api.service import Service
+from sketchd.app.config import load_config
+from sketchd.app.persistence import persistence_of
 
 
 @contextlib.asynccontextmanager

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from sketchd.batch import RECORD, Rows
 from sketchd.engine import Internals
-from sketchd.messages import SketchdError
+from sketchd.model.batch import RECORD, Rows
+from sketchd.model.messages import SketchdError
 from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.arrays import load_array, store_array
 from sketchd.storage.codec.frames import CorruptError, decode, encode

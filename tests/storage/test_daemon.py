@@ -9,8 +9,8 @@ import pytest
 from websockets.sync.client import connect
 
 from tests.daemons import ANY_PORT, SKETCHD, wait_until
-from tests.flows import wire
-from tests.flows.traffic import FLOW
+from tests.formats.flows import wire
+from tests.formats.flows.traffic import FLOW
 from tests.storage.forked import ForkedDaemon
 from tests.storage.torture import torture
 

@@ -6,10 +6,10 @@ import re
 import pytest
 
 from sketchd.engine import Engine
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 from sketchd.storage.codec import frames
+from sketchd.storage.codec.files import Commit, Origin
 from sketchd.storage.directory import read_frames
-from sketchd.storage.records import Commit, Origin
 from tests.storage.engines import SEED, START, new_engine
 from tests.storage.stores import crash, files_in, recovered_from, storing
 

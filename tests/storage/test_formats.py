@@ -9,8 +9,7 @@ import shutil
 
 import pytest
 
-from sketchd.storage import records
-from sketchd.storage.codec import schema
+from sketchd.storage.codec import files, schema
 from sketchd.storage.codec.frames import VERSION
 from tests.storage.sample_directory import LEVELS_KEYS, OTHER_KEYS, SAMPLES, facts
 from tests.storage.services import post, serving
@@ -19,7 +18,7 @@ from tests.storage.services import post, serving
 def test_the_manual_names_every_stored_field():
     manual = (SAMPLES.parents[2] / "docs" / "storage.md").read_text()
     shapes = {
-        shape for module in (schema, records) for shape in vars(module).values() if isinstance(shape, type)
+        shape for module in (schema, files) for shape in vars(module).values() if isinstance(shape, type)
     }
     fields = {
         field
@@ -56,5 +55,5 @@ async def test_a_directory_of_each_format_opens(tmp_path, version):
         assert value("selfjoin(published)") < OTHER_KEYS / 4  # Not 2 * OTHER_KEYS, as from other cells.
         await post(service, "gated k1\ngated k2")
         assert value("count(gated)") == 2
-        service.intake.submit(service.statsd.feed(b"level:+1|g\n"), "test")
+        service.pipeline.submit(service.statsd.feed(b"level:+1|g\n"), "test")
         assert value("sum(level[last 1])") == 11

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from sketchd.engine import Engine, Internals
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 from sketchd.storage import snapshots
 from sketchd.storage import store as store_module
 from tests.daemons import until

@@ -6,11 +6,12 @@ import time
 
 import pytest
 
-from sketchd.config import load_config
-from sketchd.durations import to_micros
-from sketchd.server import operations, uploads
+from sketchd.api import operations
+from sketchd.app.config import load_config
+from sketchd.ingest import uploads
+from sketchd.model.durations import to_micros
+from tests.alerting.test_receivers import inbox  # noqa: F401
 from tests.daemons import until
-from tests.server.test_receivers import inbox  # noqa: F401
 from tests.storage.engines import START
 from tests.storage.services import post, serving
 from tests.storage.stores import crash
@@ -46,7 +47,7 @@ async def test_the_retry_of_an_interrupted_body_goes_on_where_it_stopped(tmp_pat
     monkeypatch.setattr(uploads, "SLICE_BYTES", 10)
     async with serving(tmp_path / "live") as service:
         sending = asyncio.create_task(post(service, lines, "key"))
-        while service.intake.accepted < 500:
+        while service.pipeline.accepted < 500:
             await asyncio.sleep(0)
         # So that the copy is made at once, while the body is still being applied.
         service.store.hurry()
@@ -126,7 +127,7 @@ async def test_a_rule_that_the_stored_streams_cannot_answer_keeps_nothing_down(t
 
 async def test_statsd_types_and_readings_outlast_a_new_table_of_names(tmp_path):
     def feed(service, lines):
-        return service.intake.submit(service.statsd.feed(lines), "test")
+        return service.pipeline.submit(service.statsd.feed(lines), "test")
 
     async with serving(tmp_path / "live") as service:
         await post(service, "plain first")
@@ -147,7 +148,7 @@ async def test_any_text_that_is_accepted_can_be_stored(tmp_path):
     )
     async with serving(tmp_path / "live") as service:
         await service.uploads.apply(lines + b"\xff\n", service.lines.fork(), "test", "\udcff")
-        service.intake.submit(service.statsd.feed(b"t:\xff|s|#\xfe:\xfd\n"), "test")
+        service.pipeline.submit(service.statsd.feed(b"t:\xff|s|#\xfe:\xfd\n"), "test")
         streams = service.engine.streams()
         crashed = await crash(service.store, tmp_path / "crashed")
     async with serving(crashed) as service:

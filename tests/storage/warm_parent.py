@@ -3,9 +3,9 @@
 import gc
 
 import sketchd.cli  # noqa: F401
-from sketchd.config import load_config
+from sketchd.app import lifecycle
+from sketchd.app.config import load_config
 from sketchd.formats.lines import BodyDecoder
-from sketchd.server import lifecycle
 from sketchd.storage.codec import rows, summaries
 
 _service = lifecycle.Service(load_config(None, {}, {}))

@@ -8,8 +8,8 @@ import typer
 from sketchd.cli.failures import pointing_into
 from sketchd.cli.options import Json, QueryText, Url, completing, connect, named_values
 from sketchd.cli.output import counted, interval, local_time, print_json, table, warn
-from sketchd.display import format_estimate, format_labels, format_row, printable
-from sketchd.messages import Alert, Event, SketchdError, Standing
+from sketchd.model.display import format_estimate, format_labels, format_row, printable
+from sketchd.model.messages import Alert, Event, SketchdError, Standing
 
 app = typer.Typer(help="Manage standing queries, and follow their alerts.", no_args_is_help=True)
 

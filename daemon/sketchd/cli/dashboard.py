@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from sketchd.addresses import format_address, is_loopback
 from sketchd.cli.options import Url
-from sketchd.messages import SketchdError
+from sketchd.model.addresses import format_address, is_loopback
+from sketchd.model.messages import SketchdError
 
 _DAEMON_TIMEOUT = 5
 

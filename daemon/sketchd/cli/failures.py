@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
 
-from sketchd.display import printable
-from sketchd.messages import SketchdError
+from sketchd.model.display import printable
+from sketchd.model.messages import SketchdError
 
 
 class ExitCode(IntEnum):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 
 if TYPE_CHECKING:
     from sketchd.client import Client

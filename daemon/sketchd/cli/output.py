@@ -7,8 +7,8 @@ from datetime import datetime
 
 import msgspec
 
-from sketchd.display import format_row, printable
-from sketchd.messages import Answer, Row
+from sketchd.model.display import format_row, printable
+from sketchd.model.messages import Answer, Row
 
 _TRUTH = {True: "yes", False: "no", None: "unknown"}
 

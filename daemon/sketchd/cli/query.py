@@ -10,8 +10,8 @@ import typer
 from sketchd.cli.failures import pointing_into
 from sketchd.cli.options import Json, QueryText, Url, connect
 from sketchd.cli.output import answer_table, local_time, print_json, warn
-from sketchd.display import printable
-from sketchd.messages import Answer
+from sketchd.model.display import printable
+from sketchd.model.messages import Answer
 
 
 def query(

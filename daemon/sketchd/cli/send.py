@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 import typer
 
 from sketchd.cli.options import Json, Url, named_values
-from sketchd.display import printable
-from sketchd.messages import SketchdError
+from sketchd.model.display import printable
+from sketchd.model.messages import SketchdError
 
 _TIMEOUT = 120  # A daemon may have to compile its capture decoder first.
 _RETRY_FOR = 60
@@ -72,8 +72,8 @@ def send(
     """Send update lines, a table, a log or a capture."""
     from sketchd.cli.sending import job
     from sketchd.cli.sending.delivery import Delivery
+    from sketchd.cli.sending.input_file import InputFile
     from sketchd.cli.sending.request import Columns, Request
-    from sketchd.cli.sending.source import Source
     from sketchd.cli.sending.summary import print_summary, showing_progress
     from sketchd.client.transport import Transport
     from sketchd.formats.tables.dates import TimeSpelling
@@ -91,7 +91,7 @@ def send(
         times=TimeSpelling(_zone(timezone), date_order, numeric_time),
         exporter=exporter,
     )
-    source = Source(file, follow=follow)
+    source = InputFile(file, follow=follow)
     delivery = Delivery(Transport(url, None, _TIMEOUT, _RETRY_FOR), printable(source.name), speed)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -129,6 +129,6 @@ def _encoding(name: str | None) -> str | None:
 
 
 def _zone(name: str | None) -> tzinfo | None:
-    from sketchd.streams.calendar import zone_named
+    from sketchd.db.panes.calendar import zone_named
 
     return None if name is None else zone_named(name, "bad_argument")

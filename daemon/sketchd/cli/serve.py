@@ -55,7 +55,7 @@ def serve(
     log_format: Annotated[str | None, typer.Option(metavar="plain|json", help="Default: plain.")] = None,
 ) -> None:
     """Run the daemon. SIGHUP reloads its rules and receivers."""
-    from sketchd.config import load_config
+    from sketchd.app.config import load_config
 
     flags = {"http": http, "udp": udp, "tcp": tcp, "unix": unix, "statsd": statsd or None, "flows": flows}
     settings = flags | {"seed": seed, "clock": clock, "notify": notify or None}
@@ -64,8 +64,8 @@ def serve(
     settings |= {"nats": nats, "site": site, "hub": hub or None}
     loaded = load_config(config, settings, os.environ)
 
-    from sketchd.server.lifecycle import run_daemon
-    from sketchd.server.logs import start_logging
+    from sketchd.app.lifecycle import run_daemon
+    from sketchd.app.logs import start_logging
 
     start_logging(loaded.general.log_format)
     run_daemon(loaded, lambda: load_config(config, settings, os.environ))
@@ -76,15 +76,15 @@ def check(file: Annotated[Path, typer.Argument(help="A TOML config file.")]) -> 
     # The rules are tried on empty streams, which takes far less time than compiling the kernels.
     os.environ["NUMBA_DISABLE_JIT"] = "1"
 
-    from sketchd.config import load_config
-    from sketchd.display import printable
+    from sketchd.app.config import load_config
     from sketchd.formats.mappings import DEFAULT_MAPPINGS
+    from sketchd.model.display import printable
 
     config = load_config(
         file, {}, {name: text for name, text in os.environ.items() if name.endswith("_TOKEN")}
     )
 
-    from sketchd.server.service import Service
+    from sketchd.api.service import Service
 
     Service(config)
     counts = {table: len(getattr(config, table)) for table in ("standing", "streams", "receivers")}

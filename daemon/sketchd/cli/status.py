@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 
 from sketchd.cli.options import Json, Url, connect
 from sketchd.cli.output import counted, local_time, print_json, table
-from sketchd.display import format_bytes, memory_troubles
-from sketchd.messages import ClusterStatus, Status
+from sketchd.model.display import format_bytes, memory_troubles
+from sketchd.model.messages import ClusterStatus, Status
 
 _RECENT_REJECTS = 5
 

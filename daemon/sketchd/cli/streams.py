@@ -6,8 +6,8 @@ import typer
 
 from sketchd.cli.options import Json, Url, completing, connect
 from sketchd.cli.output import print_json, table
-from sketchd.display import format_bytes, printable
-from sketchd.messages import StreamInfo
+from sketchd.model.display import format_bytes, printable
+from sketchd.model.messages import StreamInfo
 
 app = typer.Typer(help="List the streams, or drop one.", subcommand_metavar="[drop NAME]")
 

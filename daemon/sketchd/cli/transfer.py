@@ -9,8 +9,8 @@ import typer
 
 from sketchd.cli.options import Json, Url
 from sketchd.cli.output import print_json
-from sketchd.display import format_bytes, printable
-from sketchd.messages import SketchdError
+from sketchd.model.display import format_bytes, printable
+from sketchd.model.messages import SketchdError
 
 _PATIENCE_SECONDS = 3600
 _OUTCOMES = {

@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 
 from sketchd.client.blocking import Client
-from sketchd.messages import Answer, Event
+from sketchd.model.messages import Answer, Event
 
 if TYPE_CHECKING:
     from sketchd.client.feeds import Feed

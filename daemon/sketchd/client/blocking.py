@@ -10,7 +10,7 @@ import msgspec
 from sketchd.client import columns
 from sketchd.client.columns import Key
 from sketchd.client.transport import Transport
-from sketchd.messages import (
+from sketchd.model.messages import (
     Answer,
     Event,
     Events,

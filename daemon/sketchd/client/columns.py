@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sized
 from itertools import repeat
 from typing import Any
 
-from sketchd.messages import SketchdError
-from sketchd.update_lines import LineWriter, encode_lines
+from sketchd.model.messages import SketchdError
+from sketchd.model.update_lines import LineWriter, encode_lines
 
 BATCH_UPDATES = 20_000
 _BATCH_BYTES = 1 << 20

@@ -10,7 +10,7 @@ import aiohttp
 import msgspec
 
 from sketchd.client.transport import Transport, encode_json, error_of, pauses
-from sketchd.messages import Answer, Event, Failure, Gap, Problem, SketchdError
+from sketchd.model.messages import Answer, Event, Failure, Gap, Problem, SketchdError
 
 T = TypeVar("T")
 Message = dict[str, Any]

@@ -14,7 +14,7 @@ from urllib.parse import urlencode, urlsplit
 
 import msgspec
 
-from sketchd.messages import Problem, Refusal, SketchdError
+from sketchd.model.messages import Problem, Refusal, SketchdError
 
 DEFAULT_URL = "http://127.0.0.1:7071"
 _MAX_IDLE_CONNECTIONS = 4

@@ -9,17 +9,17 @@ from typing import IO, Any, NamedTuple
 
 import msgspec
 
-from sketchd.cluster.records import End, Export, Site, check_seed, seed_mark
 from sketchd.cluster.replicas import Replicas
 from sketchd.cluster.settings import is_name
-from sketchd.messages import ImportedSite, SketchdError
+from sketchd.cluster.wire import End, Export, Site, check_seed, seed_mark
+from sketchd.db.catalog.streams import Stream
+from sketchd.db.head.series import Series
+from sketchd.db.layout import Layout
+from sketchd.db.sites import SITE, with_site, without_site
+from sketchd.model.messages import ImportedSite, SketchdError
 from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.frames import CorruptError, require
 from sketchd.storage.codec.series import CheckedSeries, load_settings, store_series, store_stream
-from sketchd.streams.layout import Layout
-from sketchd.streams.registry import Stream
-from sketchd.streams.series import Series
-from sketchd.streams.sites import SITE, with_site, without_site
 
 _GZIP = 16 + zlib.MAX_WBITS
 _BLOCK_BYTES = 1 << 20
@@ -64,7 +64,7 @@ def _as_copy(stream: Stream, series: Series, own_name: str) -> schema.Series:
     return msgspec.structs.replace(stored, labels=labels, remote=True)
 
 
-class Limits(NamedTuple):
+class ImportLimits(NamedTuple):
     """In bytes, after inflating."""
 
     file: int
@@ -82,7 +82,7 @@ class Import:
     """Reads the file twice, so that a bad one changes nothing and only one series is inflated at a time."""
 
     def __init__(
-        self, replicas: Replicas, own: Site, file: IO[bytes], limits: Limits, *, restore: bool
+        self, replicas: Replicas, own: Site, file: IO[bytes], limits: ImportLimits, *, restore: bool
     ) -> None:
         """With `restore`, the series of the daemon that wrote the file become this daemon's own."""
         self._replicas, self._own, self._restore = replicas, own, restore

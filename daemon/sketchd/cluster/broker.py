@@ -20,7 +20,7 @@ from nats.js import api
 from nats.js.errors import APIError, NoStreamResponseError, NotFoundError
 
 from sketchd.cluster.settings import ClusterSettings, is_name
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 
 _REQUEST_SECONDS = 4.0
 _RECONNECT_SECONDS = 0.5

@@ -9,17 +9,17 @@ import msgspec
 
 from sketchd.cluster.broker import Broker, BrokerError
 from sketchd.cluster.parts import MissingPartError, all_of, fetch_record
-from sketchd.cluster.records import Body, Head, Index, Part, Root, Site, check_seed
 from sketchd.cluster.replicas import Replicas
-from sketchd.messages import SketchdError
+from sketchd.cluster.wire import Body, Head, Index, Part, Root, Site, check_seed
+from sketchd.db.head.series import Series
+from sketchd.db.sites import with_site
+from sketchd.model.messages import SketchdError
 from sketchd.sketches import weights
 from sketchd.sketches.summary import Summary
 from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.frames import require
 from sketchd.storage.codec.series import check_labels
 from sketchd.storage.codec.summaries import load_summary
-from sketchd.streams.series import Series
-from sketchd.streams.sites import with_site
 
 _SERIES_AT_ONCE = 8
 
@@ -190,4 +190,4 @@ class Follower:
 class _Body(msgspec.Struct, frozen=True):
     whole: Summary
     recent: tuple[schema.Rows, ...]
-    also: dict[str, schema.Extra]
+    also: dict[str, schema.MethodSketch]

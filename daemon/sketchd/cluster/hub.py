@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 
 from sketchd.cluster.broker import Broker, BrokerError
 from sketchd.cluster.follower import Follower
-from sketchd.cluster.records import Wishes
 from sketchd.cluster.replicas import Replicas
 from sketchd.cluster.settings import ClusterSettings, is_name
 from sketchd.cluster.trouble import Trouble
-from sketchd.durations import to_seconds
-from sketchd.messages import SiteStatus, SketchdError
+from sketchd.cluster.wire import Wishes
+from sketchd.model.durations import to_seconds
+from sketchd.model.messages import SiteStatus, SketchdError
 from sketchd.storage.codec import frames
-from sketchd.waiting import nap
+from sketchd.work.waiting import nap
 
 _SITES_AT_ONCE = 8
 _LOOK_SECONDS = 2.0

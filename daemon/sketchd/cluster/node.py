@@ -10,12 +10,12 @@ from typing import IO, TYPE_CHECKING
 import msgspec
 
 from sketchd.cluster import archive
-from sketchd.cluster.records import Identity, Site
 from sketchd.cluster.replicas import Replicas
 from sketchd.cluster.settings import ClusterSettings, check_name
-from sketchd.durations import to_micros, to_seconds
+from sketchd.cluster.wire import Identity, Site
 from sketchd.engine import Internals
-from sketchd.messages import BrokerStatus, ClusterStatus, Imported, SiteStatus, SketchdError
+from sketchd.model.durations import to_micros, to_seconds
+from sketchd.model.messages import BrokerStatus, ClusterStatus, Imported, SiteStatus, SketchdError
 from sketchd.storage.codec import rows, summaries
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class Node:
 
     async def import_file(self, file: IO[bytes], largest_series: int, *, restore: bool) -> Imported:
         async with self._importing:
-            limits = archive.Limits(self._settings.max_import_bytes, largest_series)
+            limits = archive.ImportLimits(self._settings.max_import_bytes, largest_series)
             job = archive.Import(self.replicas, self._own_site(), file, limits, restore=restore)
             try:
                 await job.check()
@@ -150,7 +150,7 @@ class Node:
             self.replicas.engine.cautions.current = self._hub.warnings
 
 
-class IdentityLedger:
+class IdentityCheckpoint:
     """The identity stays with the data, so that a restart can be told from a second site of one name."""
 
     def __init__(self, node: Node) -> None:

@@ -6,17 +6,17 @@ from functools import partial
 import msgspec
 
 from sketchd.cluster.parts import Shelf, all_of
-from sketchd.cluster.records import Body, Head, Part
-from sketchd.hashing import HASH_RANGE
+from sketchd.cluster.wire import Body, Head, Part
+from sketchd.db.head.series import Series
+from sketchd.native.hashing import HASH_RANGE
 from sketchd.sketches import levels, table
 from sketchd.sketches.levels import Levels
 from sketchd.sketches.tape import Picks
 from sketchd.storage.codec import frames, schema
-from sketchd.storage.codec.extras import store_extra
+from sketchd.storage.codec.methods import store_extra
 from sketchd.storage.codec.rows import store_rows
 from sketchd.storage.codec.series import store_outline
 from sketchd.storage.codec.summaries import store_summary
-from sketchd.streams.series import Series
 
 _SMALLEST_PIECE_ROWS = 128
 

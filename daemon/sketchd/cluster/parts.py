@@ -14,7 +14,7 @@ import xxhash
 import zstandard
 
 from sketchd.cluster.broker import Broker
-from sketchd.cluster.records import Part
+from sketchd.cluster.wire import Part
 from sketchd.storage.codec import frames
 from sketchd.storage.codec.frames import Buffer, CorruptError, require
 

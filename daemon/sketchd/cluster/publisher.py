@@ -12,16 +12,16 @@ import msgspec
 from sketchd.cluster.broker import Broker, BrokerError
 from sketchd.cluster.outgoing import Outgoing
 from sketchd.cluster.parts import Shelf, all_of, fetch_record
-from sketchd.cluster.records import Head, Index, Part, Root, Wishes, seed_mark
 from sketchd.cluster.replicas import Replicas
 from sketchd.cluster.settings import ClusterSettings
 from sketchd.cluster.trouble import Trouble
-from sketchd.durations import to_micros, to_seconds
-from sketchd.messages import SketchdError
+from sketchd.cluster.wire import Head, Index, Part, Root, Wishes, seed_mark
+from sketchd.db.head.series import Series
+from sketchd.model.durations import to_micros, to_seconds
+from sketchd.model.messages import SketchdError
 from sketchd.storage.codec import frames
 from sketchd.storage.codec.frames import CorruptError
 from sketchd.storage.codec.series import store_stream
-from sketchd.streams.series import Series
 
 _SERIES_AT_ONCE = 8
 _WISH_SECONDS = 30.0

@@ -6,17 +6,17 @@ from typing import Any
 import msgspec
 import xxhash
 
-from sketchd.cluster.records import Site
-from sketchd.durations import parse_duration
+from sketchd.cluster.wire import Site
+from sketchd.db.catalog.streams import CHANGEABLE_SETTINGS, Stream
+from sketchd.db.head.series import Series
+from sketchd.db.settings import StreamSettings, parse_settings
+from sketchd.db.sites import SITE, Provenance
 from sketchd.engine import Internals
-from sketchd.messages import SketchdError
+from sketchd.model.durations import parse_duration
+from sketchd.model.messages import SketchdError
 from sketchd.sketches.summary import Summary
 from sketchd.storage.codec import schema
 from sketchd.storage.codec.series import CheckedSeries, load_settings
-from sketchd.streams.registry import CHANGEABLE_SETTINGS, Stream
-from sketchd.streams.series import Series
-from sketchd.streams.settings import StreamSettings, parse_settings
-from sketchd.streams.sites import SITE, Source
 
 # These act on updates as they arrive, so each daemon has its own.
 _ON_ARRIVAL = ("keep_labels", "only_in", "not_in", "bloom_capacity", "bloom_false_positives", "expire_after")
@@ -26,7 +26,7 @@ class Replicas:
     def __init__(self, engine: Internals) -> None:
         self.engine = engine
         self._registry = engine.registry
-        self.sites: dict[str, tuple[Source, Site]] = {}
+        self.sites: dict[str, tuple[Provenance, Site]] = {}
 
     def all_series(self) -> Iterator[tuple[Stream, Series]]:
         for stream in self._registry.streams.values():
@@ -86,7 +86,7 @@ class Replicas:
                 )
         return given
 
-    def _prepare(self, theirs: schema.Stream, source: Source) -> Stream:
+    def _prepare(self, theirs: schema.Stream, source: Provenance) -> Stream:
         """The stream that takes this one's series."""
         given = self.settings_for(theirs)
         if given is None:
@@ -96,7 +96,11 @@ class Replicas:
         return self._registry.configure(theirs.name, parse_settings(given), theirs.kind, declared)
 
     def install(
-        self, theirs: schema.Stream, stored: schema.Series, source: Source, summaries: Sequence[Summary] = ()
+        self,
+        theirs: schema.Stream,
+        stored: schema.Series,
+        source: Provenance,
+        summaries: Sequence[Summary] = (),
     ) -> Series:
         """Swaps in one series between two queries. If it is refused, its earlier copy stays."""
         registry = self._registry
@@ -132,7 +136,7 @@ class Replicas:
                     self._registry.drop(stream.name)
 
 
-class ImportLedger:
+class ImportCheckpoint:
     """Which sites the imported series belong to."""
 
     def __init__(self, replicas: Replicas) -> None:

@@ -7,8 +7,8 @@ from urllib.parse import urlsplit
 import msgspec
 from msgspec import Meta
 
-from sketchd.addresses import is_url
-from sketchd.durations import parse_duration, to_seconds
+from sketchd.model.addresses import is_url
+from sketchd.model.durations import parse_duration, to_seconds
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 0.05, 86_400

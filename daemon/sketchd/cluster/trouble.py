@@ -4,8 +4,8 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
-from sketchd.display import printable
-from sketchd.messages import SketchdError
+from sketchd.model.display import printable
+from sketchd.model.messages import SketchdError
 
 logger = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import Bytes
-from sketchd.intrinsics import BLOCK, first_equal, leading_zeros, store_word
-from sketchd.jit import inline_kernel, kernel
+from sketchd.model.batch import Bytes
+from sketchd.native.intrinsics import BLOCK, first_equal, leading_zeros, store_word
+from sketchd.native.jit import inline_kernel, kernel
 
 Keys = Sequence[str | bytes | int | float] | NDArray[Any]
 Offsets = NDArray[np.int64]

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sketchd.batch import (
+from sketchd.formats.column_text import Keys, Offsets, Spelled, spell_column
+from sketchd.model.batch import (
     MAX_DELTA,
     MAX_SECONDS,
     MAX_TEXT_BYTES,
@@ -19,11 +20,10 @@ from sketchd.batch import (
     Rejects,
     SeriesTable,
 )
-from sketchd.durations import SECOND
-from sketchd.formats.column_text import Keys, Offsets, Spelled, spell_column
-from sketchd.hashing import hash_spans
-from sketchd.jit import borrowing_kernel
-from sketchd.messages import Reject, SketchdError
+from sketchd.model.durations import SECOND
+from sketchd.model.messages import Reject, SketchdError
+from sketchd.native.hashing import hash_spans
+from sketchd.native.jit import borrowing_kernel
 
 _SLICE = 8192  # Small enough that a slice's records stay in the processor's cache.
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from sketchd.batch import Bytes
+from sketchd.model.batch import Bytes
 
 Sender = tuple[str, int]
 

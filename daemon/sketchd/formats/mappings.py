@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple
 
 import msgspec
 
-from sketchd.batch import SeriesName
-from sketchd.messages import SketchdError
-from sketchd.shapes import nearest
+from sketchd.model.batch import SeriesName
+from sketchd.model.messages import SketchdError
+from sketchd.model.validation import nearest
 
 EXPORTER_LABEL = "exporter"
 ADDRESS_FIELDS = ("src", "dst")
@@ -44,7 +44,7 @@ Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 Weight = Literal["records", "packets", "bytes"]
 
 
-class Part(NamedTuple):
+class KeyPart(NamedTuple):
     """One field of a key, group or label."""
 
     field: str
@@ -52,10 +52,10 @@ class Part(NamedTuple):
     """The bits kept of an IPv4 and of an IPv6 address."""
 
 
-Parts = tuple[Part, ...]
+Parts = tuple[KeyPart, ...]
 
 
-class Span(NamedTuple):
+class ValueRange(NamedTuple):
     """The numbers whose bits under `mask` lie from `low` to `high`."""
 
     low: int
@@ -67,7 +67,7 @@ class Filter(NamedTuple):
     """Passes a flow whose field is in any one of `choices`."""
 
     field: str
-    choices: tuple[Network | Span, ...]
+    choices: tuple[Network | ValueRange, ...]
 
 
 class FlowMapping(NamedTuple):
@@ -80,8 +80,8 @@ class FlowMapping(NamedTuple):
 
 
 DEFAULT_MAPPINGS = (
-    FlowMapping("src", key=(Part("src"),), group=(Part("dst"),)),
-    FlowMapping("dst", key=(Part("dst"),), group=(Part("src"),)),
+    FlowMapping("src", key=(KeyPart("src"),), group=(KeyPart("dst"),)),
+    FlowMapping("dst", key=(KeyPart("dst"),), group=(KeyPart("src"),)),
 )
 
 
@@ -136,18 +136,18 @@ def _parse_parts(given: str | list[str]) -> Parts:
     return tuple(map(_parse_part, [given] if isinstance(given, str) else given))
 
 
-def _parse_part(text: str) -> Part:
+def _parse_part(text: str) -> KeyPart:
     field, slash, lengths = text.partition("/")
     _require_known(field, FIELDS, "field")
     if not slash:
-        return Part(field)
+        return KeyPart(field)
     if field not in ADDRESS_FIELDS:
         raise ValueError(f"`{text}`: only src and dst take a prefix length")
     if match := re.fullmatch(r"([0-9]{1,3})(?:/([0-9]{1,3}))?", lengths):
         first = int(match[1])
         ipv4, ipv6 = (first, int(match[2])) if match[2] else (min(first, 32), first)
         if ipv4 <= 32 and ipv6 <= 128:
-            return Part(field, (ipv4, ipv6))
+            return KeyPart(field, (ipv4, ipv6))
     raise ValueError(f"`{text}` is not a prefix; write {field}/24, or {field}/24/48 for IPv4 and IPv6")
 
 
@@ -169,21 +169,21 @@ def _parse_network(field: str, text: str) -> Network:
         ) from None
 
 
-def _parse_span(field: str, text: str) -> Span:
+def _parse_span(field: str, text: str) -> ValueRange:
     largest = LARGEST_VALUES[field]
     if match := re.fullmatch(r"([0-9]{1,10})(?: *- *([0-9]{1,10}))?", text):
         low, high = int(match[1]), int(match[2] or match[1])
         if low <= high <= largest:
-            return Span(low, high)
+            return ValueRange(low, high)
     elif field == "protocol":
         _require_known(text, PROTOCOLS, "protocol")
-        return Span(PROTOCOLS[text], PROTOCOLS[text])
+        return ValueRange(PROTOCOLS[text], PROTOCOLS[text])
     elif field == "tcp_flags" and text:
         return _parse_flags(text)
     raise ValueError(f"`where.{field}`: {text!r} is not a number from 0 to {largest}, or a range like 1-99")
 
 
-def _parse_flags(text: str) -> Span:
+def _parse_flags(text: str) -> ValueRange:
     """`syn,!ack` has SYN set and ACK clear, whatever the other flags are."""
     mask = wanted = 0
     for word in re.split(r"[, ]+", text):
@@ -191,7 +191,7 @@ def _parse_flags(text: str) -> Span:
         _require_known(name, _TCP_FLAGS, "TCP flag")
         mask |= _TCP_FLAGS[name]
         wanted |= _TCP_FLAGS[name] if name == word else 0
-    return Span(wanted, wanted, mask)
+    return ValueRange(wanted, wanted, mask)
 
 
 def _require_known(name: str, known: Collection[str], what: str) -> None:

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from sketchd.query.estimate import Estimate, Ranked
 from sketchd.query.estimators import counts, distinct, joins, keys, numeric, spread
+from sketchd.query.statistics.estimate import Estimate, Ranked
 
 MAX_LISTED_KEYS = 10_000
 

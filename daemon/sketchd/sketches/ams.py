@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sketchd.hashing import mix
-from sketchd.jit import inline_kernel, kernel
+from sketchd.native.hashing import mix
+from sketchd.native.jit import inline_kernel, kernel
 from sketchd.sketches.arrays import Floats, Hashes, power_of_two_from
 
 ROWS = 3

@@ -6,8 +6,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.intrinsics import leading_zeros
-from sketchd.jit import borrowing_kernel, kernel
+from sketchd.native.intrinsics import leading_zeros
+from sketchd.native.jit import borrowing_kernel, kernel
 
 Hashes = NDArray[np.uint64]
 Floats = NDArray[np.float64]

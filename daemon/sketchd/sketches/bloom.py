@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from sketchd.hashing import mix
-from sketchd.jit import inline_kernel
+from sketchd.native.hashing import mix
+from sketchd.native.jit import inline_kernel
 from sketchd.sketches.arrays import Hashes, Integers
 
 FIRST_WORD, WORDS, PROBES, KEYS = range(4)

@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from sketchd.batch import Bytes
-from sketchd.decimals import parse_decimal
-from sketchd.jit import kernel
+from sketchd.model.batch import Bytes
+from sketchd.native.decimals import parse_decimal
+from sketchd.native.jit import kernel
 from sketchd.sketches.arrays import Floats, Hashes, Integers
 from sketchd.sketches.table import KeyTable
 from sketchd.sketches.tally import Tally

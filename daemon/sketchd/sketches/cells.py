@@ -13,10 +13,10 @@ further keys alone. This peeling empties a table that holds up to about 0.77 key
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import Bytes
-from sketchd.hashing import HASH_BITS, hash_span, mix
-from sketchd.intrinsics import add_four_residues, leading_zeros, load_byte, prefetch
-from sketchd.jit import borrowing_kernel, inline_kernel, kernel
+from sketchd.model.batch import Bytes
+from sketchd.native.hashing import HASH_BITS, hash_span, mix
+from sketchd.native.intrinsics import add_four_residues, leading_zeros, load_byte, prefetch
+from sketchd.native.jit import borrowing_kernel, inline_kernel, kernel
 from sketchd.sketches import modular
 from sketchd.sketches.arrays import Floats, Hashes, Integers
 from sketchd.sketches.tape import LONGEST_SHORT_KEY, Picks, hash_at, key_at, picked, short_key_at

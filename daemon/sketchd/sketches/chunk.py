@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.batch import Bytes
-from sketchd.caching import cached_property
-from sketchd.durations import SECOND
-from sketchd.hashing import HASH_BITS, HASH_RANGE, mix
-from sketchd.jit import borrowing_kernel, kernel
+from sketchd.model.batch import Bytes
+from sketchd.model.durations import SECOND
+from sketchd.native.caching import cached_property
+from sketchd.native.hashing import HASH_BITS, HASH_RANGE, mix
+from sketchd.native.jit import borrowing_kernel, kernel
 from sketchd.sketches import ams, buckets, cells, table, weights
 from sketchd.sketches.arrays import Floats, Hashes, Integers, rows_below, sorted_distinct
 from sketchd.sketches.heavy import Heavy, heaviest

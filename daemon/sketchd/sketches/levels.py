@@ -18,7 +18,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from sketchd.hashing import HASH_BITS, HASH_RANGE
+from sketchd.native.hashing import HASH_BITS, HASH_RANGE
 from sketchd.sketches import table
 from sketchd.sketches.arrays import Floats, Hashes, Integers, order_of, power_of_two_from, rows_below
 from sketchd.sketches.cells import CELL_WORDS, Cells, add_cells, add_keys, grown, peel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketchd.jit import inline_kernel, kernel
+from sketchd.native.jit import inline_kernel, kernel
 
 PRIME = np.uint64((1 << 61) - 1)
 _SIGNED_PRIME = (1 << 61) - 1

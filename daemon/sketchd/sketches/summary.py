@@ -10,7 +10,7 @@ from itertools import zip_longest
 import msgspec
 import numpy as np
 
-from sketchd.caching import cached_property
+from sketchd.native.caching import cached_property
 from sketchd.sketches import ams, heavy, table, timeline, weights
 from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, bytes_held, sorted_distinct
 from sketchd.sketches.chunk import GROUP, Chunk

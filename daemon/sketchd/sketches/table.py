@@ -14,8 +14,8 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from sketchd.hashing import HASH_RANGE
-from sketchd.jit import kernel
+from sketchd.native.hashing import HASH_RANGE
+from sketchd.native.jit import kernel
 from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers, Mask, order_of
 
 NO_LIMIT = 1 << 40

@@ -4,10 +4,10 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import Bytes
-from sketchd.hashing import HASH_RANGE
-from sketchd.intrinsics import BUCKET, first_free_or_alike, prefetch
-from sketchd.jit import borrowing_kernel, inline_kernel, kernel
+from sketchd.model.batch import Bytes
+from sketchd.native.hashing import HASH_RANGE
+from sketchd.native.intrinsics import BUCKET, first_free_or_alike, prefetch
+from sketchd.native.jit import borrowing_kernel, inline_kernel, kernel
 from sketchd.sketches.arrays import Floats, Hashes, Integers, order_of, rows_below
 from sketchd.sketches.table import LAST_TIME, NEGATED_FIRST_TIME, NO_LIMIT, KeyTable
 from sketchd.sketches.tape import Picks, picked, time_at, weight_at

@@ -10,10 +10,10 @@ has 0 for its length there, and its true length in place of a short key.
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import RECORD, Bytes, Records, Rows
-from sketchd.hashing import load_bytes
-from sketchd.intrinsics import load_byte, load_word, prefetch, store_word
-from sketchd.jit import inline_kernel, kernel
+from sketchd.model.batch import RECORD, Bytes, Records, Rows
+from sketchd.native.hashing import load_bytes
+from sketchd.native.intrinsics import load_byte, load_word, prefetch, store_word
+from sketchd.native.jit import inline_kernel, kernel
 from sketchd.sketches.texts import WORD_PAIR, copy_text
 
 Picks = NDArray[np.uint32]

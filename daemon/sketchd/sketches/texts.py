@@ -6,10 +6,10 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import Bytes
-from sketchd.decimals import parse_decimal
-from sketchd.intrinsics import copy_two_words
-from sketchd.jit import inline_kernel, kernel
+from sketchd.model.batch import Bytes
+from sketchd.native.decimals import parse_decimal
+from sketchd.native.intrinsics import copy_two_words
+from sketchd.native.jit import inline_kernel, kernel
 from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers, order_of
 from sketchd.sketches.table import locate
 

@@ -5,9 +5,9 @@ Totals are cheap, so they are kept finer than panes, and `count` has sharper edg
 
 import numpy as np
 
-from sketchd.batch import Bytes
-from sketchd.durations import SECOND
-from sketchd.jit import kernel
+from sketchd.model.batch import Bytes
+from sketchd.model.durations import SECOND
+from sketchd.native.jit import kernel
 from sketchd.sketches.arrays import Floats, Hashes, Integers
 from sketchd.sketches.table import LAST_TIME, NEGATED_FIRST_TIME, KeyTable
 from sketchd.sketches.tape import Picks, picked, time_at, weight_at

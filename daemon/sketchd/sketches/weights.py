@@ -18,7 +18,7 @@ import math
 
 import numpy as np
 
-from sketchd.jit import inline_kernel, kernel
+from sketchd.native.jit import inline_kernel, kernel
 from sketchd.sketches.arrays import Floats
 
 CERTAIN, LOG_ABSENCE, K1, K2, K3, K4, K5, K6 = range(8)

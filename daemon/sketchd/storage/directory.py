@@ -15,11 +15,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
 
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 from sketchd.storage.appender import sync_path
 from sketchd.storage.codec import frames
+from sketchd.storage.codec.files import Origin
 from sketchd.storage.codec.frames import CorruptError, require
-from sketchd.storage.records import Origin
 
 Kind = Literal["journal", "snapshot"]
 

@@ -4,22 +4,24 @@ from pathlib import Path
 
 from sketchd.engine import Internals
 from sketchd.storage.appender import Appender
+from sketchd.storage.changes import ChangeBuffer
+from sketchd.storage.checkpoints import Checkpoints
 from sketchd.storage.codec import frames
-from sketchd.storage.ledgers import Ledgers
-from sketchd.storage.recording import Recorder
-from sketchd.storage.records import Change, Commit, EntryChanges, Named, Origin
+from sketchd.storage.codec.files import Change, Commit, EntryChanges, Numbered, Origin
 
 # What replaying a commit costs beyond its rows, generously.
 _COMMIT_SECONDS = 1e-4
 
 
 class Journal:
-    """Call it only between turns of the event loop, when the engine and the ledgers agree."""
+    """Call it only between turns of the event loop, when the engine and the checkpoints agree."""
 
-    def __init__(self, engine: Internals, recorder: Recorder, ledgers: Ledgers, next_commit: int) -> None:
+    def __init__(
+        self, engine: Internals, recorder: ChangeBuffer, checkpoints: Checkpoints, next_commit: int
+    ) -> None:
         self._engine = engine
         self._recorder = recorder
-        self._ledgers = ledgers
+        self._checkpoints = checkpoints
         self.file: Appender | None = None
         """None while commits are being thrown away."""
         self.next_commit = next_commit
@@ -28,7 +30,7 @@ class Journal:
         self.size = 0
         self._now = engine.now
 
-    def begin(self, path: Path, origin: Origin, names: tuple[Named, ...]) -> None:
+    def begin(self, path: Path, origin: Origin, names: tuple[Numbered, ...]) -> None:
         """Goes on in a new file. Call `seal` first."""
         self.file = self.file or Appender()
         self.file.open(path)
@@ -37,7 +39,7 @@ class Journal:
 
     def seal(self) -> None:
         """Makes one commit of all that changed since the last, if anything did."""
-        changes, entries = self._recorder.take(), self._ledgers.take_changes()
+        changes, entries = self._recorder.take(), self._checkpoints.take_changes()
         # On the wall clock time alone is no change, so an idle daemon leaves the disk alone.
         if changes or entries or (self._engine.clock == "event" and self._engine.now != self._now):
             self._append(changes, entries)

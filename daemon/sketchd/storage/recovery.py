@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
-from sketchd.durations import to_seconds
 from sketchd.engine import Internals
-from sketchd.messages import SketchdError
+from sketchd.model.durations import to_seconds
+from sketchd.model.messages import SketchdError
 from sketchd.storage.appender import sync_path
 from sketchd.storage.codec import frames, rows, summaries
+from sketchd.storage.codec.files import Commit, Entries, Origin, apply_entries
 from sketchd.storage.codec.frames import CorruptError, require
 from sketchd.storage.directory import Directory, Kind, read_frames
-from sketchd.storage.records import Commit, Entries, Origin, apply_entries
 from sketchd.storage.replay import Replayer
 from sketchd.storage.snapshots import load_snapshot
 

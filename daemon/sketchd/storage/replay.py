@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from sketchd.batch import Batch, SeriesTable
+from sketchd.db.catalog.bloom_filters import NO_FILTER, NOT_IN, ONLY_IN
+from sketchd.db.head.series import Series
+from sketchd.db.head.tails import Slots
 from sketchd.engine import Internals
+from sketchd.model.batch import Batch, SeriesTable
 from sketchd.sketches.arrays import Mask
 from sketchd.storage.codec import schema
+from sketchd.storage.codec.files import Change, Dropped, Numbered, Removed
 from sketchd.storage.codec.frames import require
 from sketchd.storage.codec.rows import load_rows
 from sketchd.storage.codec.series import CheckedSeries, check_labels, load_stream, stream_named
-from sketchd.storage.records import Change, Dropped, Named, Removed
-from sketchd.streams.gates import NO_FILTER, NOT_IN, ONLY_IN
-from sketchd.streams.series import Series
-from sketchd.streams.tails import Slots
 
 _UNNAMED = -1
 
@@ -38,7 +38,7 @@ class Replayer:
                 home = stream_named(change.stream, self._registry)
                 require(change.labels in home.series, "a series is replaced that does not exist")
                 CheckedSeries(change, home, self._seed).install(self._registry)
-            case Named():
+            case Numbered():
                 self._name(change)
             case Removed(number):
                 require(number in self._named, "a series is removed that does not exist")
@@ -52,7 +52,7 @@ class Replayer:
                 )
                 self._registry.drop(stream)
 
-    def _name(self, named: Named) -> None:
+    def _name(self, named: Numbered) -> None:
         stream = stream_named(named.stream, self._registry)
         check_labels(named.labels)
         series = stream.series.get(named.labels) or self._registry.add_series(stream, named.labels)

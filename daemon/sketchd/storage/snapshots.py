@@ -9,9 +9,12 @@ import asyncio
 import time
 from pathlib import Path
 
+from sketchd.db.head.series import Series
 from sketchd.engine import Internals
 from sketchd.storage.appender import Appender
+from sketchd.storage.changes import is_stored
 from sketchd.storage.codec import frames, schema
+from sketchd.storage.codec.files import Contents, Entries, Numbered, Origin
 from sketchd.storage.codec.frames import require
 from sketchd.storage.codec.series import (
     load_bloom,
@@ -22,9 +25,6 @@ from sketchd.storage.codec.series import (
     store_stream,
 )
 from sketchd.storage.directory import read_frames
-from sketchd.storage.recording import is_stored
-from sketchd.storage.records import Contents, Entries, Named, Origin
-from sketchd.streams.series import Series
 
 _SLICE_SECONDS = 0.005
 _BLOCK_BYTES = 1 << 21
@@ -34,7 +34,7 @@ _SYNC_BYTES = 1 << 24
 
 class Snapshot:
     def __init__(
-        self, path: Path, origin: Origin, engine: Internals, names: tuple[Named, ...], entries: Entries
+        self, path: Path, origin: Origin, engine: Internals, names: tuple[Numbered, ...], entries: Entries
     ) -> None:
         """From now until `write` returns, `rescue` must hear of each series before it is rewritten."""
         registry, filters = engine.registry, engine.registry.filters

@@ -10,17 +10,17 @@ import logging
 import time
 from collections.abc import AsyncIterator, Mapping
 
+from sketchd.db.catalog.reconcile import reconcile
 from sketchd.engine import Internals
-from sketchd.messages import SketchdError, StorageStatus, spell
+from sketchd.model.messages import SketchdError, StorageStatus, spell
+from sketchd.storage.changes import ChangeBuffer, all_names
+from sketchd.storage.checkpoints import Checkpoint, Checkpoints
 from sketchd.storage.directory import Directory, partial
 from sketchd.storage.journal import Journal
-from sketchd.storage.ledgers import Ledger, Ledgers
-from sketchd.storage.reconcile import reconcile
-from sketchd.storage.recording import Recorder, all_names
 from sketchd.storage.recovery import Recovered
 from sketchd.storage.settings import StorageSettings
 from sketchd.storage.snapshots import Snapshot
-from sketchd.waiting import nap
+from sketchd.work.waiting import nap
 
 SEAL_SECONDS = 0.2
 SYNC_SECONDS = 0.4
@@ -38,20 +38,20 @@ class Store:
         settings: StorageSettings,
         engine: Internals,
         recovered: Recovered,
-        ledgers: Mapping[str, Ledger],
+        checkpoints: Mapping[str, Checkpoint],
     ) -> None:
-        """Takes over a recovered engine, and restores the ledgers. Needs a running event loop."""
+        """Takes over a recovered engine, and restores the checkpoints. Needs a running event loop."""
         self._directory = directory
         self._settings = settings
         self._engine = engine
         self._loop = asyncio.get_running_loop()
-        self._recorder = Recorder(engine.registry, lambda: self._sealing.set())
+        self._recorder = ChangeBuffer(engine.registry, lambda: self._sealing.set())
         self._recorder.work = recovered.replay_seconds
         engine.registry.observer = self._recorder
         names = all_names(engine.registry)
         self.warnings = recovered.warnings + reconcile(engine.registry)
-        self._ledgers = Ledgers(ledgers, recovered.entries)
-        self._journal = Journal(engine, self._recorder, self._ledgers, recovered.next_commit)
+        self._checkpoints = Checkpoints(checkpoints, recovered.entries)
+        self._journal = Journal(engine, self._recorder, self._checkpoints, recovered.next_commit)
         self._journal.size = recovered.journal_bytes
         first = recovered.next_commit
         self._journal.begin(directory.file("journal", first), directory.origin(first), names)
@@ -126,7 +126,7 @@ class Store:
         # After a gap, the new journal means nothing without this snapshot.
         journal.begin(partial(journal_path) if mending else journal_path, origin, names)
         file = journal.file
-        snapshot = Snapshot(partial(path), origin, self._engine, names, self._ledgers.entries)
+        snapshot = Snapshot(partial(path), origin, self._engine, names, self._checkpoints.entries)
         self._recorder.on_rewrite = snapshot.rescue
         try:
             await snapshot.write()

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
-from sketchd.display import printable
-from sketchd.messages import Row
+from sketchd.model.display import printable
+from sketchd.model.messages import Row
 from sketchd_dashboard.figures import compact, figure
 from sketchd_dashboard.markup import Html, tag
 

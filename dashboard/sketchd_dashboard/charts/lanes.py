@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from sketchd_dashboard.charts.axes import TimeAxis
 from sketchd_dashboard.figures import span as length_of
 from sketchd_dashboard.markup import Html, tag
-from sketchd_dashboard.timeline import Span
+from sketchd_dashboard.timeline import Period
 
 
-def lanes(spans: Sequence[Span], times: TimeAxis) -> Html:
-    def bar(span: Span) -> Html:
+def lanes(spans: Sequence[Period], times: TimeAxis) -> Html:
+    def bar(span: Period) -> Html:
         title = f"{span.state} for {length_of(span.end - span.start)}"
         return tag(f"div.{span.state}", style=times.extent(span.start, span.end), title=title)
 

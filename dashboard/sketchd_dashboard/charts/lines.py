@@ -6,12 +6,12 @@ from datetime import tzinfo
 from itertools import groupby
 from typing import NamedTuple
 
-from sketchd.display import printable
-from sketchd.messages import Row
+from sketchd.model.display import printable
+from sketchd.model.messages import Row
 from sketchd_dashboard.charts.axes import HUGE, AmountAxis, TimeAxis
 from sketchd_dashboard.figures import figure
 from sketchd_dashboard.markup import Html, join, tag
-from sketchd_dashboard.timeline import Span
+from sketchd_dashboard.timeline import Period
 
 # After Okabe and Ito's palette for colour blindness, moved to tones that show on white and on near black.
 COLOURS = ("#2b7fd4", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c8c8c", "#a89b00", "#8a63d2")
@@ -43,7 +43,7 @@ def time_chart(
     now: float,
     zone: tzinfo,
     thresholds: Collection[float] = (),
-    firing: Sequence[Span] = (),
+    firing: Sequence[Period] = (),
     chosen: tuple[float, float] | None = None,
 ) -> Html:
     """From the first point after `start`. `chosen` is a stretch of time to outline."""

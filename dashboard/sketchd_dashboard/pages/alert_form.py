@@ -8,8 +8,8 @@ from typing import Any
 import msgspec
 import streamlit as st
 
-from sketchd.display import printable
-from sketchd.messages import Rule, SketchdError, Standing
+from sketchd.model.display import printable
+from sketchd.model.messages import Rule, SketchdError, Standing
 from sketchd_dashboard import address, conditions, panels, queries, sources
 from sketchd_dashboard.conditions import COMPARISONS, Condition
 from sketchd_dashboard.figures import counted

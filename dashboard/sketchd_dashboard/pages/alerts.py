@@ -4,7 +4,7 @@ from functools import partial
 
 import streamlit as st
 
-from sketchd.messages import Event, SketchdError, Standing
+from sketchd.model.messages import Event, SketchdError, Standing
 from sketchd_dashboard import address, links, panels
 from sketchd_dashboard.charts.axes import TimeAxis
 from sketchd_dashboard.charts.lanes import lanes
@@ -15,7 +15,7 @@ from sketchd_dashboard.pages import alert_form
 from sketchd_dashboard.panels import card, heading
 from sketchd_dashboard.rule_views import active_alerts, by_urgency, keys_link, rule_badge
 from sketchd_dashboard.screen import Screen
-from sketchd_dashboard.timeline import Span
+from sketchd_dashboard.timeline import Period
 from sketchd_dashboard.trace import KEPT_SECONDS, height
 
 _MAX_ALERTS = 20
@@ -100,7 +100,7 @@ def _rule_row(rule: Standing) -> list[str]:
     ]
 
 
-def _lanes(screen: Screen, spans: list[Span]) -> Html:
+def _lanes(screen: Screen, spans: list[Period]) -> Html:
     earliest = screen.now - KEPT_SECONDS
     recent = sorted((span for span in spans if span.end >= earliest), key=lambda span: -span.end)
     names = list(dict.fromkeys(span.rule for span in recent))[:_MAX_LANES]

@@ -4,8 +4,8 @@ from functools import partial
 
 import streamlit as st
 
-from sketchd.display import format_bytes, memory_troubles
-from sketchd.messages import SiteStatus, Status
+from sketchd.model.display import format_bytes, memory_troubles
+from sketchd.model.messages import SiteStatus, Status
 from sketchd_dashboard import address, panels, sources
 from sketchd_dashboard.figures import Figure, counted, roughly
 from sketchd_dashboard.links import link

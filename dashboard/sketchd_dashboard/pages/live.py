@@ -6,8 +6,8 @@ from itertools import combinations
 
 import streamlit as st
 
-from sketchd.display import format_bytes
-from sketchd.messages import Standing
+from sketchd.model.display import format_bytes
+from sketchd.model.messages import Standing
 from sketchd_dashboard import address, links, panels, queries, sources
 from sketchd_dashboard.figures import roughly
 from sketchd_dashboard.links import link

@@ -6,8 +6,8 @@ from functools import partial
 import streamlit as st
 from msgspec import UNSET
 
-from sketchd.display import format_row
-from sketchd.messages import Answer
+from sketchd.model.display import format_row
+from sketchd.model.messages import Answer
 from sketchd_dashboard import address, conditions, links, panels, queries, sources
 from sketchd_dashboard.export import as_csv
 from sketchd_dashboard.feed import Reading

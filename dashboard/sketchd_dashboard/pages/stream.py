@@ -5,8 +5,8 @@ from functools import partial
 
 import streamlit as st
 
-from sketchd.display import format_bytes, format_number
-from sketchd.messages import StreamInfo
+from sketchd.model.display import format_bytes, format_number
+from sketchd.model.messages import StreamInfo
 from sketchd_dashboard import address, links, panels, queries, sources
 from sketchd_dashboard.feed import ONCE, Reading
 from sketchd_dashboard.figures import Figure, roughly

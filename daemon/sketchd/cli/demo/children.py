@@ -7,7 +7,7 @@ import sys
 import threading
 from typing import Self
 
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 
 SERVE_READY = r"ready at (http://\S+)"
 

@@ -8,14 +8,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 
-from sketchd.addresses import parse_address
 from sketchd.cli.alert import event_line
 from sketchd.cli.demo import sites, traffic
 from sketchd.cli.demo.children import SERVE_READY, Child, sketchd
 from sketchd.cli.output import warn
 from sketchd.client import Client
 from sketchd.client.transport import DEFAULT_URL
-from sketchd.messages import SketchdError
+from sketchd.model.addresses import parse_address
+from sketchd.model.messages import SketchdError
 
 _STEP_SECONDS = 0.1
 _DATAGRAM_BYTES = 1400

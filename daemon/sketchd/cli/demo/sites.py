@@ -6,7 +6,7 @@ import tempfile
 from contextlib import ExitStack
 
 from sketchd.cli.demo.children import SERVE_READY, Child, sketchd
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 
 SHARES = {"ams": 5, "fra": 3, "nyc": 2}
 RULES = {

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from sketchd.cli.sending.delivery import Delivery
 from sketchd.formats.captures.framing import is_capture
 from sketchd.formats.captures.pieces import CaptureSplitter
-from sketchd.messages import Reject
+from sketchd.model.messages import Reject
 
 __all__ = ["is_capture", "send_capture"]
 

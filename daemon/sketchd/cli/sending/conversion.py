@@ -6,7 +6,7 @@ from sketchd.cli.sending.request import Columns
 from sketchd.formats.tables.dates import TimeReader
 from sketchd.formats.tables.numbers import parse_delta, parse_probability
 from sketchd.formats.tables.rows import CellError, Reader
-from sketchd.update_lines import LineWriter
+from sketchd.model.update_lines import LineWriter
 
 
 class Converter:

@@ -5,7 +5,7 @@ from pathlib import PurePath
 
 from sketchd.formats.tables.access_log import looks_like_log
 from sketchd.formats.tables.json_lines import objects_in
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 
 _JUDGED_LINES = 50
 _FOREIGN = {

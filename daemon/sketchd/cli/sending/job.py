@@ -8,11 +8,11 @@ from itertools import chain
 from sketchd.cli.sending.capture import is_capture, send_capture
 from sketchd.cli.sending.delivery import Delivery
 from sketchd.cli.sending.detection import detect_format, has_content, refuse_foreign
+from sketchd.cli.sending.input_file import InputFile
 from sketchd.cli.sending.request import Request
-from sketchd.cli.sending.source import Source
 from sketchd.cli.sending.table import send_table
 from sketchd.formats.tables.text import Block, blocks, peek
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 
 _CAPTURE_READ_BYTES = 1 << 20  # Each read is one post, and packets take more bytes than rows.
 _RECORDED_TIME = re.compile(
@@ -20,7 +20,7 @@ _RECORDED_TIME = re.compile(
 )
 
 
-def run(request: Request, source: Source, delivery: Delivery) -> None:
+def run(request: Request, source: InputFile, delivery: Delivery) -> None:
     with suppress(EOFError):
         _send_files(request, source, delivery)
     if source.was_cut_off:
@@ -28,7 +28,7 @@ def run(request: Request, source: Source, delivery: Delivery) -> None:
     delivery.flush()
 
 
-def _send_files(request: Request, source: Source, delivery: Delivery) -> None:
+def _send_files(request: Request, source: InputFile, delivery: Delivery) -> None:
     files = source.files()
     head, chunks = peek(next(files))
     files = chain([chunks], files)
@@ -43,7 +43,7 @@ def _send_files(request: Request, source: Source, delivery: Delivery) -> None:
         _send_text(request, source, text, delivery)
 
 
-def _send_text(request: Request, source: Source, text: Iterator[Block], delivery: Delivery) -> None:
+def _send_text(request: Request, source: InputFile, text: Iterator[Block], delivery: Delivery) -> None:
     if request.exporter is not None:
         raise SketchdError("bad_argument", f"--exporter is for captures, and {source.name} is not one")
     lines: list[str] = []

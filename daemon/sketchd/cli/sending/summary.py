@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 
 from sketchd.cli.output import counted, print_json, table, warn
 from sketchd.cli.sending.delivery import Delivery
-from sketchd.cli.sending.source import Source
-from sketchd.display import format_bytes, printable
+from sketchd.cli.sending.input_file import InputFile
+from sketchd.model.display import format_bytes, printable
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
 
 @contextmanager
-def showing_progress(source: Source, delivery: Delivery) -> Iterator[None]:
+def showing_progress(source: InputFile, delivery: Delivery) -> Iterator[None]:
     """A line that redraws itself, if stderr is a terminal and nobody is typing the input there."""
     if not sys.stderr.isatty() or (source.name == "stdin" and os.isatty(0)):
         yield

@@ -6,15 +6,23 @@ from itertools import chain
 
 from sketchd.cli.sending.conversion import Converter
 from sketchd.cli.sending.delivery import Delivery
+from sketchd.cli.sending.input_file import InputFile
 from sketchd.cli.sending.request import Request
-from sketchd.cli.sending.source import Source
 from sketchd.formats.tables.access_log import AccessLogReader
 from sketchd.formats.tables.dates import TimeReader
 from sketchd.formats.tables.delimited import DelimitedReader
 from sketchd.formats.tables.json_lines import JsonLinesReader
-from sketchd.formats.tables.rows import AmbiguousError, CellError, Dialect, Reader, Row, list_columns, reject
+from sketchd.formats.tables.rows import (
+    AmbiguousError,
+    CellError,
+    Dialect,
+    Reader,
+    TableRow,
+    list_columns,
+    reject,
+)
 from sketchd.formats.tables.text import Block, blocks
-from sketchd.messages import Reject, SketchdError
+from sketchd.model.messages import Reject, SketchdError
 
 ReaderType = Callable[[Sequence[str], Sequence[str], Dialect], Reader]
 
@@ -29,7 +37,7 @@ _PATIENCE_LINES = 20
 
 
 def send_table(
-    format_name: str, request: Request, source: Source, text: Iterator[Block], delivery: Delivery
+    format_name: str, request: Request, source: InputFile, text: Iterator[Block], delivery: Delivery
 ) -> None:
     columns = request.columns
     clock = columns.time
@@ -50,7 +58,7 @@ def send_table(
     def recorded_times() -> Iterator[str]:
         again = source.again()
         visible = head if again is None else _from_line(head[0].first, again, request.encoding)
-        return (row.cells[0] for rows in reader.read(visible) for row in rows if isinstance(row, Row))
+        return (row.cells[0] for rows in reader.read(visible) for row in rows if isinstance(row, TableRow))
 
     times = TimeReader(request.times, recorded_times)
     converter = Converter(request.stream, columns, wanted, clock, reader, times)
@@ -82,7 +90,7 @@ def _open_reader(
             head.append(more)
 
 
-def _from_line(first: int, source: Source, encoding: str | None) -> Iterator[Block]:
+def _from_line(first: int, source: InputFile, encoding: str | None) -> Iterator[Block]:
     """Blocks that begin where the head does: a layout counts its lines from there."""
     for file in source.files():
         for block in blocks(file, encoding):
@@ -90,7 +98,7 @@ def _from_line(first: int, source: Source, encoding: str | None) -> Iterator[Blo
             yield Block(block.first + skipped, block.lines[skipped:], [])
 
 
-def _send_rows(rows: Iterable[Row | Reject], converter: Converter, delivery: Delivery) -> float | None:
+def _send_rows(rows: Iterable[TableRow | Reject], converter: Converter, delivery: Delivery) -> float | None:
     """Returns the last recorded time."""
     recorded = None
     for row in rows:

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.batch import MAX_SECONDS, NO_TIME, Bytes, Decoded, Rejects
-from sketchd.durations import SECOND
 from sketchd.formats.captures.framing import (
     ENHANCED_PACKET_BLOCK,
     MAX_BLOCK_BYTES,
@@ -36,8 +34,10 @@ from sketchd.formats.flows.table import (
     read32,
 )
 from sketchd.formats.mappings import FlowMapping
-from sketchd.jit import borrowing_kernel, inline_kernel
-from sketchd.messages import Reject
+from sketchd.model.batch import MAX_SECONDS, NO_TIME, Bytes, Decoded, Rejects
+from sketchd.model.durations import SECOND
+from sketchd.model.messages import Reject
+from sketchd.native.jit import borrowing_kernel, inline_kernel
 
 _LINK_TYPE, _SNAP_LENGTH, _TICKS_PER_SECOND, _OFFSET_SECONDS = range(len(Interface._fields))
 _IMPOSSIBLE_TIME = -2

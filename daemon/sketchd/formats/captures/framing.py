@@ -14,7 +14,7 @@ from array import array
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from sketchd.durations import SECOND
+from sketchd.model.durations import SECOND
 
 PCAP_RECORD_BYTES = 16
 MAX_PACKET_BYTES = 1 << 20  # tcpdump stops at 256 KiB. A larger length is damage.

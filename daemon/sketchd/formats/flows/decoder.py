@@ -11,15 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.batch import Bytes, Decoded, Rejects
 from sketchd.formats.datagrams import Datagrams, Sender
+from sketchd.formats.flows.data_sets import ReadPlan, TemplateLayout, read_rates, read_sets
 from sketchd.formats.flows.exporters import Exporters, TemplateKey
 from sketchd.formats.flows.faults import BAD_RECORD, BAD_TEMPLATE, NO_TEMPLATE, add_fault
 from sketchd.formats.flows.layouts import compile_layout
 from sketchd.formats.flows.mapper import Mapper
-from sketchd.formats.flows.records import Layout, Plan, read_rates, read_sets
-from sketchd.formats.flows.scan import NETFLOW_5, Scan, scan
-from sketchd.formats.flows.store import BoundedStore, Bounds
+from sketchd.formats.flows.scan import NETFLOW_5, DatagramScan, scan
+from sketchd.formats.flows.store import BoundedStore, Quota
 from sketchd.formats.flows.table import ABSENT, EXPORTER, LINE, Numbers, join_tables, new_table
 from sketchd.formats.flows.templates import (
     FIRST_DATA_SET,
@@ -28,9 +27,10 @@ from sketchd.formats.flows.templates import (
     parse_templates,
 )
 from sketchd.formats.mappings import FlowMapping
+from sketchd.model.batch import Bytes, Decoded, Rejects
 
 HOLD_SECONDS = 60.0
-HELD_BYTES = Bounds(each=1 << 20, total=16 << 20)
+HELD_BYTES = Quota(each=1 << 20, total=16 << 20)
 
 _BYTES_A_HELD_SET = 512
 _HELD_LINE = 0
@@ -50,14 +50,14 @@ class _Burst:
         self.now = now
         self.rejects = rejects
         self.exporters: dict[str, int] = {}
-        self.plans: list[Plan] = []
+        self.plans: list[ReadPlan] = []
         self.learned_from: dict[str, None] = {}
 
     def exporter_number(self, name: str) -> int:
         return self.exporters.setdefault(name, len(self.exporters))
 
-    def add_plan(self, host: str, layout: Layout, rates: Sequence[tuple[int, int]]) -> int:
-        self.plans.append(Plan(layout, self.exporter_number(host), rates))
+    def add_plan(self, host: str, layout: TemplateLayout, rates: Sequence[tuple[int, int]]) -> int:
+        self.plans.append(ReadPlan(layout, self.exporter_number(host), rates))
         return len(self.plans) - 1
 
 
@@ -180,7 +180,7 @@ def _run_jobs(burst: _Burst, data: Bytes, jobs: Numbers) -> tuple[Numbers, list[
     return flows, sorted(set(broken.tolist()))
 
 
-def _name_agents(burst: _Burst, found: Scan, datagrams: Datagrams) -> Numbers:
+def _name_agents(burst: _Burst, found: DatagramScan, datagrams: Datagrams) -> Numbers:
     """sFlow's exporter is the agent that the datagram names, whoever relayed it."""
     numbers = np.zeros(len(found.faults), np.int64)
     for datagram in np.unique(found.samples[:, LINE] - 1).tolist():

@@ -4,13 +4,13 @@ from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
+from sketchd.formats.flows.data_sets import TemplateLayout
 from sketchd.formats.flows.layouts import compile_layout
-from sketchd.formats.flows.records import Layout
-from sketchd.formats.flows.store import BoundedStore, Bounds
+from sketchd.formats.flows.store import BoundedStore, Quota
 from sketchd.formats.flows.templates import Template
 
-TEMPLATE_BYTES = Bounds(each=2 << 20, total=32 << 20)
-SAMPLERS = Bounds(each=64, total=16_384)
+TEMPLATE_BYTES = Quota(each=2 << 20, total=32 << 20)
+SAMPLERS = Quota(each=64, total=16_384)
 
 _ANY = -1
 _BYTES_A_TEMPLATE = 1024
@@ -36,7 +36,7 @@ class _Saved(msgspec.Struct):
 class Exporters:
     def __init__(self, columns: frozenset[int]) -> None:
         self._columns = columns
-        self._layouts: BoundedStore[TemplateKey, Layout] = BoundedStore(TEMPLATE_BYTES)
+        self._layouts: BoundedStore[TemplateKey, TemplateLayout] = BoundedStore(TEMPLATE_BYTES)
         self._rates: BoundedStore[tuple[int, int], int] = BoundedStore(SAMPLERS)
         self.revision = 0
         """Rises when a template or a rate is new or changed, but not when one is repeated."""
@@ -50,7 +50,7 @@ class Exporters:
                 layout = layout or compile_layout(template, self._columns)
                 self._put_layout(exporter, entry, layout)
 
-    def layout(self, exporter: str, key: TemplateKey) -> Layout | None:
+    def layout(self, exporter: str, key: TemplateKey) -> TemplateLayout | None:
         """A port that has sent no template, as after a restart, borrows those of the other ports."""
         is_known_port = self._layouts.use(exporter, key._replace(template_id=_ANY)) is not None
         own = self._layouts.use(exporter, key)
@@ -86,7 +86,7 @@ class Exporters:
         for exporter, domain, sampler, rate in saved.rates:
             self.learn_rate(exporter, domain, sampler, rate)
 
-    def _put_layout(self, exporter: str, key: TemplateKey, layout: Layout) -> None:
+    def _put_layout(self, exporter: str, key: TemplateKey, layout: TemplateLayout) -> None:
         cost = _BYTES_A_TEMPLATE + _BYTES_A_FIELD * len(layout.template.fields)
         self._layouts.put(exporter, key, layout, cost)
         self.revision += 1

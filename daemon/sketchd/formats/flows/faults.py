@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sketchd.batch import MAX_DELTA, Rejects
 from sketchd.formats.flows.table import Numbers
-from sketchd.messages import Reject
+from sketchd.model.batch import MAX_DELTA, Rejects
+from sketchd.model.messages import Reject
 
 NONE = 0
 NOT_FLOWS = 1

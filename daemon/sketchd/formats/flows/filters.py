@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from sketchd.formats.flows.spelling import masked
 from sketchd.formats.flows.table import ABSENT, ADDRESS_WORDS, COLUMNS, DST, IP_VERSION, Numbers
-from sketchd.formats.mappings import Filter, Network, Span
-from sketchd.jit import borrowing_kernel, inline_kernel
+from sketchd.formats.mappings import Filter, Network, ValueRange
+from sketchd.native.jit import borrowing_kernel, inline_kernel
 
 Series = NDArray[np.int32]
 """For each flow its series under one mapping, or ABSENT if it gives no update."""
@@ -24,9 +24,9 @@ class FlowFilter:
         _narrow(flows, self._column, self._choices, series)
 
 
-def _choice_row(choice: Network | Span) -> tuple[int, ...]:
+def _choice_row(choice: Network | ValueRange) -> tuple[int, ...]:
     """Low, high and mask; or IP version, prefix length and the words of the network."""
-    if isinstance(choice, Span):
+    if isinstance(choice, ValueRange):
         return choice
     words = struct.unpack(">4I", choice.network_address.packed.ljust(16, b"\0"))
     return choice.version, choice.prefixlen, *words

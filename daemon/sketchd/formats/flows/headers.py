@@ -1,6 +1,5 @@
 """Reads one packet, from its link header to its ports. Only the outermost IP header counts."""
 
-from sketchd.batch import Bytes
 from sketchd.formats.flows.faults import BAD_IP_HEADER, NONE, SHORT_PACKET, UNKNOWN_LINK
 from sketchd.formats.flows.table import (
     BYTES,
@@ -14,7 +13,8 @@ from sketchd.formats.flows.table import (
     read16,
     set_addresses,
 )
-from sketchd.jit import borrowing_kernel, inline_kernel
+from sketchd.model.batch import Bytes
+from sketchd.native.jit import borrowing_kernel, inline_kernel
 
 NOT_IP = -1  # No flow, and no fault either.
 

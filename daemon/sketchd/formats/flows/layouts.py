@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sketchd.formats.flows import records, table
-from sketchd.formats.flows.records import NO_SLOT, Layout, Step
+from sketchd.formats.flows import data_sets, table
+from sketchd.formats.flows.data_sets import NO_SLOT, Step, TemplateLayout
 from sketchd.formats.flows.templates import VARIABLE, Field, Template
 
 # For each slot, the IANA information elements that can fill it, the best first.
@@ -19,18 +19,18 @@ _NUMBERS = {
     table.PACKETS: (2, 298, 24, 86),
     table.BYTES: (1, 231, 23, 85),
     table.RATE: (34, 50),
-    records.SAMPLER: (48, 302),
-    records.SAMPLED: (305, 309),
-    records.PASSED: (306,),
-    records.POPULATION: (310,),
+    data_sets.SAMPLER: (48, 302),
+    data_sets.SAMPLED: (305, 309),
+    data_sets.PASSED: (306,),
+    data_sets.POPULATION: (310,),
 }
 _ADDRESS_PAIRS = (
     {(8, 4): table.SRC, (12, 4): table.DST},
-    {(27, 16): records.SRC_6, (28, 16): records.DST_6},
+    {(27, 16): data_sets.SRC_6, (28, 16): data_sets.DST_6},
 )
 
 
-def compile_layout(template: Template, columns: frozenset[int]) -> Layout:
+def compile_layout(template: Template, columns: frozenset[int]) -> TemplateLayout:
     """Reads the addresses, the sampling rate and these columns, and passes over the rest."""
     addresses = _address_slots(template.fields)
     numbers = _number_slots(template.fields, columns)
@@ -45,7 +45,7 @@ def compile_layout(template: Template, columns: frozenset[int]) -> Layout:
             continue
         gap = 0
     steps.append(Step(gap, 0, NO_SLOT))
-    return Layout(template, np.array(steps, np.int64), template.least_bytes(), bool(addresses))
+    return TemplateLayout(template, np.array(steps, np.int64), template.least_bytes(), bool(addresses))
 
 
 def _address_slots(fields: tuple[Field, ...]) -> dict[int, int]:

@@ -10,21 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.batch import (
-    MAX_DELTA,
-    MAX_TEXT_BYTES,
-    RECORD,
-    Batch,
-    Bytes,
-    Decoded,
-    Records,
-    Rejects,
-    SeriesName,
-    SeriesTable,
-)
 from sketchd.formats.flows.faults import TOO_HEAVY, add_fault
 from sketchd.formats.flows.filters import FlowFilter, Series
-from sketchd.formats.flows.spelling import Spelled, compile_parts, spell_all
+from sketchd.formats.flows.spelling import SpelledFields, compile_parts, spell_all
 from sketchd.formats.flows.table import (
     ABSENT,
     BYTES,
@@ -38,7 +26,19 @@ from sketchd.formats.flows.table import (
     Numbers,
 )
 from sketchd.formats.mappings import EXPORTER_LABEL, FlowMapping
-from sketchd.jit import borrowing_kernel
+from sketchd.model.batch import (
+    MAX_DELTA,
+    MAX_TEXT_BYTES,
+    RECORD,
+    Batch,
+    Bytes,
+    Decoded,
+    Records,
+    Rejects,
+    SeriesName,
+    SeriesTable,
+)
+from sketchd.native.jit import borrowing_kernel
 
 MAX_NAMES = 1 << 16
 
@@ -115,7 +115,7 @@ class Mapper:
         number: int,
         flows: Numbers,
         exporters: Sequence[str],
-        spelled: Spelled,
+        spelled: SpelledFields,
         text: Bytes,
         series: Series,
     ) -> None:
@@ -146,7 +146,7 @@ class Mapper:
         return index
 
 
-def _text_of(spelled: Spelled, text: Bytes, spelling: int, row: int) -> str:
+def _text_of(spelled: SpelledFields, text: Bytes, spelling: int, row: int) -> str:
     start = spelled.starts[spelling, row]
     return text[start : start + spelled.lengths[spelling, row]].tobytes().decode()
 
@@ -160,7 +160,7 @@ def _by_exporter(flows: Numbers, key_lengths: Numbers, known: Series, series: Se
 @borrowing_kernel
 def _emit(
     flows: Numbers,
-    spelled: Spelled,
+    spelled: SpelledFields,
     shapes: Numbers,
     series: Series,
     records: Records,

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.batch import Bytes
 from sketchd.formats.flows.faults import BAD_LENGTH, NONE, NOT_FLOWS
 from sketchd.formats.flows.sflow import MIN_SAMPLE_BYTES, SFLOW_MAGIC, address_size, read_sflow
 from sketchd.formats.flows.table import LINE, Numbers, new_table, read16, read32
-from sketchd.jit import borrowing_kernel
+from sketchd.model.batch import Bytes
+from sketchd.native.jit import borrowing_kernel
 
 NETFLOW_5 = 5
 NETFLOW_9 = 9
@@ -29,7 +29,7 @@ _IPFIX_HEADER_BYTES = 16
 _SET_HEADER_BYTES = 4
 
 
-class Scan(NamedTuple):
+class DatagramScan(NamedTuple):
     sets: Numbers
     """Rows of datagram, version, domain, id, start, end. For v5 the id is the sampling interval."""
     samples: Numbers
@@ -40,9 +40,9 @@ class Scan(NamedTuple):
     """For each datagram, a fault or NONE."""
 
 
-def scan(data: Bytes, ends: Numbers) -> Scan:
+def scan(data: Bytes, ends: Numbers) -> DatagramScan:
     size = int(ends[-1]) if len(ends) else 0
-    found = Scan(
+    found = DatagramScan(
         sets=np.empty((size // _SET_HEADER_BYTES, 6), np.int64),
         samples=new_table(size // MIN_SAMPLE_BYTES + 1),
         agent_sizes=np.zeros(len(ends), np.int64),
@@ -53,7 +53,7 @@ def scan(data: Bytes, ends: Numbers) -> Scan:
 
 
 @borrowing_kernel
-def _scan(data: Bytes, ends: Numbers, found: Scan) -> tuple[int, int]:
+def _scan(data: Bytes, ends: Numbers, found: DatagramScan) -> tuple[int, int]:
     sets = samples = 0
     for datagram in range(len(ends)):
         start, end = ends[datagram - 1] if datagram else 0, ends[datagram]

@@ -4,7 +4,6 @@ datagram     version, agent address, sub-agent, sequence, uptime, number of samp
 flow sample  sequence, source, rate, pool, drops, input, output, number of records
 """
 
-from sketchd.batch import Bytes
 from sketchd.formats.flows.faults import BAD_LENGTH, NONE
 from sketchd.formats.flows.headers import LINK_ETHERNET, LINK_RAW, TCP, WITH_PORTS, read_packet
 from sketchd.formats.flows.table import (
@@ -26,7 +25,8 @@ from sketchd.formats.flows.table import (
     read32,
     set_addresses,
 )
-from sketchd.jit import borrowing_kernel
+from sketchd.model.batch import Bytes
+from sketchd.native.jit import borrowing_kernel
 
 SFLOW_MAGIC = 5
 MIN_SAMPLE_BYTES = 80  # Of one that gives a flow.

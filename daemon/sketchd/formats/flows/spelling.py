@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import Bytes
 from sketchd.formats.flows.table import ABSENT, COLUMNS, DST, IP_VERSION, PROTOCOL, Numbers
 from sketchd.formats.mappings import PROTOCOLS, Parts
-from sketchd.hashing import hash_span
-from sketchd.jit import borrowing_kernel, inline_kernel
+from sketchd.model.batch import Bytes
+from sketchd.native.hashing import hash_span
+from sketchd.native.jit import borrowing_kernel, inline_kernel
 
 PART_BYTES = 48  # An IPv6 prefix and its separator, with room for a whole last write.
 
@@ -31,7 +31,7 @@ _OCTETS = _words([f"{octet}." for octet in range(256)])
 _PROTOCOLS = _words([_NAMES.get(number, str(number)) for number in range(256)])
 
 
-class Spelled(NamedTuple):
+class SpelledFields(NamedTuple):
     """For each list of parts and each flow, where its text is. Without a part there is no text."""
 
     starts: Numbers
@@ -44,9 +44,9 @@ def compile_parts(parts: Parts) -> Numbers:
     return np.array([(COLUMNS[field], *(prefix or (ABSENT, ABSENT))) for field, prefix in parts], np.int64)
 
 
-def spell_all(flows: Numbers, spellings: list[Numbers], seed: int) -> tuple[Spelled, Bytes]:
+def spell_all(flows: Numbers, spellings: list[Numbers], seed: int) -> tuple[SpelledFields, Bytes]:
     shape = len(spellings), len(flows)
-    spelled = Spelled(np.empty(shape, np.int64), np.empty(shape, np.int64), np.empty(shape, np.uint64))
+    spelled = SpelledFields(np.empty(shape, np.int64), np.empty(shape, np.int64), np.empty(shape, np.uint64))
     text = np.empty(PART_BYTES * (len(flows) * sum(map(len, spellings)) + 1), np.uint8)
     at = 0
     for number, parts in enumerate(spellings):
@@ -56,7 +56,7 @@ def spell_all(flows: Numbers, spellings: list[Numbers], seed: int) -> tuple[Spel
 
 @borrowing_kernel
 def _spell(
-    flows: Numbers, parts: Numbers, seed: np.uint64, text: Bytes, at: int, spelled: Spelled, number: int
+    flows: Numbers, parts: Numbers, seed: np.uint64, text: Bytes, at: int, spelled: SpelledFields, number: int
 ) -> int:
     starts, lengths, hashes = spelled.starts[number], spelled.lengths[number], spelled.hashes[number]
     for row in range(len(flows)):

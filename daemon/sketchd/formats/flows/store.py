@@ -8,7 +8,7 @@ Key = TypeVar("Key", bound=Hashable)
 Value = TypeVar("Value")
 
 
-class Bounds(NamedTuple):
+class Quota(NamedTuple):
     each: int
     """The most that one exporter's entries may cost."""
     total: int
@@ -17,7 +17,7 @@ class Bounds(NamedTuple):
 class BoundedStore(Generic[Key, Value]):
     """Entries by exporter and key. Past a bound, those put or used longest ago give way."""
 
-    def __init__(self, bounds: Bounds) -> None:
+    def __init__(self, bounds: Quota) -> None:
         self._bounds = bounds
         self._entries: dict[str, OrderedDict[Key, Value]] = {}
         self._costs: OrderedDict[tuple[str, Key], int] = OrderedDict()

@@ -7,8 +7,8 @@ stand for a field that the source did not give.
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import Bytes
-from sketchd.jit import inline_kernel
+from sketchd.model.batch import Bytes
+from sketchd.native.jit import inline_kernel
 
 Numbers = NDArray[np.int64]
 Flags = NDArray[np.bool_]

@@ -11,14 +11,14 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import Bytes, Decoded
 from sketchd.formats.lines.decoder import LineDecoder
 from sketchd.formats.lines.objects import CLOSE_BRACE, CLOSE_BRACKET, COMMA, OPEN_BRACE, OPEN_BRACKET
 from sketchd.formats.lines.strings import BACKSLASH, QUOTE
 from sketchd.formats.text.scan import BYTE_ORDER_MARK, CR, LF, SPACE, TAB
-from sketchd.intrinsics import load_byte
-from sketchd.jit import borrowing_kernel
-from sketchd.messages import Reject
+from sketchd.model.batch import Bytes, Decoded
+from sketchd.model.messages import Reject
+from sketchd.native.intrinsics import load_byte
+from sketchd.native.jit import borrowing_kernel
 
 # A stream's name may start with a bracket too, so the byte after it decides.
 _OPENING = re.compile(b"(?:" + BYTE_ORDER_MARK + rb")?\s*(\[)?\s*")

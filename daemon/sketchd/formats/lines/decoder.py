@@ -6,7 +6,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sketchd.batch import SeriesName
 from sketchd.formats.lines.fields import JSON_FORM
 from sketchd.formats.lines.objects import OPEN_BRACE, parse_object
 from sketchd.formats.lines.plain import parse_run, parse_text
@@ -27,9 +26,10 @@ from sketchd.formats.text.scan import (
     too_long,
     without_return,
 )
-from sketchd.intrinsics import load_byte
-from sketchd.jit import borrowing_kernel
-from sketchd.messages import spell
+from sketchd.model.batch import SeriesName
+from sketchd.model.messages import spell
+from sketchd.native.intrinsics import load_byte
+from sketchd.native.jit import borrowing_kernel
 
 _COMMENT = ord("#")
 _LABEL = re.compile(rb',([^,=]*)=(?:("(?:[^"\\]|\\.)*")|(?!")([^,]*))(?=,|\Z)')

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from sketchd.batch import MAX_TEXT_BYTES, Bytes
-from sketchd.decimals import parse_decimal
 from sketchd.formats.text import faults
-from sketchd.hashing import hash_span
-from sketchd.jit import inline_kernel
+from sketchd.model.batch import MAX_TEXT_BYTES, Bytes
+from sketchd.native.decimals import parse_decimal
+from sketchd.native.hashing import hash_span
+from sketchd.native.jit import inline_kernel
 
 TEXT_FORM, JSON_FORM = 0, 1
 """The forms of a name's Spelling."""

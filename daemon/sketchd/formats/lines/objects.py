@@ -5,15 +5,15 @@ A step returns a fault and where it stopped, which is never past the line's LF.
 
 import numpy as np
 
-from sketchd.batch import MAX_DELTA, Bytes
-from sketchd.decimals import parse_decimal
 from sketchd.formats.lines.fields import JSON_FORM, set_group, set_probability
 from sketchd.formats.lines.strings import QUOTE, read_string
 from sketchd.formats.text import faults
 from sketchd.formats.text.names import Spelling, word_before
 from sketchd.formats.text.scan import CR, LF, SPACE, TAB, set_key, set_time
-from sketchd.intrinsics import load_byte
-from sketchd.jit import inline_kernel, kernel
+from sketchd.model.batch import MAX_DELTA, Bytes
+from sketchd.native.decimals import parse_decimal
+from sketchd.native.intrinsics import load_byte
+from sketchd.native.jit import inline_kernel, kernel
 
 OPEN_BRACE, CLOSE_BRACE, OPEN_BRACKET, CLOSE_BRACKET, COMMA = b"{}[],"
 _COLON, _PLUS, _MINUS, _POINT, _ZERO, _LOWER_E, _UPPER_E = b":+-.0eE"

@@ -5,7 +5,6 @@ A step returns a fault and where it stopped, which is never past the line's LF.
 
 import numpy as np
 
-from sketchd.batch import MAX_DELTA, Bytes
 from sketchd.formats.lines.fields import TEXT_FORM, set_group, set_probability
 from sketchd.formats.lines.strings import QUOTE, read_string
 from sketchd.formats.text import faults
@@ -21,8 +20,9 @@ from sketchd.formats.text.scan import (
     skip_blanks,
     start_record,
 )
-from sketchd.intrinsics import BLOCK, first_below, load_byte, load_word
-from sketchd.jit import inline_kernel, kernel
+from sketchd.model.batch import MAX_DELTA, Bytes
+from sketchd.native.intrinsics import BLOCK, first_below, load_byte, load_word
+from sketchd.native.jit import inline_kernel, kernel
 
 _COMMA, _EQUALS, _PLUS, _MINUS, _ZERO, _P, _T, _G = b",=+-0ptg"
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from sketchd.batch import Bytes
 from sketchd.formats.text import faults
 from sketchd.formats.text.scan import LF
-from sketchd.intrinsics import load_byte
-from sketchd.jit import inline_kernel, kernel
+from sketchd.model.batch import Bytes
+from sketchd.native.intrinsics import load_byte
+from sketchd.native.jit import inline_kernel, kernel
 
 QUOTE, BACKSLASH, _LOWER_U = b'"\\u'
 

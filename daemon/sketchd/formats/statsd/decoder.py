@@ -6,7 +6,6 @@ from collections import defaultdict
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import SeriesName
 from sketchd.formats.statsd.meters import LONGEST_NUMBER, Meters, apply_readings
 from sketchd.formats.statsd.metrics import KINDS, is_notice, parse_metrics
 from sketchd.formats.text import faults
@@ -26,9 +25,10 @@ from sketchd.formats.text.scan import (
     too_long,
     without_return,
 )
-from sketchd.intrinsics import load_byte
-from sketchd.jit import borrowing_kernel
-from sketchd.messages import spell
+from sketchd.model.batch import SeriesName
+from sketchd.model.messages import spell
+from sketchd.native.intrinsics import load_byte
+from sketchd.native.jit import borrowing_kernel
 
 _NAME_AND_SEPARATOR = re.compile(rb"([^,;]*)(.?)", re.DOTALL)
 

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import Bytes, SeriesName
 from sketchd.formats.statsd.metrics import COUNTER, GAUGE, READING
 from sketchd.formats.text.scan import Scan, set_key
-from sketchd.hashing import hash_span
-from sketchd.intrinsics import load_byte
-from sketchd.jit import borrowing_kernel, kernel
+from sketchd.model.batch import Bytes, SeriesName
+from sketchd.native.hashing import hash_span
+from sketchd.native.intrinsics import load_byte
+from sketchd.native.jit import borrowing_kernel, kernel
 
 LONGEST_NUMBER = len("-0.000123456789012345e-308")
 

@@ -10,13 +10,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import MAX_DELTA, MAX_TEXT_BYTES, Bytes
-from sketchd.decimals import parse_decimal
 from sketchd.formats.text import faults
 from sketchd.formats.text.names import Spelling, word_before
 from sketchd.formats.text.scan import Scan, set_key, set_time, start_record
-from sketchd.intrinsics import BLOCK, first_equal, load_byte
-from sketchd.jit import inline_kernel, kernel
+from sketchd.model.batch import MAX_DELTA, MAX_TEXT_BYTES, Bytes
+from sketchd.native.decimals import parse_decimal
+from sketchd.native.intrinsics import BLOCK, first_equal, load_byte
+from sketchd.native.jit import inline_kernel, kernel
 
 KINDS = ("set", "counter", "gauge", "timer")
 SET, COUNTER, GAUGE, TIMER = range(len(KINDS))

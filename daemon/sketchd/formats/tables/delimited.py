@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from sketchd.formats.tables.layout import Layout, detect_layout
+from sketchd.formats.tables.cells import RecordSplitter, SplitLine
+from sketchd.formats.tables.layout import TableLayout, detect_layout
 from sketchd.formats.tables.numbers import decimal_mark_of, with_decimal_point
-from sketchd.formats.tables.records import Record, RecordSplitter
-from sketchd.formats.tables.rows import CellError, Dialect, Row, reject
+from sketchd.formats.tables.rows import CellError, Dialect, TableRow, reject
 from sketchd.formats.tables.text import Block
-from sketchd.messages import Reject
+from sketchd.model.messages import Reject
 
 _is_total = re.compile(r"\W*(?:grand )?(?:totals?|sum)\b", re.IGNORECASE).match
 
@@ -39,7 +39,7 @@ class DelimitedReader:
             self.notes = (*self.notes, note)
         return key
 
-    def read(self, blocks: Iterable[Block]) -> Iterator[list[Row | Reject]]:
+    def read(self, blocks: Iterable[Block]) -> Iterator[list[TableRow | Reject]]:
         layout = self._layout
         splitter = RecordSplitter(layout.delimiter, layout.width)
         rows = _RowPicker(layout, self._indexes)
@@ -54,15 +54,15 @@ class DelimitedReader:
 
 
 class _RowPicker:
-    def __init__(self, layout: Layout, indexes: list[int]) -> None:
+    def __init__(self, layout: TableLayout, indexes: list[int]) -> None:
         self._header = layout.header
         self._header_line = layout.skipped_lines
         self._first_name = next(filter(None, layout.header), None)
         self._width = layout.width
-        self.last: Record | None = None
+        self.last: SplitLine | None = None
         self._indexes = indexes
 
-    def pick(self, records: Iterable[Record | Reject]) -> Iterator[Row | Reject]:
+    def pick(self, records: Iterable[SplitLine | Reject]) -> Iterator[TableRow | Reject]:
         for record in records:
             if isinstance(record, Reject):
                 yield record
@@ -74,7 +74,7 @@ class _RowPicker:
                 yield reject(line, text, error)
             else:
                 self.last = record
-                yield Row(line, [cells[index].strip() for index in self._indexes], text)
+                yield TableRow(line, [cells[index].strip() for index in self._indexes], text)
 
     def _takes_header(self, line: int, cells: list[str]) -> bool:
         """Joined and rotated files repeat the header, perhaps in another order."""

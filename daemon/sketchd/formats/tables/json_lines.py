@@ -7,7 +7,7 @@ from typing import Any
 
 from sketchd.formats.tables.linewise import LinewiseReader
 from sketchd.formats.tables.rows import CellError, Dialect, folded, is_position, no_such_column
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 
 _MISSING = object()
 _LISTED_DEPTH = 4

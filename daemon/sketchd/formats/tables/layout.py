@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sketchd.formats.tables.records import ONE_COLUMN, Record, RecordSplitter
+from sketchd.formats.tables.cells import ONE_COLUMN, RecordSplitter, SplitLine
 from sketchd.formats.tables.rows import Dialect, find_column, folded, is_position, no_such_column
 
 # Where two fit equally well, the earlier wins: commas also occur inside numbers and text.
@@ -19,14 +19,14 @@ _is_value = re.compile(r"[-+(]?[.,]?[0-9][^A-Za-z]*(?:[TeE][-+0-9][^ ]*)?$|/|\S+
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     delimiter: str
     width: int
     header: list[str]
     """Empty if there is none."""
     skipped_lines: int
     """The header and all that stands above it."""
-    sample: list[Record]
+    sample: list[SplitLine]
     """The first rows."""
     notes: tuple[str, ...] = ()
 
@@ -47,14 +47,14 @@ class _Split(NamedTuple):
     """The first lines, cut at one delimiter."""
 
     delimiter: str
-    records: list[Record]
+    records: list[SplitLine]
     width: int
     """The most common one above 1."""
     fitting: int
     """How many records have it."""
 
 
-def detect_layout(head: Sequence[str], wanted: Sequence[str], dialect: Dialect) -> Layout:
+def detect_layout(head: Sequence[str], wanted: Sequence[str], dialect: Dialect) -> TableLayout:
     lines = list(enumerate(head[:_SAMPLE_LINES], 1))
     splits = [_split(lines, delimiter) for delimiter in dialect.delimiter or _DELIMITERS]
     splits.sort(key=lambda split: -split.fitting)
@@ -67,14 +67,16 @@ def detect_layout(head: Sequence[str], wanted: Sequence[str], dialect: Dialect) 
 
 
 def _split(lines: list[tuple[int, str]], delimiter: str) -> _Split:
-    records = [item for item in RecordSplitter(delimiter).feed(lines, final=True) if isinstance(item, Record)]
+    records = [
+        item for item in RecordSplitter(delimiter).feed(lines, final=True) if isinstance(item, SplitLine)
+    ]
     widths = Counter(len(record.cells) for record in records if len(record.cells) > 1)
     # A title has fewer cells than the table, so the wider wins a tie.
     width, fitting = max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
     return _Split(delimiter, records, width, fitting)
 
 
-def _by_names(names: set[str], splits: list[_Split], whole: _Split) -> Layout | None:
+def _by_names(names: set[str], splits: list[_Split], whole: _Split) -> TableLayout | None:
     """The header is the first row with all the wanted names, unless it is a title or data that has them."""
     for split in (*splits, whole):
         for index, record in enumerate(split.records[:_TITLE_ROWS]):
@@ -89,7 +91,7 @@ def _by_names(names: set[str], splits: list[_Split], whole: _Split) -> Layout | 
     return None
 
 
-def _by_shape(split: _Split, has_header: bool | None) -> Layout:
+def _by_shape(split: _Split, has_header: bool | None) -> TableLayout:
     """Columns are given by number, so only the look of the first full row tells whether it is a header."""
     records = split.records
     filled = [count if count <= split.width else 0 for count in map(_filled, records[:_TITLE_ROWS])]
@@ -102,14 +104,14 @@ def _by_shape(split: _Split, has_header: bool | None) -> Layout:
     )
     first = next(full, None)
     if first is None or has_header is False:
-        return Layout(split.delimiter, split.width, [], 0, records)
+        return TableLayout(split.delimiter, split.width, [], 0, records)
     if has_header:
         return _with_header(split, first)
     line, votes = records[first].line, _header_votes(split, first)
     if sum(votes) > 0:
         return _with_header(split, first, f"line {line} was taken for the header; `--no-header` counts it")
     notes = () if min(votes) < 0 else (f"line {line} was counted as a row; `--header` leaves it out",)
-    return Layout(split.delimiter, split.width, [], 0, records, notes)
+    return TableLayout(split.delimiter, split.width, [], 0, records, notes)
 
 
 def _header_votes(split: _Split, index: int) -> list[int]:
@@ -132,15 +134,15 @@ def _header_vote(top: str, column: list[str]) -> int:
     return int(bool(values) and sum(bool(differs(cell)) for cell in values) >= 0.9 * len(values))
 
 
-def _with_header(split: _Split, index: int, *notes: str) -> Layout:
+def _with_header(split: _Split, index: int, *notes: str) -> TableLayout:
     line, cells, _ = split.records[index]
     rows = split.records[index + 1 :]
     header = [cell.strip() for cell in cells]
     while len(header) > split.width and not header[-1]:
         header.pop()
     last_line = line + sum(cell.count("\n") for cell in cells)
-    return Layout(split.delimiter, len(header), header, last_line, rows, notes)
+    return TableLayout(split.delimiter, len(header), header, last_line, rows, notes)
 
 
-def _filled(record: Record) -> int:
+def _filled(record: SplitLine) -> int:
     return sum(bool(cell.strip()) for cell in record.cells)

@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 
-from sketchd.formats.tables.rows import CellError, Row, reject
+from sketchd.formats.tables.rows import CellError, TableRow, reject
 from sketchd.formats.tables.text import Block
-from sketchd.messages import Reject
+from sketchd.model.messages import Reject
 
 
 class LinewiseReader(ABC):
@@ -23,14 +23,14 @@ class LinewiseReader(ABC):
     def as_key(self, cell: str) -> str:
         return cell
 
-    def read(self, blocks: Iterable[Block]) -> Iterator[list[Row | Reject]]:
+    def read(self, blocks: Iterable[Block]) -> Iterator[list[TableRow | Reject]]:
         for block in blocks:
-            rows: list[Row | Reject] = [*block.rejects]
+            rows: list[TableRow | Reject] = [*block.rejects]
             for number, line in block.numbered():
                 line = line.strip()
                 if not self.is_filler(line):
                     try:
-                        rows.append(Row(number, self.cells(line), line))
+                        rows.append(TableRow(number, self.cells(line), line))
                     except CellError as error:
                         rows.append(reject(number, line, error))
             yield rows

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from sketchd.formats.tables.text import Block
-from sketchd.messages import Reject, SketchdError
+from sketchd.model.messages import Reject, SketchdError
 
 _LISTED_COLUMNS = 40
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     line: int
     cells: list[str]
     """One for each wanted column, in that order. Empty where the row has no value."""
@@ -52,7 +52,7 @@ class Reader(Protocol):
     def as_key(self, cell: str) -> str:
         """A cell as a key, group or label: a number gets the spelling that it has in a clean file."""
 
-    def read(self, blocks: Iterable[Block]) -> Iterator[list[Row | Reject]]:
+    def read(self, blocks: Iterable[Block]) -> Iterator[list[TableRow | Reject]]:
         """The rows that each block completes, from the start of the file."""
 
 

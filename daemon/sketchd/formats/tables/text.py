@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
-from sketchd.messages import Reject
+from sketchd.model.messages import Reject
 
 MAX_LINE_BYTES = 1 << 20
 

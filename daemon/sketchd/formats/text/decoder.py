@@ -6,11 +6,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from sketchd.batch import RECORD, Batch, Bytes, Decoded, Rejects, SeriesName
 from sketchd.formats.text import faults
 from sketchd.formats.text.names import Names, Spelling
 from sketchd.formats.text.scan import CURSOR, EXAMPLE, FINISHED, LF, PADDING, Scan
-from sketchd.messages import Reject, spell
+from sketchd.model.batch import RECORD, Batch, Bytes, Decoded, Rejects, SeriesName
+from sketchd.model.messages import Reject, spell
 
 MAX_LINE_BYTES = 1 << 16
 EXAMPLE_BYTES = 200

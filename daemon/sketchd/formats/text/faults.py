@@ -1,6 +1,6 @@
 """Why a line is rejected. Kernels pass a fault as its number; users see its code and its reason."""
 
-from sketchd.batch import MAX_TEXT_BYTES
+from sketchd.model.batch import MAX_TEXT_BYTES
 
 SKIPPED = -1
 """Not a fault, and not an update either: a blank line or a comment."""

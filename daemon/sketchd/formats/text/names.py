@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import Bytes, SeriesName, SeriesTable
-from sketchd.intrinsics import load_word
-from sketchd.jit import borrowing_kernel, inline_kernel
+from sketchd.model.batch import Bytes, SeriesName, SeriesTable
+from sketchd.native.intrinsics import load_word
+from sketchd.native.jit import borrowing_kernel, inline_kernel
 
 UNKNOWN = -1
 """Lower numbers than this are names that are not allowed."""

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.batch import MAX_SECONDS, MAX_TEXT_BYTES, NO_TIME, Bytes, Records
-from sketchd.decimals import parse_scaled
-from sketchd.durations import SECOND
 from sketchd.formats.text import faults
 from sketchd.formats.text.names import Spelling
-from sketchd.hashing import hash_span
-from sketchd.intrinsics import BLOCK, first_equal, load_byte, load_word
-from sketchd.jit import inline_kernel, kernel
+from sketchd.model.batch import MAX_SECONDS, MAX_TEXT_BYTES, NO_TIME, Bytes, Records
+from sketchd.model.durations import SECOND
+from sketchd.native.decimals import parse_scaled
+from sketchd.native.hashing import hash_span
+from sketchd.native.intrinsics import BLOCK, first_equal, load_byte, load_word
+from sketchd.native.jit import inline_kernel, kernel
 
 PADDING = 2 * BLOCK
 TAB, LF, CR, SPACE = b"\t\n\r "

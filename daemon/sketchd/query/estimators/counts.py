@@ -2,13 +2,13 @@
 
 from functools import reduce
 
-from sketchd.query.estimate import Estimate, add
-from sketchd.query.key_sum import key_sum
-from sketchd.query.overlap import share_tuples
-from sketchd.query.scope import Scope
-from sketchd.query.syntax import Selector, SetChain, SetExpression, selectors_in, walk
+from sketchd.db.reader.view import View
+from sketchd.query.execution.scope import Scope
+from sketchd.query.language.syntax import Selector, SetChain, SetExpression, selectors_in, walk
+from sketchd.query.statistics.estimate import Estimate, add
+from sketchd.query.statistics.key_sum import key_sum
+from sketchd.query.statistics.overlap import share_tuples
 from sketchd.sketches.weights import CERTAIN, K1
-from sketchd.streams.view import View
 
 _HIGHEST_KEY_CUMULANT = 4
 

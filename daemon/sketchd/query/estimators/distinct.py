@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.query import intervals
-from sketchd.query.estimate import Estimate, add
-from sketchd.query.frame import Frame, views_needed
-from sketchd.query.scope import Scope, prorated
-from sketchd.query.span import Span
-from sketchd.query.syntax import Having, Selector, SetChain, SetExpression
+from sketchd.query.execution.scope import Scope, prorated
+from sketchd.query.language.syntax import Having, Selector, SetChain, SetExpression
+from sketchd.query.statistics import intervals
+from sketchd.query.statistics.estimate import Estimate, add
+from sketchd.query.statistics.frame import Frame, views_needed
+from sketchd.query.statistics.span import Span
 from sketchd.sketches import table, weights
 
 _LEAST_GAIN = 4

@@ -4,20 +4,20 @@ import math
 
 import numpy as np
 
-from sketchd.query.estimate import Estimate, add, subtract
+from sketchd.db.reader.view import View
 from sketchd.query.estimators.counts import count, total_cumulant
 from sketchd.query.estimators.distinct import distinct, nonzero_keys
-from sketchd.query.frame import Frame
-from sketchd.query.intervals import normal_quantile, with_margin
-from sketchd.query.key_sum import key_sum
-from sketchd.query.known import Known
-from sketchd.query.overlap import regions_of, share_tuples
-from sketchd.query.scope import Scope, prorated
-from sketchd.query.span import Span
-from sketchd.query.syntax import Selector, SetExpression
+from sketchd.query.execution.scope import Scope, prorated
+from sketchd.query.language.syntax import Selector, SetExpression
+from sketchd.query.statistics.estimate import Estimate, add, subtract
+from sketchd.query.statistics.frame import Frame
+from sketchd.query.statistics.intervals import normal_quantile, with_margin
+from sketchd.query.statistics.key_sum import key_sum
+from sketchd.query.statistics.known import Known
+from sketchd.query.statistics.overlap import regions_of, share_tuples
+from sketchd.query.statistics.span import Span
 from sketchd.sketches import ams, table
 from sketchd.sketches.arrays import Floats
-from sketchd.streams.view import View
 
 
 def selfjoin(scope: Scope, keys: SetExpression) -> Estimate:

@@ -4,22 +4,22 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sketchd.hashing import hash_key
-from sketchd.messages import spell
-from sketchd.query import intervals
-from sketchd.query.estimate import Estimate, Ranked
+from sketchd.db.reader.edges import Bounds
+from sketchd.db.reader.view import View
+from sketchd.model.messages import spell
+from sketchd.native.hashing import hash_key
 from sketchd.query.estimators.counts import is_union
 from sketchd.query.estimators.distinct import presence_frame
-from sketchd.query.frame import Frame, views_needed
-from sketchd.query.known import Known
-from sketchd.query.scope import Scope
-from sketchd.query.span import Span
-from sketchd.query.syntax import SetExpression, selectors_in
+from sketchd.query.execution.scope import Scope
+from sketchd.query.language.syntax import SetExpression, selectors_in
+from sketchd.query.statistics import intervals
+from sketchd.query.statistics.estimate import Estimate, Ranked
+from sketchd.query.statistics.frame import Frame, views_needed
+from sketchd.query.statistics.known import Known
+from sketchd.query.statistics.span import Span
 from sketchd.sketches import table
 from sketchd.sketches.arrays import Hashes, Integers
 from sketchd.sketches.chunk import GROUP
-from sketchd.streams.edges import Bounds
-from sketchd.streams.view import View
 
 _ROUNDING = 1e-9
 

@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sketchd.messages import SketchdError
-from sketchd.query.bins import Bins, bins_of
-from sketchd.query.estimate import Estimate
+from sketchd.model.messages import SketchdError
 from sketchd.query.estimators.counts import is_union
-from sketchd.query.overdraft import Overdraft
-from sketchd.query.scope import Scope
-from sketchd.query.syntax import SetExpression, selectors_in
+from sketchd.query.execution.scope import Scope
+from sketchd.query.language.syntax import SetExpression, selectors_in
+from sketchd.query.statistics.bins import Bins, bins_of
+from sketchd.query.statistics.estimate import Estimate
+from sketchd.query.statistics.overdraft import Overdraft
 from sketchd.sketches.arrays import Floats
 
 _RANK_TOLERANCE = 1e-12  # 0.07 x 100 is a little over 7 in floating point.

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from functools import reduce
 
-from sketchd.query.estimate import Estimate, add, multiply
 from sketchd.query.estimators.counts import count_cumulant
 from sketchd.query.estimators.distinct import distinct_cumulant
 from sketchd.query.estimators.joins import join_variance, selfjoin_variance
 from sketchd.query.estimators.keys import frequency_variance
-from sketchd.query.scope import Scope
-from sketchd.query.syntax import Call
+from sketchd.query.execution.scope import Scope
+from sketchd.query.language.syntax import Call
+from sketchd.query.statistics.estimate import Estimate, add, multiply
 
 _VARIANCES: dict[str, Callable[..., Estimate]] = {
     "distinct": lambda scope, keys: distinct_cumulant(scope, keys, 2),

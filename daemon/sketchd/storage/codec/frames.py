@@ -13,7 +13,7 @@ from typing import Any
 import msgspec
 import xxhash
 
-from sketchd.messages import SketchdError
+from sketchd.model.messages import SketchdError
 
 VERSION = 1
 MAGIC = b"SKCH"

@@ -14,18 +14,18 @@ import math
 
 import numpy as np
 
-from sketchd.batch import MAX_DELTA, MAX_TEXT_BYTES, RECORD, Bytes, Records, Rows
-from sketchd.decimals import parse_decimal
-from sketchd.hashing import HASH_RANGE, hash_span
-from sketchd.intrinsics import load_byte, load_word, store_word
-from sketchd.jit import borrowing_kernel, inline_kernel
+from sketchd.db.head.tails import Slots
+from sketchd.db.panes.recent import NO_ROWS
+from sketchd.model.batch import MAX_DELTA, MAX_TEXT_BYTES, RECORD, Bytes, Records, Rows
+from sketchd.native.decimals import parse_decimal
+from sketchd.native.hashing import HASH_RANGE, hash_span
+from sketchd.native.intrinsics import load_byte, load_word, store_word
+from sketchd.native.jit import borrowing_kernel, inline_kernel
 from sketchd.sketches.arrays import Mask
 from sketchd.sketches.texts import WORD_PAIR, copy_text
 from sketchd.storage.codec import schema
 from sketchd.storage.codec.frames import require
 from sketchd.storage.codec.schema import END_OF_TIME
-from sketchd.streams.recent import NO_ROWS
-from sketchd.streams.tails import Slots
 
 _SERIES, _TIME, _DELTA, _P, _GROUP = 1, 2, 4, 8, 16
 _NUMBERS = _SERIES | _TIME | _DELTA | _P

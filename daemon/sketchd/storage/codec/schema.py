@@ -10,10 +10,10 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
-from sketchd.batch import MAX_SECONDS
-from sketchd.durations import SECOND
-from sketchd.hashing import HASH_RANGE
-from sketchd.streams.settings import MAX_K, MIN_K
+from sketchd.db.settings import MAX_K, MIN_K
+from sketchd.model.batch import MAX_SECONDS
+from sketchd.model.durations import SECOND
+from sketchd.native.hashing import HASH_RANGE
 
 END_OF_TIME = MAX_SECONDS * SECOND
 
@@ -87,7 +87,7 @@ class Rows(Record, frozen=True, tag="rows"):
     """As `rows` packs them."""
 
 
-class Extra(Record, frozen=True):
+class MethodSketch(Record, frozen=True):
     """One of the sketches that a stream lists in `also`. Its stream's settings fix the shapes."""
 
     arrays: dict[str, Array]
@@ -118,7 +118,7 @@ class Series(Record, frozen=True, kw_only=True, tag="series"):
     seen: tuple[Count, Time] | None
     """Since when it has had this many updates, for `expire_after`."""
     k_limit: K | None = None
-    also: dict[str, Extra] = {}
+    also: dict[str, MethodSketch] = {}
     also_fed: Count = 0
     """How many of its updates those have had."""
     remote: bool = False

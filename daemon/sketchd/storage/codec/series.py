@@ -5,24 +5,24 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from sketchd.batch import Batch, SeriesName, SeriesTable
-from sketchd.messages import SketchdError
+from sketchd.db.catalog.bloom_filters import BloomFilters
+from sketchd.db.catalog.streams import Catalog, Stream
+from sketchd.db.head.series import Series
+from sketchd.db.panes import recent
+from sketchd.db.panes.folded import Folded
+from sketchd.db.panes.methods import empty_sketches
+from sketchd.db.settings import StreamSettings
+from sketchd.db.sites import SITE, Provenance, without_site
+from sketchd.model.batch import Batch, SeriesName, SeriesTable
+from sketchd.model.messages import SketchdError
 from sketchd.sketches import bloom
 from sketchd.sketches.summary import Plan, Summary
 from sketchd.storage.codec import schema
 from sketchd.storage.codec.arrays import load_array, store_array
-from sketchd.storage.codec.extras import load_extras, store_extra
 from sketchd.storage.codec.frames import CorruptError, require
+from sketchd.storage.codec.methods import load_extras, store_extra
 from sketchd.storage.codec.rows import load_rows, store_rows
 from sketchd.storage.codec.summaries import load_span, load_summary, store_span, store_summary
-from sketchd.streams import recent
-from sketchd.streams.also import empty_sketches
-from sketchd.streams.folded import Folded
-from sketchd.streams.gates import BloomFilters
-from sketchd.streams.registry import Registry, Stream
-from sketchd.streams.series import Series
-from sketchd.streams.settings import StreamSettings
-from sketchd.streams.sites import SITE, Source, without_site
 
 _COUNTS = ("updates", "deletions", "uncertain", "grouped")
 
@@ -45,7 +45,7 @@ def load_settings(stored: schema.Stream) -> StreamSettings:
         raise CorruptError(f"a stream is malformed: {error}") from None
 
 
-def load_stream(stored: schema.Stream, registry: Registry) -> Stream:
+def load_stream(stored: schema.Stream, registry: Catalog) -> Stream:
     """Adds it to the registry, or changes the one that is there."""
     settings = load_settings(stored)
     try:
@@ -94,7 +94,7 @@ def store_outline(stream: str, series: Series, state: np.void) -> schema.Series:
     )
 
 
-def load_series(stored: schema.Series, registry: Registry, seed: int) -> Series:
+def load_series(stored: schema.Series, registry: Catalog, seed: int) -> Series:
     """Adds it to its stream in the registry. If it is refused, nothing has changed."""
     stream = stream_named(stored.stream, registry)
     require(stored.labels not in stream.series, "a series is stored twice")
@@ -127,7 +127,7 @@ class CheckedSeries:
         require(not self._also or in_step, "the further sketches are out of step with the tail")
         self._span = load_span(stored.counters.span)
 
-    def install(self, registry: Registry, remote_source: Source = "import") -> Series:
+    def install(self, registry: Catalog, remote_source: Provenance = "import") -> Series:
         """Adds it, or replaces all that the series of that name holds."""
         stored, stream = self._stored, registry.streams[self._stored.stream]
         source = remote_source if stored.remote else "local"
@@ -167,7 +167,7 @@ def load_bloom(stored: schema.Bloom, filters: BloomFilters) -> None:
     shape[bloom.KEYS] = stored.keys
 
 
-def stream_named(name: str, registry: Registry) -> Stream:
+def stream_named(name: str, registry: Catalog) -> Stream:
     require(name in registry.streams, "a record names a stream that does not exist")
     return registry.streams[name]
 

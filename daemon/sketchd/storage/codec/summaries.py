@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.batch import MAX_SECONDS, MAX_TEXT_BYTES
-from sketchd.hashing import HASH_RANGE
-from sketchd.jit import kernel
+from sketchd.model.batch import MAX_SECONDS, MAX_TEXT_BYTES
+from sketchd.native.hashing import HASH_RANGE
+from sketchd.native.jit import kernel
 from sketchd.sketches import ams, table
 from sketchd.sketches.arrays import Floats, Hashes, Integers
 from sketchd.sketches.cells import CELL_WORDS

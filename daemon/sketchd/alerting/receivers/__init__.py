@@ -1,0 +1,82 @@
+"""Telling other systems about alerts. A new kind of receiver is one module and one line in KINDS."""
+
+import asyncio
+import contextlib
+import functools
+from collections.abc import Sequence
+
+import aiohttp
+
+from sketchd.alerting.receivers.alertmanager import Alertmanager
+from sketchd.alerting.receivers.base import Receiver
+from sketchd.alerting.receivers.webhook import Webhook
+from sketchd.alerting.rule_book import RuleBook
+from sketchd.alerting.running_rule import RunningRule
+from sketchd.app.config import ReceiverSettings
+from sketchd.model.messages import Event, ReceiverStatus, Standing
+
+KINDS: dict[str, type[Receiver]] = {"alertmanager": Alertmanager, "webhook": Webhook}
+
+DRAIN_SECONDS = 2.0
+
+
+class Notifier:
+    """Hands each event to the receivers that its rule names, or to the default ones."""
+
+    def __init__(self, registry: RuleBook) -> None:
+        self._registry = registry
+        self._receivers: dict[str, Receiver] = {}
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+        registry.log.followers.add(self._route)
+
+    def configure(self, entries: Sequence[ReceiverSettings]) -> None:
+        """A receiver that keeps its name and type keeps its queue too, so a mended URL gets the backlog."""
+        kept = {(entry.name, entry.type) for entry in entries}
+        for name, receiver in list(self._receivers.items()):
+            if (name, receiver.settings.type) not in kept:
+                del self._receivers[name]
+                self._tasks.pop(name).cancel()
+        for entry in entries:
+            if entry.name not in self._receivers:
+                receiver = KINDS[entry.type](entry, functools.partial(self._alerting, entry.name))
+                self._receivers[entry.name] = receiver
+                self._tasks[entry.name] = asyncio.create_task(_serve(receiver))
+            self._receivers[entry.name].settings = entry
+
+    def wake(self) -> None:
+        """Alerts came back without an event, and their leases may be about to end."""
+        for receiver in self._receivers.values():
+            receiver.wake()
+
+    def status(self) -> list[ReceiverStatus]:
+        return [receiver.status() for receiver in self._receivers.values()]
+
+    async def close(self) -> None:
+        """Give what is queued a moment to leave. Stopping resolves no alert."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(DRAIN_SECONDS):
+                while any(status.queued and status.error is None for status in self.status()):
+                    await asyncio.sleep(0.02)
+        tasks = list(self._tasks.values())
+        self.configure([])
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _route(self, event: Event) -> None:
+        if event.state in ("firing", "resolved"):
+            watch = self._registry.watches[event.name]
+            for name, receiver in self._receivers.items():
+                if self._notifies(watch, name):
+                    receiver.take(event)
+
+    def _alerting(self, name: str) -> list[Standing]:
+        watches = self._registry.watches.values()
+        return [watch.describe() for watch in watches if watch.active and self._notifies(watch, name)]
+
+    def _notifies(self, watch: RunningRule, name: str) -> bool:
+        named = watch.rule.given.notify
+        return name in named if named else self._receivers[name].settings.default
+
+
+async def _serve(receiver: Receiver) -> None:
+    async with aiohttp.ClientSession() as session:
+        await receiver.run(session)

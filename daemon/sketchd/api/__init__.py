@@ -1,0 +1,1 @@
+"""What clients can ask of the daemon, over HTTP and the WebSocket."""

@@ -1,0 +1,109 @@
+"""Reading requests' bodies, each within a limit and all of them within another."""
+
+import asyncio
+import contextlib
+import zlib
+from collections import Counter
+from collections.abc import AsyncIterator
+
+from aiohttp import web
+
+from sketchd.db.budget import MemoryBudget
+from sketchd.model.messages import SketchdError
+
+SLICE_BYTES = 1 << 17
+SMALL_BODY_BYTES = 1 << 16
+SILENCE_SECONDS = 60.0
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
+
+
+class Bodies:
+    """There is room for the largest body and a thirty-second of the budget, so one slow sender holds up
+    nobody. A small body always gets in."""
+
+    def __init__(self, max_bytes: int, budget: MemoryBudget, refused: Counter[str]) -> None:
+        self._max_bytes = max_bytes
+        self._budget = budget
+        self._refused = refused
+
+    @contextlib.asynccontextmanager
+    async def reading(self, request: web.Request, limit: int | None = None) -> AsyncIterator[bytearray]:
+        """The whole body, inflated. Nothing is applied before it is all here, so a retry is always safe.
+
+        `limit` takes the place of `max_body_bytes`.
+        """
+        self._check_size(request.content_length or 0, limit)
+        body, held = bytearray(), 0
+        try:
+            async for piece in _decoded(request):
+                self._check_size(max(held + len(piece), request.content.total_bytes), limit)
+                self._check_room(held, len(piece))
+                body += piece
+                held += len(piece)
+                self._budget.passing_bytes += len(piece)
+            yield body
+        finally:
+            self._budget.passing_bytes -= held
+            # A refusal's traceback would keep the body until the next collection of cycles.
+            with contextlib.suppress(BufferError):
+                body.clear()
+
+    def _check_size(self, size: int, limit: int | None) -> None:
+        if limit is not None and size > limit:
+            raise SketchdError("too_large", f"the body is over {limit} bytes, the limit on a JSON request")
+        if limit is None and size > self._max_bytes:
+            self._refused["max_body_bytes"] += 1
+            message = f"the body is over {self._max_bytes} bytes, the limit `max_body_bytes`"
+            raise SketchdError("too_large", message)
+
+    def _check_room(self, held: int, more: int) -> None:
+        room = self._max_bytes + self._budget.limit // 32
+        if held + more > SMALL_BODY_BYTES and self._budget.passing_bytes + more > room:
+            self._refused["max_memory"] += 1
+            raise SketchdError("busy", "other bodies fill their share of `max_memory`; try again")
+
+
+async def _decoded(request: web.Request) -> AsyncIterator[bytes]:
+    encoding = request.headers.get("Content-Encoding", "identity").lower()
+    if encoding not in ("identity", "gzip", "x-gzip", "deflate"):
+        raise SketchdError(
+            "bad_body", f"the Content-Encoding {encoding!a} is not supported; use gzip or none"
+        )
+    piece = await next_piece(request)
+    if len(piece) == 1:
+        piece += await next_piece(request)
+    if piece and (encoding != "identity" or piece.startswith(_GZIP_MAGIC)):
+        async for inflated in _inflate(piece, request):
+            yield inflated
+        return
+    while piece:
+        yield piece
+        piece = await next_piece(request)
+
+
+async def next_piece(request: web.Request) -> bytes:
+    try:
+        async with asyncio.timeout(SILENCE_SECONDS):
+            return await request.content.read(SLICE_BYTES)
+    except (ConnectionError, TimeoutError, web.RequestPayloadError):
+        raise SketchdError("bad_body", "the body was cut off, so none of it was applied") from None
+
+
+async def _inflate(pending: bytes, request: web.Request) -> AsyncIterator[bytes]:
+    """In bounded steps, with a turn for everything else after each. Members may follow one another."""
+    inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
+    while pending:
+        if inflater.eof:
+            inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
+        try:
+            yield inflater.decompress(pending, 4 * SLICE_BYTES)
+        except zlib.error as error:
+            raise SketchdError("bad_body", f"the body is not valid gzip ({error})") from None
+        await asyncio.sleep(0)
+        pending = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
+        pending = pending or await next_piece(request)
+    yield inflater.flush()
+    if not inflater.eof:
+        raise SketchdError("bad_body", "the gzip body is cut off, so none of it was applied")

@@ -1,0 +1,93 @@
+"""Holds the HTTP port to `max_connections`.
+
+At the limit, the connection that has been idle longest makes way. So those who only connect cannot
+keep out those who ask, and a client loses nothing: it expects an idle connection to be closed.
+"""
+
+import asyncio
+import contextlib
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Iterator
+
+import msgspec
+
+from sketchd.model.messages import Problem
+
+
+class HttpConnections:
+    def __init__(self, limit: int, refused: Counter[str]) -> None:
+        self._limit = limit
+        self._refused = refused
+        self._idle: OrderedDict[asyncio.Transport, None] = OrderedDict()
+        self._busy: set[asyncio.Transport] = set()
+
+    def guarding(self, new_protocol: Callable[[], asyncio.Protocol]) -> Callable[[], asyncio.Protocol]:
+        return lambda: _Counted(self, new_protocol)
+
+    @contextlib.contextmanager
+    def busy(self, transport: asyncio.Transport | None) -> Iterator[None]:
+        """Around a request, or the life of a WebSocket."""
+        if transport and transport in self._idle:
+            del self._idle[transport]
+            self._busy.add(transport)
+        try:
+            yield
+        finally:
+            if transport in self._busy:
+                self._busy.remove(transport)
+                self._idle[transport] = None
+
+    def admit(self, transport: asyncio.Transport) -> bool:
+        if len(self._idle) + len(self._busy) >= self._limit:
+            self._refused["max_connections"] += 1
+            if not self._idle:
+                transport.write(self._refusal())
+                return False
+            self._idle.popitem(last=False)[0].abort()
+        self._idle[transport] = None
+        return True
+
+    def forget(self, transport: asyncio.Transport) -> None:
+        self._idle.pop(transport, None)
+        self._busy.discard(transport)
+
+    def _refusal(self) -> bytes:
+        message = f"{self._limit} connections are busy, the limit `max_connections`"
+        body = msgspec.json.encode({"error": Problem(code="busy", message=message)})
+        head = b"HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json\r\nConnection: close\r\n"
+        return b"%sContent-Length: %d\r\n\r\n%s" % (head, len(body), body)
+
+
+class _Counted(asyncio.Protocol):
+    """Stands before aiohttp's protocol, which is made only for a connection that is let in."""
+
+    _LINGER_SECONDS = 0.25  # Closing with the request unread would reset the connection, refusal and all.
+
+    def __init__(self, connections: HttpConnections, new_protocol: Callable[[], asyncio.Protocol]) -> None:
+        self._connections = connections
+        self._new_protocol = new_protocol
+        self._inner = asyncio.Protocol()
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        self._transport = transport
+        if self._connections.admit(transport):
+            self._inner = self._new_protocol()
+            self._inner.connection_made(transport)
+        else:
+            asyncio.get_running_loop().call_later(self._LINGER_SECONDS, transport.abort)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._connections.forget(self._transport)
+        self._inner.connection_lost(error)
+
+    def data_received(self, data: bytes) -> None:
+        self._inner.data_received(data)
+
+    def eof_received(self) -> bool | None:
+        return self._inner.eof_received()
+
+    def pause_writing(self) -> None:
+        self._inner.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._inner.resume_writing()

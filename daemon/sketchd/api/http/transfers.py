@@ -1,0 +1,58 @@
+"""`GET /v1/export` and `POST /v1/import`. Neither holds the whole file in memory."""
+
+import asyncio
+import contextlib
+import tempfile
+from typing import IO
+
+import msgspec
+from aiohttp import web
+
+from sketchd.api.http.bodies import next_piece
+from sketchd.api.replies import json_response
+from sketchd.api.service import Service
+from sketchd.model.messages import SketchdError
+from sketchd.model.validation import convert
+
+
+class Exporting(msgspec.Struct, frozen=True):
+    site: str | None = None
+
+
+class Importing(msgspec.Struct, frozen=True):
+    restore: bool = False
+
+
+async def get_export(service: Service, request: web.Request) -> web.StreamResponse:
+    asked = convert(dict(request.query), Exporting, "bad_request", from_text=True)
+    blocks = service.cluster.export(asked.site)
+    response = web.StreamResponse(headers={"Content-Type": "application/octet-stream"})
+    with contextlib.suppress(ConnectionError):
+        await response.prepare(request)
+        async for block in blocks:
+            await response.write(block)
+    return response
+
+
+async def post_import(service: Service, request: web.Request) -> web.Response:
+    asked = convert(dict(request.query), Importing, "bad_request", from_text=True)
+    folder = service.config.storage.directory(service.engine.clock)
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            await _spool(request, file, service.config.cluster.max_import_bytes)
+            # Reading a series takes a few times its size.
+            imported = await service.cluster.import_file(
+                file, service.budget.limit // 4, restore=asked.restore
+            )
+    except OSError as error:
+        raise SketchdError(
+            "storage_failed", f"cannot keep the file while it is read: {error.strerror}"
+        ) from None
+    return json_response(imported)
+
+
+async def _spool(request: web.Request, file: IO[bytes], limit: int) -> None:
+    while piece := await next_piece(request):
+        if file.tell() + len(piece) > limit:
+            raise SketchdError("too_large", f"the file is over {limit} bytes, the limit `max_import_bytes`")
+        await asyncio.to_thread(file.write, piece)

@@ -1,0 +1,148 @@
+"""The recent past of the busiest streams, so that their charts open already filled.
+
+Recording is the daemon's least urgent work. It takes one stream at a time and then rests, so that
+it never uses more than a small share of the event loop; with many busy streams, points thin out.
+"""
+
+import asyncio
+import logging
+import math
+import time
+from array import array
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import msgspec
+
+from sketchd.engine import Engine
+from sketchd.model.durations import MINUTE, format_duration, parse_duration
+from sketchd.model.messages import Row, SketchdError, StreamHistory, StreamInfo, StreamPoint
+
+BUSIEST = 200
+POINTS = 720
+PERIOD = 5.0
+BUSY_SHARE = 0.05
+
+_FIGURES = {"distinct": "distinct({})", "selfjoin": "selfjoin({})", "variance": "variance(distinct({}))"}
+_ROW_FIELDS = 5
+
+logger = logging.getLogger(__name__)
+
+
+class _Reading(NamedTuple):
+    time: float
+    updates: int = 0
+    deletions: int = 0
+    rate: float = 0.0
+    deletion_rate: float = 0.0
+    score: float = 0.0
+    """The rate over the last few minutes, so that a short pause does not cost a stream its past."""
+
+
+@dataclass
+class _Track:
+    queries: dict[str, str]
+    points: deque["array[float]"] = field(default_factory=lambda: deque(maxlen=POINTS))
+
+
+class StreamRecorder:
+    def __init__(self, engine: Engine, now: Callable[[], float]) -> None:
+        self._engine = engine
+        self._now = now
+        self._readings: dict[str, _Reading] = {}
+        self._read_at = now()
+        self._tracks: dict[str, _Track] = {}
+
+    async def run(self) -> None:
+        while True:
+            began = time.monotonic()
+            chosen = self.choose()
+            await _rest(began)
+            for stream in chosen:
+                step_began = time.monotonic()
+                self.record(stream)
+                await _rest(step_began)
+            await asyncio.sleep(max(0, began + PERIOD - time.monotonic()))
+
+    def choose(self) -> list[StreamInfo]:
+        """Take every stream's rate, and return the busiest. None, if time has stood still."""
+        now = self._now()
+        if now <= self._read_at:
+            return []
+        streams = self._engine.streams()
+        self._readings = {stream.name: self._read(stream, now) for stream in streams}
+        self._read_at = now
+        streams.sort(key=lambda stream: self._readings[stream.name].score, reverse=True)
+        busiest = streams[:BUSIEST]
+        self._tracks = {s.name: self._tracks.get(s.name) or _Track(_queries(s)) for s in busiest}
+        return busiest
+
+    def record(self, stream: StreamInfo) -> None:
+        if (track := self._tracks.get(stream.name)) is None:
+            return
+        reading, now = self._readings[stream.name], self._now()
+        point = array("d", [now, reading.rate, reading.deletion_rate])
+        for figure, query in track.queries.items():
+            skipped = figure == "variance" and not stream.uncertain
+            point.extend(_pack(None if skipped else self._ask(query, now)))
+        track.points.append(point)
+
+    def forget(self, name: str) -> None:
+        self._tracks.pop(name, None)
+        self._readings.pop(name, None)
+
+    def rates(self) -> dict[str, float]:
+        return {name: self._readings[name].rate for name in self._tracks}
+
+    def history(self, name: str, after: float) -> StreamHistory:
+        track = self._tracks.get(name, _Track({}))
+        points = [_unpack(point) for point in track.points if point[0] > after]
+        return StreamHistory(name=name, queries=track.queries, points=points)
+
+    def _read(self, stream: StreamInfo, now: float) -> _Reading:
+        before = self._readings.get(stream.name)
+        if before is None or before.updates > stream.updates:
+            before = _Reading(self._read_at)
+        span = now - before.time
+        rate = (stream.updates - before.updates) / span
+        deletion_rate = max(0, stream.deletions - before.deletions) / span
+        return _Reading(
+            now, stream.updates, stream.deletions, rate, deletion_rate, 0.95 * before.score + rate
+        )
+
+    def _ask(self, query: str, now: float) -> Row | None:
+        try:
+            return self._engine.query(query, now=now).results[0]
+        except SketchdError:
+            return None
+        except Exception:
+            logger.exception("could not record %r", query)
+            return None
+
+
+async def _rest(began: float) -> None:
+    await asyncio.sleep((time.monotonic() - began) * (1 / BUSY_SHARE - 1))
+
+
+def _queries(stream: StreamInfo) -> dict[str, str]:
+    window = min(MINUTE, parse_duration(stream.settings["horizon"]))
+    quoted = msgspec.json.encode(stream.name).decode()
+    selector = quoted + (f"[{format_duration(window)}]" if window else "")
+    return {figure: form.format(selector) for figure, form in _FIGURES.items()}
+
+
+def _pack(row: Row | None) -> list[float]:
+    if row is None:
+        return [math.nan] * _ROW_FIELDS
+    return [math.nan if x is None else x for x in (row.value, row.low, row.high, row.stderr, row.exact)]
+
+
+def _unpack(point: "array[float]") -> StreamPoint:
+    rows: dict[str, Row | None] = {}
+    for figure, start in zip(_FIGURES, range(3, len(point), _ROW_FIELDS), strict=True):
+        value, low, high, stderr, exact = point[start : start + _ROW_FIELDS]
+        row = Row(labels={}, value=value, low=low, high=high, stderr=stderr, exact=exact == 1)
+        rows[figure] = None if math.isnan(value) else row
+    return StreamPoint(time=point[0], rate=point[1], deletion_rate=point[2], **rows)

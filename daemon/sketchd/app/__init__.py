@@ -1,0 +1,1 @@
+"""The daemon as a program: its config, its wiring, start and stop."""

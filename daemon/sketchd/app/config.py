@@ -1,0 +1,279 @@
+"""The daemon's settings: one TOML file, under `SKETCHD_*` variables, under flags.
+
+Each package checks its own part. This module puts the parts together, and says where a fault is.
+"""
+
+import json
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta
+
+from sketchd.alerting.rules import CheckedRule, check_rule
+from sketchd.cluster.settings import ClusterSettings
+from sketchd.db.panes.calendar import zone_named
+from sketchd.db.settings import StreamRules
+from sketchd.formats.mappings import FlowMapping, parse_mappings
+from sketchd.model.addresses import is_url, parse_address
+from sketchd.model.durations import parse_duration
+from sketchd.model.limits import Auth, Limits
+from sketchd.model.messages import Rule, SketchdError
+from sketchd.model.validation import convert, keys_of, nearest
+from sketchd.storage.settings import StorageSettings
+
+OFF = "off"
+
+Table = dict[str, Any]
+
+_BAD = "bad_config"
+
+
+class General(msgspec.Struct, frozen=True, kw_only=True):
+    """The keys at the top of the file."""
+
+    seed: Annotated[int, Meta(ge=0)] = 0
+    clock: Literal["wall", "event"] = "wall"
+    notify: bool = False
+    timezone: str = "UTC"
+    log_format: Literal["plain", "json"] = "plain"
+
+    def __post_init__(self) -> None:
+        if self.seed >> 64:
+            raise ValueError("`seed` must be below 2^64")
+        zone_named(self.timezone, _BAD)
+
+
+class Listen(msgspec.Struct, frozen=True, kw_only=True):
+    http: str = "127.0.0.1:7071"
+    udp: str = "127.0.0.1:7070"
+    tcp: str = "127.0.0.1:7070"
+    unix: str = OFF
+    statsd: str | tuple[str, ...] = OFF
+    flows: str = OFF
+
+    def __post_init__(self) -> None:
+        for name in keys_of(Listen):
+            for address in self.addresses(name):
+                is_path = name == "unix" or (name == "statsd" and address.startswith(("unix:", "unixgram:")))
+                try:
+                    if not is_path:
+                        parse_address(address)
+                    elif address in ("", "unix:", "unixgram:"):
+                        raise ValueError("the socket's path is empty")
+                except (ValueError, SketchdError) as error:
+                    raise ValueError(f"`{name}`: {error}") from None
+
+    def addresses(self, name: str) -> list[str]:
+        """Where one listener is to bind; none if it is off."""
+        given = getattr(self, name)
+        return [address for address in ([given] if isinstance(given, str) else given) if address != OFF]
+
+
+class Statsd(msgspec.Struct, frozen=True, kw_only=True):
+    absolute_gauges: bool = False
+
+
+class ReceiverSettings(msgspec.Struct, frozen=True, kw_only=True):
+    name: Annotated[str, Meta(min_length=1)]
+    type: Literal["alertmanager", "webhook"]
+    url: str
+    headers: dict[str, str] = {}
+    timeout: str = "10s"
+    default: bool = False
+
+    def __post_init__(self) -> None:
+        # A webhook's URL and headers are secrets, so no message repeats them.
+        if not is_url(self.url, ("http", "https")):
+            raise ValueError("`url` must look like http://HOST:PORT/PATH, or the same with https")
+        if not all(
+            re.fullmatch(r"[\w-]+", name) and text.isprintable() for name, text in self.headers.items()
+        ):
+            raise ValueError("`headers` holds a name or a value that HTTP does not allow")
+        try:
+            if not parse_duration(self.timeout):
+                raise ValueError("it must be longer than 0s")
+        except ValueError as error:
+            raise ValueError(f"`timeout`: {error}") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    path: Path | None
+    general: General
+    listen: Listen
+    limits: Limits
+    auth: Auth
+    statsd: Statsd
+    storage: StorageSettings
+    cluster: ClusterSettings
+    streams: list[Table]
+    mappings: tuple[FlowMapping, ...]
+    receivers: list[ReceiverSettings]
+    standing: list[CheckedRule]
+
+
+_TABLES: dict[str, type[msgspec.Struct]] = {
+    "listen": Listen,
+    "limits": Limits,
+    "auth": Auth,
+    "statsd": Statsd,
+    "storage": StorageSettings,
+    "cluster": ClusterSettings,
+}
+_LISTS = ("streams", "mappings", "receivers", "standing")
+_LISTS_IN_VARIABLES = ("statsd", "read_token", "write_token", "admin_token", "allow_hosts", "allow_networks")
+
+
+def load_config(path: Path | None, flags: Mapping[str, Any], environ: Mapping[str, str]) -> Config:
+    """`flags` holds values by key, with None for a flag that was not given."""
+    with place(str(path)):
+        file = {} if path is None else _read(path)
+        _check_layout(file)
+        top = {key: file[key] for key in keys_of(General) if key in file}
+        tables: dict[type[msgspec.Struct], Table] = {General: top}
+        convert(tables[General], General, _BAD)
+        for name, shape in _TABLES.items():
+            with place(f"[{name}]"):
+                tables[shape] = file.get(name, {})
+                convert(tables[shape], shape, _BAD)
+        StreamRules(file.get("streams", []))
+        mappings = parse_mappings(file.get("mappings", []))
+        receivers = _receivers(file.get("receivers", []))
+        standing = _rules(file.get("standing", []), [receiver.name for receiver in receivers])
+    for shape, table in tables.items():
+        table |= _overrides(shape, flags, environ)
+    cluster = convert(tables[ClusterSettings], ClusterSettings, _BAD)
+    if conflict := cluster.conflict():
+        raise SketchdError(_BAD, conflict)
+    return Config(
+        path=path,
+        general=convert(tables[General], General, _BAD),
+        listen=convert(tables[Listen], Listen, _BAD),
+        limits=convert(tables[Limits], Limits, _BAD),
+        auth=convert(tables[Auth], Auth, _BAD),
+        statsd=convert(tables[Statsd], Statsd, _BAD),
+        storage=convert(tables[StorageSettings], StorageSettings, _BAD),
+        cluster=cluster,
+        streams=file.get("streams", []),
+        mappings=mappings,
+        receivers=receivers,
+        standing=standing,
+    )
+
+
+@contextmanager
+def place(where: str) -> Iterator[None]:
+    """Put `where` before the message of any refusal inside."""
+    try:
+        yield
+    except SketchdError as error:
+        at = "" if error.position is None else f" (at character {error.position + 1} of the query)"
+        raise SketchdError(_BAD, f"{where}: {error}{at}") from None
+
+
+def _read(path: Path) -> Table:
+    try:
+        raw = path.read_bytes()
+        # JSON's rule for telling UTF-8, -16 and -32 apart fits any text that starts in ASCII.
+        text = raw.decode(json.detect_encoding(raw))
+    except OSError as error:
+        raise SketchdError(_BAD, f"cannot read it: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise SketchdError(
+            _BAD, f"line {line} is not {error.encoding.upper()}; save the file as UTF-8"
+        ) from None
+    text = re.sub(r"\r+\n?", "\n", text)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise SketchdError(_BAD, f"not valid TOML: {error}{_lookalike_hint(text, str(error))}") from None
+    except RecursionError:
+        raise SketchdError(_BAD, "not valid TOML: it nests too deeply") from None
+
+
+def _lookalike_hint(text: str, complaint: str) -> str:
+    """Curly quotes and no-break spaces come with text pasted from a page, and are hard to see."""
+    at = re.search(r"line (\d+), column (\d+)", complaint)
+    culprit = text.split("\n")[int(at[1]) - 1][int(at[2]) - 1 :][:1] if at else ""
+    return (
+        "" if culprit.isascii() else f"; {culprit!a} stands there, in place of a plain quote, space or sign"
+    )
+
+
+def _check_layout(file: Table) -> None:
+    known = [*keys_of(General), *_TABLES, *_LISTS]
+    homes = {key: table for table, shape in _TABLES.items() for key in keys_of(shape)}
+    for key, value in file.items():
+        if key in homes and not isinstance(value, dict):
+            raise SketchdError(_BAD, f"`{key}` belongs under [{homes[key]}]")
+        if key not in known:
+            hint = nearest(key, known) or f"the keys are {', '.join(known)}"
+            raise SketchdError(_BAD, f"unknown key `{key}`; {hint}")
+        if key in _TABLES and not isinstance(value, dict):
+            raise SketchdError(_BAD, f"`{key}` is one table: start it with [{key}], in single brackets")
+        if key in _LISTS and not (
+            isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
+        ):
+            raise SketchdError(
+                _BAD, f"`{key}` is a list: start each entry with [[{key}]], in double brackets"
+            )
+        for entry in value if key in _LISTS else [value] if key in _TABLES else []:
+            if stray := entry.keys() & {"seed", "clock", "timezone", "log_format"}:
+                raise SketchdError(
+                    _BAD, f"`{min(stray)}` belongs at the top of the file, above every [table]"
+                )
+
+
+def _overrides(shape: type[msgspec.Struct], flags: Mapping[str, Any], environ: Mapping[str, str]) -> Table:
+    chosen = {}
+    for key in keys_of(shape):
+        variable = f"SKETCHD_{key.upper()}"
+        if flags.get(key) is not None:
+            where, value = f"--{key.replace('_', '-')}", flags[key]
+        elif text := environ.get(variable):
+            where, value = (
+                variable,
+                re.split(r"\s*,\s*", text.strip()) if key in _LISTS_IN_VARIABLES else text,
+            )
+        else:
+            continue
+        with place(where):
+            chosen[key] = getattr(convert({key: value}, shape, _BAD, from_text=True), key)
+    return chosen
+
+
+def _named_entries(table: str, entries: list[Table]) -> Iterator[tuple[str, str, Table]]:
+    """Each entry with its place and its name."""
+    names = set()
+    for number, entry in enumerate(entries, 1):
+        name = entry.get("name")
+        if not isinstance(name, str):
+            raise SketchdError(_BAD, f'[[{table}]] entry {number}: it needs a name, like name = "flood"')
+        if name in names:
+            raise SketchdError(_BAD, f"[[{table}]] entry {number}: an earlier entry is named `{name}` too")
+        names.add(name)
+        yield f"[[{table}]] `{name}`", name, entry
+
+
+def _receivers(entries: list[Table]) -> list[ReceiverSettings]:
+    receivers = []
+    for where, _, entry in _named_entries("receivers", entries):
+        with place(where):
+            receivers.append(convert(entry, ReceiverSettings, _BAD))
+    return receivers
+
+
+def _rules(entries: list[Table], receivers: list[str]) -> list[CheckedRule]:
+    rules = []
+    for where, name, entry in _named_entries("standing", entries):
+        with place(where):
+            rule = convert({key: value for key, value in entry.items() if key != "name"}, Rule, _BAD)
+            rules.append(check_rule(name, rule, receivers))
+    return rules

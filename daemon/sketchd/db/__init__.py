@@ -1,0 +1,1 @@
+"""Named series: where updates go in, and what readers get out."""

@@ -1,0 +1,1 @@
+"""Which streams and series exist, and which of them an update belongs to."""

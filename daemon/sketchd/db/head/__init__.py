@@ -1,0 +1,1 @@
+"""The latest updates of each series, and folding them into its sketches."""

@@ -1,0 +1,50 @@
+"""A stream's settings, in the form that its series use."""
+
+from zoneinfo import ZoneInfo
+
+import msgspec
+
+from sketchd.db.settings import StreamSettings
+from sketchd.model.durations import SECOND, parse_duration
+from sketchd.sketches.summary import Plan
+
+TICK_LAG = 5 * SECOND
+"""How far behind the clock a standing query's windows may end."""
+
+_ROWS_PER_LIMITED_K = 4
+
+
+class Layout(msgspec.Struct, frozen=True, kw_only=True):
+    whole: Plan
+    pane: Plan
+    horizon: int
+    resolution: int | None
+    last: int
+    zone: ZoneInfo
+
+    @classmethod
+    def of(cls, settings: StreamSettings, zone: ZoneInfo) -> "Layout":
+        proof = "off" if settings.lean else settings.deletion_proof
+        whole = Plan(
+            k=settings.k, whole=True, lean=settings.lean, numeric=settings.numeric, levels=proof != "off"
+        )
+        return cls(
+            whole=whole,
+            pane=msgspec.structs.replace(whole, whole=False, levels=proof == "windows"),
+            horizon=parse_duration(settings.horizon),
+            resolution=parse_duration(settings.resolution) if settings.resolution else None,
+            last=0 if settings.lean else settings.last,
+            zone=zone,
+        )
+
+    def limited_to(self, k: int | None) -> "Layout":
+        if k is None or k >= self.pane.k:
+            return self
+        replace = msgspec.structs.replace
+        last = min(self.last, _ROWS_PER_LIMITED_K * k)
+        return replace(self, whole=replace(self.whole, k=k), pane=replace(self.pane, k=k), last=last)
+
+    @property
+    def reach(self) -> int:
+        """How far back panes are kept."""
+        return self.horizon and self.horizon + TICK_LAG

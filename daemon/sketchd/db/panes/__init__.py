@@ -1,0 +1,1 @@
+"""What a series keeps from before its tail, and how that is divided in time."""

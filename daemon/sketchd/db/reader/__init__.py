@@ -1,0 +1,1 @@
+"""Reading series, and adding them up over a window."""

@@ -1,0 +1,133 @@
+"""What a window holds of a pane that its edge cuts.
+
+A table knows each key's first and last time. A key with both inside the window counts in full, and one
+that ends before or starts after it does not count. For any other, the bounds cover every placement of
+its updates, and the value in between is prorated.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from sketchd.native.hashing import HASH_RANGE
+from sketchd.native.jit import inline_kernel, kernel
+from sketchd.sketches import table, weights
+from sketchd.sketches.arrays import Floats, Hashes, Integers
+from sketchd.sketches.table import LAST_TIME, NEGATED_FIRST_TIME, NO_LIMIT, KeyTable
+from sketchd.sketches.weights import CERTAIN, K1, K2, K3
+
+
+class TimeSpan(NamedTuple):
+    """Holds its start and leaves out its end."""
+
+    start: int
+    end: int
+
+
+class Bounds(NamedTuple):
+    """A row for each field and a column for each key. All three are one array if nothing is in doubt."""
+
+    low: Floats
+    mid: Floats
+    high: Floats
+
+
+class BoundedTable(msgspec.Struct, frozen=True, eq=False):
+    table: KeyTable
+    """Its sums are net fields. If `ragged`, each field has three columns: low, mid and high."""
+    ragged: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        inner: Sequence[KeyTable],
+        edges: Sequence[KeyTable],
+        span: TimeSpan,
+        limit: int = NO_LIMIT,
+        *,
+        with_maxima: bool = False,
+    ) -> "BoundedTable":
+        if with_maxima:
+            inside = table.merge(inner, limit)
+        else:
+            inside = table.merge_sums(
+                inner, limit, min((edge.threshold for edge in edges), default=HASH_RANGE)
+            )
+        fields = weights.net(inside.sums)
+        if not edges:
+            return cls(msgspec.structs.replace(inside, sums=fields))
+        parts = [msgspec.structs.replace(inside, sums=fields.repeat(3, axis=1))]
+        parts += [
+            cut(edge.take(slice(edge.hashes.searchsorted(np.uint64(inside.threshold)))), span)
+            for edge in edges
+        ]
+        return cls(table.merge(parts, limit), ragged=True)
+
+    @property
+    def hashes(self) -> Hashes:
+        return self.table.hashes
+
+    def at(self, hashes: Hashes) -> Bounds:
+        """Keys that the table lacks get 0."""
+        columns = (
+            np.ascontiguousarray(self.table.sums.T) if hashes is self.hashes else self.table.sums_at(hashes)
+        )
+        if not self.ragged or len(columns) < 3:
+            return Bounds(columns, columns, columns)
+        return Bounds(columns[0::3], columns[1::3], columns[2::3])
+
+
+def cut(edge: KeyTable, span: TimeSpan) -> KeyTable:
+    """The keys that may have updates in the span, with three columns for each field."""
+    bounds, touched = _cut(*weights.inserted_and_deleted(edge.sums), edge.maxima, *span)
+    return KeyTable(edge.hashes[touched], bounds, edge.maxima.take(touched, axis=0), edge.threshold)
+
+
+@inline_kernel
+def share_inside(first: int, last: int, start: int, end: int) -> float:
+    """How much of the time from `first` to `last` is in the span. It is 1 only if all of it is."""
+    if last < start or first >= end:
+        return 0.0
+    if first >= start and last < end:
+        return 1.0
+    return (min(last, end - 1) - max(first, start) + 0.5) / (last - first + 1)
+
+
+@kernel
+def shares_inside(times: Integers, start: int, end: int) -> Floats:
+    shares = np.empty(len(times))
+    for row in range(len(times)):
+        shares[row] = share_inside(-times[row, NEGATED_FIRST_TIME], times[row, LAST_TIME], start, end)
+    return shares
+
+
+@kernel
+def _cut(inserted: Floats, deleted: Floats, times: Integers, start: int, end: int) -> tuple[Floats, Integers]:
+    shares = shares_inside(times, start, end)
+    touched = shares.nonzero()[0]
+    fields = inserted.shape[1]
+    bounds = np.empty((len(touched), 3 * fields))
+    for place, row in enumerate(touched):
+        share = shares[row]
+        for field in range(fields):
+            net = inserted[row, field] - deleted[row, field]
+            if share == 1:
+                low = high = net
+            elif field < K3:
+                low, high = -deleted[row, field], inserted[row, field]
+            else:  # These have either sign, and never outweigh the variance.
+                high = inserted[row, K2] + deleted[row, K2]
+                low = -high
+            bounds[place, 3 * field], bounds[place, 3 * field + 2] = low, high
+            bounds[place, 3 * field + 1] = np.rint(net * share) if field == CERTAIN else net * share
+        plain = deleted[row, CERTAIN] == 0 and (fields == 1 or inserted[row, K1] + deleted[row, K1] == 0)
+        if share < 1 and plain:
+            # The first and the last update each weigh at least 1, and their times are known.
+            ends_inside = int(-times[row, NEGATED_FIRST_TIME] >= start) + int(times[row, LAST_TIME] < end)
+            between = inserted[row, CERTAIN] - 2
+            bounds[place, 0] = ends_inside
+            bounds[place, 1] = ends_inside + np.rint(between * share)
+            bounds[place, 2] = ends_inside + between
+    return bounds, touched

@@ -1,0 +1,193 @@
+"""TCP and Unix stream sockets.
+
+A connection holds no buffer of its own, only its unfinished line. What has not been read yet stays
+in the kernel, which slows the sender down, so nothing is dropped. Connections that have data take
+turns, and all of them together keep the event loop for about TURN_SECONDS at a time.
+"""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import time
+from collections import OrderedDict
+from dataclasses import dataclass
+
+from sketchd.formats.text.decoder import TextDecoder
+from sketchd.ingest.pipeline import Pipeline
+from sketchd.ingest.sources.listeners.allowlist import Allowlist
+from sketchd.ingest.sources.listeners.framing import Lines, WebRequestError
+from sketchd.ingest.sources.listeners.slices import SliceSize
+from sketchd.model.addresses import format_address
+from sketchd.model.batch import Rejects
+
+SLICE_BYTES = 512 << 10
+TURN_SECONDS = 0.002
+
+_ACCEPTS_IN_A_TURN = 128
+_ACCEPT_PAUSE_SECONDS = 1.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False, slots=True)
+class _Connection:
+    socket: socket.socket
+    framing: Lines
+    decoder: TextDecoder
+    source: str
+    slice: SliceSize
+
+
+class Connections:
+    """The open connections of every stream listener."""
+
+    def __init__(self, pipeline: Pipeline, allowlist: Allowlist) -> None:
+        self._pipeline = pipeline
+        self._allowlist = allowlist
+        self._buffer = memoryview(bytearray(SLICE_BYTES))
+        self._open: set[_Connection] = set()
+        self._readable: OrderedDict[_Connection, None] = OrderedDict()
+        self._turn: asyncio.Handle | None = None
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    def turns_away(self, accepted: socket.socket, peer: object, source: str) -> bool:
+        """Few senders read, so the log has the cause too."""
+        objection = self._allowlist.objection(peer, len(self))
+        if objection:
+            log.warning("refused a connection (%s): %s", source, objection)
+            with accepted, contextlib.suppress(OSError):
+                accepted.send(f"sketchd: {objection}\n".encode(), socket.MSG_DONTWAIT)
+        return objection is not None
+
+    def add(self, accepted: socket.socket, framing: Lines, decoder: TextDecoder, source: str) -> None:
+        accepted.setblocking(False)
+        connection = _Connection(accepted, framing, decoder, source, SliceSize(SLICE_BYTES))
+        self._open.add(connection)
+        asyncio.get_running_loop().add_reader(accepted.fileno(), self._queue, connection)
+
+    def close(self, deadline: float) -> None:
+        """Take in what has arrived, until `deadline` on the monotonic clock, and close them all."""
+        if self._turn:
+            self._turn.cancel()
+        self._readable = OrderedDict.fromkeys(self._open)
+        self._read_until(deadline)
+        for connection in list(self._open):
+            self._end(connection, cleanly=False)
+
+    def _queue(self, connection: _Connection) -> None:
+        self._readable[connection] = None
+        if self._turn is None:
+            self._turn = asyncio.get_running_loop().call_soon(self._take_turn)
+
+    def _take_turn(self) -> None:
+        # Those left over keep their place. They are still readable, so they ask for the next turn.
+        self._turn = None
+        self._read_until(time.monotonic() + TURN_SECONDS)
+
+    def _read_until(self, deadline: float) -> None:
+        while self._readable:
+            connection, _ = self._readable.popitem(last=False)
+            if self._read(connection):
+                self._readable[connection] = None
+            if time.monotonic() >= deadline:
+                break
+
+    def _read(self, connection: _Connection) -> bool:
+        """Take in one slice. Returns whether there may be more."""
+        try:
+            size = connection.socket.recv_into(self._buffer, connection.slice.bytes)
+        except BlockingIOError:
+            return False
+        except OSError:
+            self._end(connection, cleanly=False)
+            return False
+        if size == 0:
+            self._end(connection, cleanly=connection.framing.may_end)
+            return False
+        try:
+            lines = connection.framing.unwrap(self._buffer[:size])
+        except WebRequestError as error:
+            self._forget(connection)
+            rejects = Rejects()
+            rejects.add(error.reject)
+            self._pipeline.rejected(rejects, connection.source)
+            return False
+        start = time.process_time()
+        self._pipeline.submit(connection.decoder.feed(lines), connection.source)
+        connection.slice.took(size, time.process_time() - start)
+        return True
+
+    def _end(self, connection: _Connection, *, cleanly: bool) -> None:
+        # Closing comes last, so a sender that waits for it knows that everything has been counted.
+        try:
+            if cleanly:
+                self._pipeline.submit(connection.decoder.finish(), connection.source)
+            else:
+                self._pipeline.rejected(connection.decoder.abandon(), connection.source)
+        finally:
+            self._forget(connection)
+
+    def _forget(self, connection: _Connection) -> None:
+        asyncio.get_running_loop().remove_reader(connection.socket.fileno())
+        connection.socket.close()
+        self._open.remove(connection)
+        self._readable.pop(connection, None)
+
+
+class StreamListener:
+    """Accepts connections, and gives each its own fork of the decoder."""
+
+    def __init__(
+        self,
+        bound: socket.socket,
+        connections: Connections,
+        source: str,
+        decoder: TextDecoder,
+        framing: type[Lines],
+    ) -> None:
+        self._socket = bound
+        self._connections = connections
+        self._source = source
+        self._decoder = decoder
+        self._framing = framing
+        self._loop = asyncio.get_running_loop()
+        self._pause: asyncio.TimerHandle | None = None
+        self._listen()
+
+    def read(self) -> bool:
+        """Take one turn. Returns whether more connections may be waiting."""
+        for _ in range(_ACCEPTS_IN_A_TURN):
+            try:
+                accepted, peer = self._socket.accept()
+            except BlockingIOError:
+                return False
+            except ConnectionError:
+                continue
+            except OSError as error:
+                # Out of descriptors, most likely. The socket stays readable, so the loop would spin.
+                log.warning("cannot accept a %s connection: %s", self._source, error.strerror)
+                self._stop_listening()
+                self._pause = self._loop.call_later(_ACCEPT_PAUSE_SECONDS, self._listen)
+                return False
+            source = self._source
+            if isinstance(peer, tuple):
+                accepted.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # Finds peers that vanished.
+                source += f" {format_address(peer[0], peer[1])}"
+            if not self._connections.turns_away(accepted, peer, source):
+                self._connections.add(accepted, self._framing(), self._decoder.fork(), source)
+        return True
+
+    def close(self) -> None:
+        self._stop_listening()
+        self._socket.close()
+
+    def _listen(self) -> None:
+        self._loop.add_reader(self._socket.fileno(), self.read)
+
+    def _stop_listening(self) -> None:
+        if self._pause:
+            self._pause.cancel()
+        self._loop.remove_reader(self._socket.fileno())

@@ -1,0 +1,51 @@
+"""Turning what a user wrote into a typed struct, with errors that say what to change."""
+
+import difflib
+import re
+from collections.abc import Collection, Mapping
+from typing import TypeVar
+
+import msgspec
+
+from sketchd.model.messages import SketchdError
+
+Shape = TypeVar("Shape", bound=msgspec.Struct)
+
+_COMPLAINT = re.compile(r"(?P<cause>.*?)(?: - at (?:`key` in )?`\$\.?(?P<path>.*)`)?", re.DOTALL)
+
+
+def nearest(name: str, known: Collection[str]) -> str | None:
+    """A hint at the name that was probably meant."""
+    spellings = {each.lower(): each for each in sorted(known)}
+    near = difflib.get_close_matches(name.lower(), spellings, n=1)
+    return f"did you mean `{spellings[near[0]]}`?" if near else None
+
+
+def keys_of(shape: type[msgspec.Struct]) -> tuple[str, ...]:
+    return shape.__struct_encode_fields__
+
+
+def convert(given: object, shape: type[Shape], code: str, *, from_text: bool = False) -> Shape:
+    """`from_text` reads numbers and booleans out of strings, as in a URL or an environment variable."""
+    if not isinstance(given, Mapping):
+        raise SketchdError(code, "expected keys with their values")
+    known = keys_of(shape)
+    for name in given:
+        if name not in known:
+            listed = f"the keys are {', '.join(known)}" if known else "none is expected"
+            raise SketchdError(code, f"unknown key `{name}`; {nearest(name, known) or listed}")
+    try:
+        return msgspec.convert(given, shape, strict=not from_text)
+    except msgspec.ValidationError as error:
+        raise SketchdError(code, _reword(str(error), given, shape)) from None
+
+
+def _reword(complaint: str, given: Mapping[str, object], shape: type[msgspec.Struct]) -> str:
+    parts = _COMPLAINT.fullmatch(complaint)
+    assert parts is not None
+    cause = re.sub(r"^Object missing required field (.*)", r"\1 is missing", parts["cause"])
+    cause = (cause[0].lower() + cause[1:]).replace("expected `bool`", "expected true or false")
+    for field in msgspec.inspect.type_info(shape).fields:  # type: ignore[attr-defined]
+        if field.encode_name == parts["path"] and isinstance(field.type, msgspec.inspect.LiteralType):
+            cause = f"must be {' or '.join(map(str, field.type.values))}, not {given[field.encode_name]!a}"
+    return f"`{parts['path']}`: {cause}" if parts["path"] else cause

@@ -1,0 +1,1 @@
+"""What compiled code stands on: the compiler and its cache, hashing, and the process's memory."""

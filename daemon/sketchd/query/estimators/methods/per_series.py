@@ -1,0 +1,64 @@
+"""Puts a query to the sketches that series keep because of `also`."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sketchd.db.panes.methods import empty_sketch
+from sketchd.db.reader.edges import Bounds
+from sketchd.db.reader.view import LastUpdates
+from sketchd.query.estimators.methods.method import Method, operators_in
+from sketchd.query.execution.scope import Scope
+from sketchd.query.language.syntax import Selector, SetExpression, selectors_in
+from sketchd.query.statistics.estimate import Estimate
+from sketchd.query.statistics.frame import Frame
+from sketchd.sketches.arrays import Floats, Mask
+from sketchd.sketches.methods import sketch_named
+from sketchd.sketches.methods.base import Interval, MethodQuery, Operand
+
+
+@functools.cache
+def method_named(name: str) -> Method:
+    kind = sketch_named(name)
+    return Method(
+        name,
+        {figure: functools.partial(_ask, name, answer) for figure, answer in kind.estimators().items()},
+        kind.ABILITIES,
+        is_kept=lambda _, stream: name in stream.settings.also,
+        own_windows=kind.ABILITIES.windows,
+    )
+
+
+def _ask(
+    name: str, answer: Callable[[MethodQuery[Any]], Interval], scope: Scope, *sets: SetExpression
+) -> Estimate:
+    selectors = selectors_in(sets)
+    for setting in sketch_named(name).SIZES:
+        sizes = {stream.name: getattr(stream.settings, setting) for stream in scope.streams.values()}
+        if len(set(sizes.values())) > 1:
+            listed = ", ".join(f"`{stream}` has {size}" for stream, size in sizes.items())
+            raise scope.refusal(f"`{name}` combines only streams with the same `{setting}`, but {listed}")
+    operands = [_operand(name, scope, selector) for selector in selectors]
+
+    def holds(counts: Sequence[Floats]) -> Mask:
+        rows = {scope.views[one]: row[np.newaxis] for one, row in zip(selectors, counts, strict=True)}
+        unnamed_keys = np.zeros(len(counts[0]), np.uint64)
+        return Frame(scope, unnamed_keys, lambda view: Bounds(*[rows[view]] * 3)).presence(sets[0]).mid > 0
+
+    question = MethodQuery(operands, operators_in(sets), scope.confidence, holds, scope.warn, scope.refusal)
+    estimate = Estimate(*answer(question))
+    return estimate if any(scope.views[one].series for one in selectors) else Estimate.exactly(0.0)
+
+
+def _operand(name: str, scope: Scope, selector: Selector) -> Operand[Any]:
+    view = scope.views[selector]
+    if view.span.end <= scope.context.now:
+        raise scope.refusal(f"`{name}` takes only windows that end now, so no `offset` and no past period")
+    sketches = [series.current_also()[name] for series in view.series]
+    return Operand(
+        sketches or [empty_sketch(name, scope.streams[selector].settings)],
+        view.span.start,
+        view.extent.rows if isinstance(view.extent, LastUpdates) else None,
+    )

@@ -1,0 +1,1 @@
+"""What estimators share: keys lined up across samples, bounds and confidence intervals."""

@@ -1,0 +1,69 @@
+"""Which uncertain tuples several views have in common. Those are the same tuples in every possible world."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from sketchd.db.head.series import Series
+from sketchd.db.reader.edges import TimeSpan
+from sketchd.db.reader.view import ALL_TIME, LastUpdates, View
+from sketchd.query.execution.scope import Scope
+
+
+class Region(NamedTuple):
+    """The tuples that these views hold and no other does: those of `added`, less those of `removed`."""
+
+    holders: frozenset[View]
+    added: list[View]
+    removed: list[View]
+
+
+def share_tuples(views: Sequence[View]) -> bool:
+    """A view that is listed twice shares all of its own."""
+    seen: dict[Series, list[View]] = defaultdict(list)
+    for view in views:
+        for series in view.series if view.uncertain else ():
+            if series.state["uncertain"] and any(_may_overlap(view, other) for other in seen[series]):
+                return True
+            seen[series].append(view)
+    return False
+
+
+def regions_of(scope: Scope, views: Sequence[View]) -> list[Region]:
+    """Independent parts that together make up the uncertain tuples of these distinct views."""
+    views = [view for view in views if view.uncertain]
+    if not share_tuples(views):
+        return [Region(frozenset([view]), [view], []) for view in views]
+    holders_of: dict[Series, list[View]] = defaultdict(list)
+    for view in views:
+        for series in view.series:
+            holders_of[series].append(view)
+    groups: dict[tuple[View, ...], list[Series]] = defaultdict(list)
+    for series, holders in holders_of.items():
+        if series.state["uncertain"]:
+            groups[tuple(holders)].append(series)
+    return [region for holders, group in groups.items() for region in _split_by_time(scope, holders, group)]
+
+
+def _may_overlap(one: View, other: View) -> bool:
+    return max(one.span.start, other.span.start) < min(one.span.end, other.span.end)
+
+
+def _split_by_time(scope: Scope, holders: Sequence[View], series: Sequence[Series]) -> list[Region]:
+    if len({view.extent for view in holders}) == 1:
+        return [Region(frozenset(holders), [scope.view_of(series, holders[0].extent)], [])]
+    if any(isinstance(view.extent, LastUpdates) for view in holders):
+        raise scope.refusal(
+            "over uncertain data, `[last N]` cannot be combined with another window of the same series"
+        )
+    whole = frozenset(view for view in holders if view.span == ALL_TIME)
+    regions = []
+    for start, end in pairwise(sorted({time for view in holders if view not in whole for time in view.span})):
+        inside = frozenset(view for view in holders if view.span.start <= start and end <= view.span.end)
+        if inside != whole:
+            regions.append(Region(inside, [scope.view_of(series, TimeSpan(start, end))], []))
+    if whole:
+        windowed = [region.added[0] for region in regions]
+        regions.append(Region(whole, [scope.view_of(series, ALL_TIME)], windowed))
+    return regions

@@ -1,1 +1,0 @@
-"""The daemon: listeners, HTTP, the WebSocket, receivers, start-up and shutdown."""

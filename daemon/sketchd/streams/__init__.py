@@ -1,1 +1,0 @@
-"""Named series, their panes and their settings."""

@@ -1,0 +1,1 @@
+"""Long work in short pieces, which share the event loop with ingest."""

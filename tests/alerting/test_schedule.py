@@ -1,0 +1,124 @@
+from itertools import pairwise
+
+from sketchd.alerting.schedule import DENSE_TICKS, THINNING, Job, Schedule
+from sketchd.model.durations import DAY, HOUR, MINUTE, SECOND
+
+START = 1_700_000_040 * SECOND
+
+
+def add(schedule, name="job", every=SECOND, now=START, **options):
+    runs = []
+    job = Job(name=name, every=every, run=lambda tick, at: runs.append((tick, at)), **options)
+    schedule.add(job, now)
+    return job, runs
+
+
+def ticks(runs):
+    return [(tick - START) // SECOND for tick, _ in runs]
+
+
+def run_on_time(schedule, until):
+    while (due := schedule.next_due()) <= until:
+        schedule.run_due(due, lambda: False)
+
+
+def test_ticks_are_multiples_of_the_period_and_run_within_a_second():
+    schedule = Schedule(staggered=True)
+    add(schedule, lane="first")
+    _, runs = add(schedule, every=5 * SECOND, now=START + 2 * SECOND, lane="src")
+    run_on_time(schedule, START + 16 * SECOND)
+    assert ticks(runs) == [5, 10, 15]
+    (lag,) = {at - tick for tick, at in runs}
+    assert 0 < lag < SECOND
+    assert (schedule.counts().late, schedule.counts().skipped) == (0, 0)
+
+
+def test_lanes_spread_over_the_second():
+    schedule = Schedule(staggered=True)
+    lanes = [add(schedule, lane=f"s{number}")[1] for number in range(200)]
+    run_on_time(schedule, START + SECOND)
+    tenths = [runs[0][1] % SECOND * 10 // SECOND for runs in lanes]
+    assert all(18 <= tenths.count(tenth) <= 22 for tenth in range(10))
+
+
+def test_a_lane_answers_at_one_time_even_across_slices():
+    schedule = Schedule(staggered=True)
+    (_, first), (_, second) = add(schedule, "a", lane="src"), add(schedule, "b", lane="src")
+    due = schedule.next_due()
+    assert not schedule.run_due(due + 1000, lambda: bool(first))
+    assert not second
+    assert schedule.run_due(due + 30_000, lambda: False)
+    assert first == second
+
+
+def test_an_alert_goes_ahead_of_plain_queries_which_answer_as_of_their_tick():
+    schedule = Schedule(staggered=True)
+    (_, first), (_, second) = add(schedule, "a"), add(schedule, "b")
+    _, alert = add(schedule, "c", now=START + SECOND, lane="src")
+    schedule.run_due(START + SECOND, lambda: bool(first))
+    schedule.run_due(START + SECOND * 19 // 10, lambda: bool(alert))
+    assert (len(alert), second) == (1, [])
+    assert schedule.run_due(START + SECOND * 19 // 10, lambda: False)
+    assert first == second == [(START + SECOND, START + SECOND)]
+
+
+def test_too_many_alerts_do_not_starve_plain_queries():
+    schedule = Schedule(staggered=True)
+    _, plain = add(schedule)
+    for number in range(10):
+        add(schedule, str(number), lane=str(number))
+    for second in range(1, 51):
+        schedule.run_due(START + second * SECOND, iter([False, False, True]).__next__)
+    assert len(plain) >= 5
+
+
+def test_a_job_that_is_behind_runs_its_latest_tick_and_counts_the_rest():
+    schedule = Schedule(staggered=False)
+    _, runs = add(schedule)
+    schedule.run_due(START + 10 * SECOND + 5, lambda: False)
+    assert ticks(runs) == [10]
+    assert (schedule.counts().run, schedule.counts().late, schedule.counts().skipped) == (1, 1, 9)
+    assert schedule.next_due() == START + 11 * SECOND
+
+
+def test_under_overload_every_job_gets_its_turn():
+    schedule = Schedule(staggered=True)
+    jobs = [add(schedule, str(number), lane=str(number))[1] for number in range(10)]
+    for second in range(1, 51):
+        budget = iter([False, False, True])
+        schedule.run_due(START + second * SECOND, budget.__next__)
+    assert all(9 <= len(runs) <= 11 for runs in jobs)
+
+
+def test_a_removed_job_never_runs_again():
+    schedule = Schedule(staggered=False)
+    (gone, never), (_, runs) = add(schedule, "a"), add(schedule, "b")
+    schedule.remove(gone)
+    run_on_time(schedule, START + 2 * SECOND)
+    assert (never, ticks(runs)) == ([], [1, 2])
+
+
+def test_a_jump_runs_until_the_window_is_empty_then_the_last_tick():
+    schedule = Schedule(staggered=False)
+    _, runs = add(schedule, reach=MINUTE)
+    schedule.run_until(START + 3650 * DAY + 5, quiet_since=START)
+    assert ticks(runs) == [*range(1, 62), 3650 * 86_400]
+    assert schedule.counts().skipped == 0
+
+
+def test_a_jump_stops_for_a_timer():
+    schedule = Schedule(staggered=False)
+    _, runs = add(schedule, every=10 * SECOND, next_timer=lambda: START + HOUR + SECOND)
+    schedule.run_until(START + DAY, quiet_since=START)
+    assert ticks(runs) == [10, 3610, 86_400]
+
+
+def test_ticks_thin_out_while_a_long_window_drains():
+    schedule = Schedule(staggered=False)
+    _, runs = add(schedule, reach=365 * DAY)
+    schedule.run_until(START + 3650 * DAY, quiet_since=START)
+    seconds = ticks(runs)[:-1]
+    assert seconds[:DENSE_TICKS] == list(range(1, DENSE_TICKS + 1))
+    assert len(seconds) < 15_000
+    assert all(b - a <= a / THINNING + 1 for a, b in pairwise(seconds))
+    assert schedule.counts().skipped == seconds[-1] - len(seconds)

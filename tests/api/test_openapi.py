@@ -1,0 +1,121 @@
+import json
+import urllib.error
+import urllib.request
+from urllib.parse import urlencode
+
+import pytest
+from jsonschema import Draft202012Validator
+from openapi_spec_validator import validate
+from websockets.sync.client import connect
+
+from sketchd.api.http.routes import build_app
+from sketchd.api.service import Service
+from sketchd.app.config import load_config
+from tests.daemons import Daemon, wait_until
+
+JSON, TEXT, BINARY = "application/json", "text/plain", "application/octet-stream"
+EMPTY_CAPTURE = bytes.fromhex("d4c3b2a1 02000400 00000000 00000000 ffff0000 01000000")
+
+
+@pytest.fixture(scope="module")
+def replay():
+    with Daemon("--clock", "event", persist=True) as daemon:
+        yield daemon
+
+
+@pytest.fixture(scope="module")
+def description(replay):
+    return replay.get("/v1/openapi.json")
+
+
+def operations(description):
+    return {(method.upper(), path) for path, methods in description["paths"].items() for method in methods}
+
+
+class Caller:
+    """Makes requests that the description allows, and checks that it foresaw each reply."""
+
+    def __init__(self, url, description):
+        self.url, self.paths, self.succeeded = url, description["paths"], set()
+        # Clients must allow for new fields, but today's replies may have none that is not described.
+        schemas = description["components"]["schemas"]
+        self.schemas = {name: schema | {"additionalProperties": False} for name, schema in schemas.items()}
+
+    def check(self, value, schema):
+        Draft202012Validator(schema | {"components": {"schemas": self.schemas}}).validate(value)
+
+    def __call__(self, route, body=None, media_type=JSON, *, status=200, **parameters):
+        method, path = route.split()
+        operation = self.paths[path][method.lower()]
+        described = {parameter["name"]: parameter for parameter in operation["parameters"]}
+        assert {name for name in described if described[name].get("required")} <= parameters.keys()
+        for name, value in parameters.items():
+            self.check(value, described[name]["schema"])
+        if body is not None:
+            self.check(body, operation["requestBody"]["content"][media_type].get("schema", {}))
+            body = json.dumps(body) if media_type == JSON else body
+        query = urlencode({name: parameters[name] for name in parameters if described[name]["in"] == "query"})
+        got, reply_type, reply = self.exchange(
+            method, f"{path.format(**parameters)}?{query}", body, media_type
+        )
+        assert got == status, reply
+        responses = operation["responses"]
+        reply = json.loads(reply) if reply_type == JSON else reply.decode() if reply_type == TEXT else reply
+        self.check(
+            reply, responses.get(str(got), responses["default"])["content"][reply_type].get("schema", {})
+        )
+        if got == 200:
+            self.succeeded.add((method, path))
+        return reply
+
+    def exchange(self, method, target, body, media_type):
+        data = body.encode() if isinstance(body, str) else body
+        request = urllib.request.Request(self.url + target, data, {"Content-Type": media_type}, method=method)
+        try:
+            response = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=120)
+        except urllib.error.HTTPError as refusal:
+            response = refusal
+        with response:
+            return response.status, response.headers.get_content_type(), response.read()
+
+
+def test_it_is_valid_openapi(description):
+    validate(description)
+
+
+def test_it_describes_exactly_what_is_served(description):
+    app = build_app(Service(load_config(None, {}, {})))
+    served = {(route.method, route.resource.canonical) for route in app.router.routes()}
+    assert operations(description) == {route for route in served if route[0] != "HEAD"}
+
+
+def test_every_route_takes_and_gives_what_it_says(replay, description):
+    call = Caller(replay.url, description)
+    call("PUT /v1/streams/{name}", {"error": 0.05, "horizon": "10m"}, name="a")
+    call("PUT /v1/standing/{name}", {"q": "topk(2, a) by (dc) > 0", "labels": {"team": "x"}}, name="busy")
+    call("POST /v1/updates", "\n".join(f"a,dc=ams k{n % 7} t={1000 + n}" for n in range(20)), TEXT)
+    call("POST /v1/updates", [{"stream": "b", "key": 7, "p": 0.5}])
+    assert call("POST /v1/updates", "a k one", TEXT, status=422)["errors"]
+    call("POST /v1/packets", EMPTY_CAPTURE, BINARY, exporter="tap")
+    call("POST /v1/rejects", {"counts": {"bad_row": 1}})
+    assert call("GET /v1/query", q="distinct(a) > 1", confidence=0.9)["results"][0]["holds"]
+    assert call("POST /v1/query", {"q": "jaccard(x, y)", "missing_ok": True})["results"][0]["value"] is None
+    assert call("GET /v1/streams")["streams"]
+    wait_until(lambda: call("GET /v1/streams/{name}/history", name="a")["points"], "a recorded point")
+    assert call("GET /v1/standing")["standing"]
+    assert call("GET /v1/standing/{name}", name="busy")["alerts"]
+    assert call("GET /v1/standing/{name}/history", name="busy", after=1001.5)["history"]
+    assert call("GET /v1/events", after=0, limit=5)["events"]
+    exported = call("GET /v1/export", site="ams")
+    assert call("POST /v1/import", exported, BINARY, restore=False)["sites"]
+    assert call("GET /v1/status")["recent_rejects"]
+    for route in ("GET /v1/openapi.json", "GET /metrics", "GET /healthz", "GET /readyz"):
+        call(route)
+    call("DELETE /v1/standing/{name}", name="busy")
+    call("DELETE /v1/streams/{name}", name="a")
+    call("GET /v1/query", q="distinct(", status=400)
+    call("GET /v1/standing/{name}", name="busy", status=404)
+    call("GET /v1/ws", status=400)
+    with connect(replay.ws_url) as websocket:
+        assert str(websocket.response.status_code) in description["paths"]["/v1/ws"]["get"]["responses"]
+    assert operations(description) - call.succeeded == {("GET", "/v1/ws")}

@@ -1,0 +1,113 @@
+"""Cut and corrupt every format. A burst's buffer ends with its last byte, so a stray read raises."""
+
+import os
+import random
+import subprocess
+import sys
+from collections import Counter
+
+from sketchd.formats.captures.pieces import CaptureSplitter
+from sketchd.native.jit import COMPILED
+from tests.bounds import bounds_checked
+from tests.formats.flows import wire
+from tests.formats.flows.decoding import Collector, read_capture
+from tests.formats.flows.traffic import START, random_capture, random_export, random_flow, random_packet
+
+SEEDS = range(20 if COMPILED else 2)
+MAPPINGS = [
+    {
+        "stream": "a",
+        "key": ["src", "dst/24/48", "protocol"],
+        "group": ["src_port", "src_as"],
+        "weight": "bytes",
+    },
+    {"stream": "b", "key": "dst", "labels": {"port": "in_if"}, "where": {"src": ["0.0.0.0/1", "::/1"]}},
+    {"stream": "c", "key": "tcp_flags", "where": {"dst_port": "1-500"}, "weight": "packets"},
+]
+
+
+def corrupt(rng, original):
+    """Lengths and counts are what parsers trust, so favour the values that break them."""
+    data = bytearray(original)
+    for _ in range(rng.randint(1, 4)):
+        at, size = rng.randrange(rng.choice([len(data), min(len(data), 100)])), rng.choice([1, 2, 4])
+        small = rng.randrange(64).to_bytes(size, rng.choice(["big", "little"]))
+        patch = rng.choice([bytes(size), b"\xff" * size, small, rng.randbytes(size)])
+        data[at : at + rng.choice([size, size, size, 0, 2 * size])] = patch
+    return bytes(data[: rng.choice([None, None, rng.randrange(len(data))])])
+
+
+def random_datagrams(rng):
+    yield wire.netflow_5([random_flow(rng, 4) for _ in range(3)], sampling=10)
+    for version in (wire.NETFLOW_9, wire.IPFIX):
+        scope, stating = [(1, 4)], [(48, 2), (84, wire.VARIABLE), (305, 4), (306, 4)]
+        rates = wire.data_set(300, scope + stating, [1, 2, b"sampler", 1, 9])
+        template, data, _ = random_export(rng, version, 3)
+        yield wire.message(
+            version, wire.options_template_set(version, 300, scope, stating), rates, template, data
+        )
+    header = wire.raw_header(wire.ethernet(random_packet(rng), [0x8100]))
+    yield wire.sflow(
+        wire.flow_sample(wire.ip_data(random_flow(rng), 99), expanded=True),
+        wire.sflow_item(2, bytes(20)),
+        wire.flow_sample(*rng.sample([header, wire.gateway(1, 2, [[3, 4], [5]])], 2), rate=64),
+        agent=rng.choice(["192.0.2.9", "2001:db8::9"]),
+    )
+
+
+def damage_datagrams(rng):
+    for datagram in random_datagrams(rng):
+        whole = Collector().receive(datagram)
+        assert whole.updates
+        for length in rng.sample(range(len(datagram)), 50):
+            cut = Collector().receive(datagram[:length])
+            assert cut.updates == whole.updates[: len(cut.updates)], "a cut invented a record"
+        collector = Collector(MAPPINGS)
+        for second in range(100):
+            collector.receive(corrupt(rng, datagram), now=second)
+        afterwards = collector.receive(datagram, sender=("192.0.2.200", 1), now=99)
+        assert afterwards == Collector(MAPPINGS).receive(datagram, sender=("192.0.2.200", 1))
+
+
+def damage_frames(rng):
+    for link, wrap in wire.LINKS.values():
+        frame = wrap(random_packet(rng))[:110]
+        (key,) = read_capture(wire.pcap([(START, frame)], link=link)).keys
+        for length in rng.sample(range(len(frame)), 10):
+            cut = read_capture(wire.pcap([(START, frame[:length])], link=link))
+            assert cut.keys in ([], [key]), "a cut invented a record"
+            read_capture(wire.pcap([(START, corrupt(rng, frame))], link=link), MAPPINGS)
+
+
+def damage_captures(rng):
+    capture = random_capture(rng)
+    whole = read_capture(capture).updates
+    for _ in range(10):
+        cut = read_capture(capture[: rng.randrange(len(capture))]).updates
+        assert cut == whole[: len(cut)], "a cut invented a record"
+    for _ in range(30):
+        damaged = corrupt(rng, capture[: rng.choice([400, None])])
+        direct = read_capture(damaged, MAPPINGS, chunk=rng.choice([300, None]))
+        splitter = CaptureSplitter(span=rng.choice([None, 1.0]))
+        sent = [read_capture(piece.body, MAPPINGS) for piece in splitter.feed(damaged)]
+        warned = Counter(bad_capture=splitter.finish() is not None)
+        assert [update for outcome in sent for update in outcome.updates] == direct.updates
+        assert sum((outcome.rejects for outcome in sent), +warned) == direct.rejects
+
+
+def damage_everything():
+    for seed in SEEDS:
+        print("seed", seed)
+        for damage in (damage_datagrams, damage_frames, damage_captures):
+            damage(random.Random(seed))
+
+
+@bounds_checked
+def test_damage_causes_no_crash_hang_or_stray_read():
+    damage_everything()
+
+
+def test_the_same_holds_without_the_jit():
+    program = "from tests.formats.flows.test_damage import damage_everything; damage_everything()"
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-W", "error", "-c", program], env=environment, check=True, timeout=300)

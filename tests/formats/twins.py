@@ -1,0 +1,189 @@
+"""The line formats, read slowly and obviously. Each twin gives a line's updates, or raises ValueError."""
+
+import json
+import math
+import re
+from collections import defaultdict
+from decimal import ROUND_HALF_UP, Decimal
+from fractions import Fraction
+
+from sketchd.model.batch import NO_TIME
+from tests.formats.decoding import Update
+
+STRING = rb'"(?:[^"\\]|\\.)*"'
+VALUE = rb'%b|(?!")[^ \t]*' % STRING
+LABEL = rb',([^ \t,=]*)=(%b|(?!")[^ \t,]*)' % STRING
+OPTION = rb"[ \t]+([pt](?==)|g)=(%b)" % VALUE
+TEXT_LINE = re.compile(
+    rb"(?P<stream>[^ \t,]*)(?P<labels>(?:%b)*)[ \t]+(?P<key>(?=[^ \t])(?:%b))" % (LABEL, VALUE)
+    + rb"(?:[ \t]+(?P<delta>[+-]?[0-9]+))?(?P<options>(?:%b)*)[ \t]*" % OPTION
+)
+DECIMAL = re.compile(rb"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+
+
+class Number(bytes):
+    """A JSON number, as it was written."""
+
+
+def require(condition):
+    if not condition:
+        raise ValueError
+
+
+def number(text):
+    require(DECIMAL.fullmatch(text) and math.isfinite(float(text)))
+    return float(text)
+
+
+def micros(text):
+    require(-1 < number(text) < 1e12)
+    exact = int((Decimal(text.decode()) * 10**6).to_integral_value(ROUND_HALF_UP)) if number(text) else 0
+    require(0 <= exact < 10**17)
+    return exact
+
+
+def load_json(text):
+    def members(pairs):
+        require(len(dict(pairs)) == len(pairs))
+        return dict(pairs)
+
+    escapes = re.findall(rb"\\u[dD][89abAB]..\\u[dD][c-fC-F]..|(\\u[dD][89a-fA-F])|\\.", text)
+    require(not any(escapes))  # Half a surrogate pair.
+    return json.loads(
+        text.decode("utf-8", "surrogateescape"),
+        strict=False,
+        object_pairs_hook=members,
+        parse_int=lambda spelling: Number(spelling.encode()),
+        parse_float=lambda spelling: Number(spelling.encode()),
+    )
+
+
+def raw(value):
+    require(isinstance(value, str | Number))
+    return value.encode("utf-8", "surrogateescape") if isinstance(value, str) else bytes(value)
+
+
+def unquote(value):
+    return raw(load_json(value)) if value.startswith(b'"') else value
+
+
+def update(stream, labels, key, delta=1, p=b"1", t=None, group=b"", kind=""):
+    labels = [[text.decode("utf-8", "backslashreplace") for text in pair] for pair in labels]
+    require(re.fullmatch(r"[^\s,]+", stream.decode()) and len(stream) <= 200)
+    require(len(dict(labels)) == len(labels) and "" not in dict(labels))
+    require(key and abs(delta) <= 2**40 and 0 < number(p) <= 1)
+    labels = tuple(sorted((name, value) for name, value in labels if value))
+    return Update(
+        stream.decode(), key, delta, number(p), NO_TIME if t is None else micros(t), group, labels, kind
+    )
+
+
+def read_line(line):
+    line = line.removeprefix(b"\xef\xbb\xbf").lstrip(b" \t")
+    if not line or line.startswith(b"#"):
+        return []
+    return [read_object(line) if line.startswith(b"{") else read_text(line)]
+
+
+def read_text(line):
+    match = TEXT_LINE.fullmatch(line)
+    require(match)
+    labels = [(name, unquote(value)) for name, value in re.findall(LABEL, match["labels"])]
+    pairs = re.findall(OPTION, match["options"])
+    options = dict(pairs)
+    require(len(options) == len(pairs))
+    p, t, group = options.get(b"p", b"1"), options.get(b"t"), unquote(options.get(b"g", b""))
+    return update(match["stream"], labels, unquote(match["key"]), int(match["delta"] or 1), p, t, group)
+
+
+def read_object(line):
+    members = load_json(line)
+    require(set(members) <= {"stream", "key", "delta", "p", "t", "group", "labels"})
+    members = {name: value for name, value in members.items() if value is not None}
+    require(isinstance(members.get("stream"), str) and isinstance(members.get("labels", {}), dict))
+    require(all(isinstance(members[name], Number) for name in ("delta", "p", "t") if name in members))
+    labels = [
+        (
+            raw(name),
+            b"" if value is None else json.dumps(value).encode() if isinstance(value, bool) else raw(value),
+        )
+        for name, value in members.get("labels", {}).items()
+    ]
+    delta = number(members.get("delta", b"1"))
+    require(delta.is_integer())
+    key, group = raw(members.get("key")), raw(members.get("group", ""))
+    return update(
+        raw(members["stream"]), labels, key, int(delta), members.get("p", b"1"), members.get("t"), group
+    )
+
+
+class Statsd:
+    """Keeps gauges and counters' remainders as exact fractions."""
+
+    KINDS = {b"s": "set", b"c": "counter", b"g": "gauge", b"ms": "timer", b"h": "timer", b"d": "timer"}  # noqa: RUF012
+
+    def __init__(self):
+        self.meters = defaultdict(Fraction)
+
+    def read_line(self, line):
+        line = line.removeprefix(b"\xef\xbb\xbf").lstrip(b" \t").rstrip(b" \t\r")
+        if not line or line.startswith((b"_e{", b"_sc|")):
+            return []
+        first, *fields = line.split(b"|")
+        name, _, values = first.partition(b":")
+        metrics, tags, time = [], b"", None
+        for field in fields:
+            if values is not None:
+                kind, colon, rest = field.partition(b":")
+                require(kind in self.KINDS)
+                metrics.append([values, self.KINDS[kind], 1.0])
+                values = rest if colon else None
+            elif field.startswith(b"@"):
+                rate, colon, rest = field[1:].partition(b":")
+                require(0 < number(rate) <= 1)
+                metrics[-1][2], values = number(rate), rest if colon else None
+            elif field.startswith(b"#"):
+                tags = field[1:]
+            elif field.startswith(b"T"):
+                time = field[1:]
+                micros(time)
+        require(values is None)
+        stream, labels = self.split_name(name, tags)
+        readings = [
+            (update(stream, labels, value, t=time, kind=kind), rate)
+            for values, kind, rate in metrics
+            for value in ([values] if kind == "set" else values.split(b":"))
+        ]
+        for reading, rate in readings:
+            if reading.kind != "set":
+                weight = {"counter": number(reading.key) / rate, "timer": 1 / rate}.get(reading.kind, 1)
+                require(len(reading.key) <= 256 and abs(weight) <= 2**40)
+        return [self.apply(reading, rate) for reading, rate in readings]
+
+    @staticmethod
+    def split_name(name, tags):
+        stream = re.match(rb"[^,;]*", name)[0]
+        separator = name[len(stream) : len(stream) + 1] or b","
+        pairs = [tag.split(b"=", 1) for tag in name[len(stream) :].split(separator) if tag]
+        pairs += [tag.split(b":", 1) for tag in tags.split(b",") if tag]
+        found = defaultdict(set)
+        for label, *value in pairs:
+            found[label].add(value[0].decode("utf-8", "backslashreplace") if value else "true")
+        return stream, [(label, ",".join(sorted(values - {""})).encode()) for label, values in found.items()]
+
+    def apply(self, reading, rate):
+        series = reading.stream, reading.labels, reading.kind
+        if reading.kind == "timer":
+            return reading._replace(delta=math.floor(1 / rate + 0.5))
+        if reading.kind == "counter":
+            total = self.meters[series] + Fraction(repr(float(reading.key))) / Fraction(repr(rate))
+            self.meters[series] = total - int(total)
+            return reading._replace(key=b"count", delta=int(total))
+        if reading.kind == "gauge":
+            relative = reading.key.startswith((b"+", b"-"))
+            self.meters[series] = Fraction(repr(float(reading.key))) + (
+                self.meters[series] if relative else 0
+            )
+            if relative:
+                return reading._replace(key=repr(float(self.meters[series])).removesuffix(".0").encode())
+        return reading
