@@ -7,7 +7,8 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer as Server
 
-from sketchd.alerting.receivers import alertmanager, base, webhook
+from sketchd.alerting.receivers import Notifier, alertmanager
+from sketchd.alerting.receivers.base import Tuning
 from sketchd.app.config import ReceiverSettings
 from tests.alerting.replays import Replay
 from tests.daemons import free_port, until
@@ -44,9 +45,9 @@ async def inbox():
 
 
 @pytest.fixture
-async def replay(monkeypatch):
-    monkeypatch.setattr(base, "RETRY_DELAYS", (0.01, 0.01))
+async def replay():
     replay = Replay()
+    replay.service.notifier = Notifier(replay.registry, Tuning(retry_delays=(0.01, 0.01)))
     replay.at(0)
     yield replay
     await replay.service.notifier.close()
@@ -99,10 +100,9 @@ async def test_retries_are_bounded_and_failures_show_without_the_url(inbox, repl
     assert "SECRET" not in caplog.text
 
 
-async def test_a_receiver_that_hangs_delays_no_other_and_its_queue_is_bounded(inbox, replay, monkeypatch):
-    notifier = replay.service.notifier
+async def test_a_receiver_that_hangs_delays_no_other_and_its_queue_is_bounded(inbox, replay):
+    notifier = replay.service.notifier = Notifier(replay.registry, Tuning(max_queued=4))
     notifier.configure([hook(inbox, "hang", timeout="1h"), hook(inbox, "fine")])
-    monkeypatch.setattr(webhook, "MAX_QUEUED", 4)
     blink(replay, ["a,n=1 x", "a,n=2 x"])
     await until(lambda: len(inbox.bodies("fine")) == 4 and inbox.bodies("hang"))
     replay.at(10, ["a,n=1 x", "a,n=2 x"])
@@ -143,7 +143,7 @@ async def test_a_replay_notifies_only_when_asked_and_only_the_rules_receivers(in
 def test_alertmanager_gets_a_lease_while_firing_and_the_end_for_five_minutes():
     replay = Replay()
     settings = ReceiverSettings(name="am", type="alertmanager", url="http://127.0.0.1:1")
-    receiver = alertmanager.Alertmanager(settings, lambda: [replay.rule("r")])
+    receiver = alertmanager.Alertmanager(settings, lambda: [replay.rule("r")], Tuning())
     replay.registry.log.followers.add(receiver.take)
     replay.register("r", "count(a[2m]) > 0", every="90s")
     replay.at(0, ["a x"])

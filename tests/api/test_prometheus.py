@@ -8,7 +8,8 @@ from urllib.parse import quote
 
 import pytest
 
-from sketchd.alerting.receivers import alertmanager
+from sketchd.alerting.receivers import Notifier
+from sketchd.alerting.receivers.base import Tuning
 from sketchd.app.config import ReceiverSettings
 from tests.alerting.replays import Replay
 from tests.daemons import Daemon, fetch, free_port, until, wait_until
@@ -115,9 +116,9 @@ def test_an_alert_reaches_alertmanager_and_resolves(paging, manager):
     assert paging.status()["receivers"][0]["failed"] == 0
 
 
-async def test_an_alert_stays_past_its_lease_even_while_its_query_fails(manager, monkeypatch):
-    monkeypatch.setattr(alertmanager, "RESEND_SECONDS", 0.5)
+async def test_an_alert_stays_past_its_lease_even_while_its_query_fails(manager):
     replay = Replay()
+    replay.service.notifier = Notifier(replay.registry, Tuning(resend_seconds=0.5))
     replay.service.notifier.configure(
         [ReceiverSettings(name="am", type="alertmanager", url=manager, default=True)]
     )

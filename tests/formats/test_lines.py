@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from sketchd.formats.lines import BodyDecoder, LineDecoder
-from sketchd.formats.text import names
 from sketchd.model.batch import Rejects
 from tests.formats import twins
 from tests.formats.decoding import SEED, Update, assert_agrees, collect, corrupted, decode, random_cuts
@@ -143,9 +142,8 @@ def test_an_endless_line_is_rejected_once_in_bounded_memory():
 
 
 @pytest.mark.parametrize("template", ["s{} k\n", "s,n={} k\n", "s,{} k\n"])
-def test_new_names_without_end_take_bounded_memory(monkeypatch, template):
-    monkeypatch.setattr(names, "BUDGET_BYTES", 100_000)
-    decoder = LineDecoder(SEED)
+def test_new_names_without_end_take_bounded_memory(template):
+    decoder = LineDecoder(SEED, name_bytes=100_000)
     decoder.warm_up()
     tracemalloc.start()
     try:
@@ -158,11 +156,10 @@ def test_new_names_without_end_take_bounded_memory(monkeypatch, template):
         tracemalloc.stop()
 
 
-def test_names_stay_apart_as_the_cache_grows_and_is_replaced(monkeypatch):
-    monkeypatch.setattr(names, "BUDGET_BYTES", 300_000)
-    rng = random.Random(1)
+def test_names_stay_apart_as_the_cache_grows_and_is_replaced():
+    rng, decoder = random.Random(1), LineDecoder(SEED, name_bytes=300_000)
     data = "".join(f"a.long.common.prefix,n={rng.randrange(2000)} k\n" for _ in range(6000)).encode()
-    assert_agrees(decode(LineDecoder(SEED), data, range(0, len(data), 5000)), data, twins.read_line)
+    assert_agrees(decode(decoder, data, range(0, len(data), 5000)), data, twins.read_line)
 
 
 def test_junk_is_all_counted_but_little_of_it_is_kept():

@@ -4,7 +4,6 @@ import random
 import pytest
 
 from sketchd.formats.statsd import StatsdDecoder
-from sketchd.formats.text import names
 from tests.formats import twins
 from tests.formats.decoding import SEED, Update, assert_agrees, corrupted, decode, random_cuts
 from tests.formats.samples import STATSD_ALPHABET, random_statsd_line
@@ -86,9 +85,8 @@ def test_a_bad_line_is_rejected_whole_and_changes_no_gauge(line, code):
     assert [(reject.line, reject.code) for reject in outcome.rejects] == [(2, code)]
 
 
-def test_a_gauge_in_use_outlives_a_flood_of_names(monkeypatch):
-    monkeypatch.setattr(names, "BUDGET_BYTES", 10_000)
-    decoder = StatsdDecoder(SEED)
+def test_a_gauge_in_use_outlives_a_flood_of_names():
+    decoder = StatsdDecoder(SEED, name_bytes=10_000)
     for turn in range(1, 6):
         flood = "".join(f"other{turn}.{number}:7|g\n" for number in range(100))
         assert decode(decoder.fork(), f"{flood}depth:+1|g".encode()).updates[-1].key == str(turn).encode()

@@ -77,8 +77,8 @@ def burst(payloads, senders):
 
 
 class Collector:
-    def __init__(self, mappings=PAIRS):
-        self.decoder = FlowDecoder(SEED, parse_mappings(mappings))
+    def __init__(self, mappings=PAIRS, **limits):
+        self.decoder = FlowDecoder(SEED, parse_mappings(mappings), **limits)
 
     def receive(self, *payloads, sender=ROUTER, now=0.0):
         return outcome_of([self.decoder.feed(burst(payloads, [sender] * len(payloads)), now=now)])

@@ -5,7 +5,6 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
-from sketchd.formats.flows import mapper
 from sketchd.formats.mappings import parse_mappings
 from sketchd.model.messages import SketchdError
 from tests.formats.flows import wire
@@ -141,10 +140,9 @@ def test_a_weight_past_the_largest_delta_is_rejected_and_never_wraps():
     assert rejects == {"bad_delta": 3}
 
 
-def test_series_names_stay_right_when_their_table_starts_over(monkeypatch):
-    monkeypatch.setattr(mapper, "MAX_NAMES", 40)
+def test_series_names_stay_right_when_their_table_starts_over():
     rng = random.Random(0)
-    collector = Collector([{"stream": "s", "key": "src_port", "labels": {"port": "src_port"}}])
+    collector = Collector([{"stream": "s", "key": "src_port", "labels": {"port": "src_port"}}], max_names=40)
     for _ in range(10):
         updates, _ = collector.receive(wire.netflow_5([random_flow(rng, 4) for _ in range(30)]))
         assert [dict(update.labels)["port"] for update in updates] == [update.key for update in updates]

@@ -5,7 +5,7 @@ import tracemalloc
 
 import pytest
 
-from sketchd.formats.flows import decoder, exporters
+from sketchd.formats.flows import decoder
 from sketchd.formats.flows.store import Quota
 from tests.formats.flows import wire
 from tests.formats.flows.decoding import EVERYTHING, ROUTER, Collector, burst
@@ -111,9 +111,8 @@ def test_held_data_is_bounded_for_each_exporter_and_in_total():
     assert 0.9 * decoder.HELD_BYTES.total < held * len(big) <= decoder.HELD_BYTES.total
 
 
-def test_a_flood_of_templates_is_bounded_and_spares_those_in_use(monkeypatch):
-    monkeypatch.setattr(exporters, "TEMPLATE_BYTES", Quota(each=50_000, total=200_000))
-    collector = Collector()
+def test_a_flood_of_templates_is_bounded_and_spares_those_in_use():
+    collector = Collector(template_bytes=Quota(each=50_000, total=200_000))
     collector.receive(template())
     for number in range(300):
         collector.receive(template(template_id=300 + number))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import aiohttp
 
 from sketchd.alerting.receivers.alertmanager import Alertmanager
-from sketchd.alerting.receivers.base import Receiver
+from sketchd.alerting.receivers.base import Receiver, Tuning
 from sketchd.alerting.receivers.webhook import Webhook
 from sketchd.alerting.rule_book import RuleBook
 from sketchd.alerting.running_rule import RunningRule
@@ -23,8 +23,9 @@ DRAIN_SECONDS = 2.0
 class Notifier:
     """Hands each event to the receivers that its rule names, or to the default ones."""
 
-    def __init__(self, registry: RuleBook) -> None:
+    def __init__(self, registry: RuleBook, tuning: Tuning | None = None) -> None:
         self._registry = registry
+        self._tuning = tuning or Tuning()
         self._receivers: dict[str, Receiver] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
         registry.log.followers.add(self._route)
@@ -38,7 +39,8 @@ class Notifier:
                 self._tasks.pop(name).cancel()
         for entry in entries:
             if entry.name not in self._receivers:
-                receiver = KINDS[entry.type](entry, functools.partial(self._alerting, entry.name))
+                alerting = functools.partial(self._alerting, entry.name)
+                receiver = KINDS[entry.type](entry, alerting, self._tuning)
                 self._receivers[entry.name] = receiver
                 self._tasks[entry.name] = asyncio.create_task(_serve(receiver))
             self._receivers[entry.name].settings = entry

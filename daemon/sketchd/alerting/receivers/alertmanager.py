@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import aiohttp
 
-from sketchd.alerting.receivers.base import Receiver
+from sketchd.alerting.receivers.base import Receiver, Tuning
 from sketchd.app.config import ReceiverSettings
 from sketchd.model.display import format_estimate, printable
 from sketchd.model.durations import parse_duration, to_seconds
@@ -17,7 +17,6 @@ from sketchd.model.label_names import prometheus_labels
 from sketchd.model.messages import Alert, Event, Standing
 
 PATH = "/api/v2/alerts"
-RESEND_SECONDS = 60.0
 RESOLVED_SECONDS = 300.0
 MAX_RESOLVED = 10_000
 # Changes that come close together share a post.
@@ -33,8 +32,10 @@ class _Ended(NamedTuple):
 
 
 class Alertmanager(Receiver):
-    def __init__(self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]]) -> None:
-        super().__init__(settings, alerting)
+    def __init__(
+        self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]], tuning: Tuning
+    ) -> None:
+        super().__init__(settings, alerting, tuning)
         self._starts: dict[Identity, float] = {}
         self._ended: dict[Identity, _Ended] = {}
         self._changes = self._changes_posted = self._changes_delivered = 0
@@ -66,7 +67,7 @@ class Alertmanager(Receiver):
                 self._changes_delivered = self._changes_posted
             await asyncio.sleep(PAUSE_SECONDS)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(RESEND_SECONDS):
+                async with asyncio.timeout(self._tuning.resend_seconds):
                     await self._wake.wait()
 
     def posts(self, now: float) -> list[Post]:
@@ -78,7 +79,7 @@ class Alertmanager(Receiver):
         starts = {}
         for rule in self._alerting():
             # Alertmanager resolves an alert when this passes, so it must outlast a few lost posts.
-            lease = 4 * max(to_seconds(parse_duration(rule.every)), RESEND_SECONDS)
+            lease = 4 * max(to_seconds(parse_duration(rule.every)), self._tuning.resend_seconds)
             for alert in rule.alerts:
                 if alert.state == "firing":
                     post = _post(rule.name, rule.q, alert)

@@ -6,6 +6,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from http import HTTPStatus
+from typing import NamedTuple
 
 import aiohttp
 import msgspec
@@ -14,16 +15,25 @@ from sketchd.app.config import ReceiverSettings
 from sketchd.model.durations import parse_duration, to_seconds
 from sketchd.model.messages import Event, ReceiverStatus, Standing
 
-RETRY_DELAYS = (0.5, 1, 2, 4, 8, 16, 30)
-
 logger = logging.getLogger(__name__)
+
+
+class Tuning(NamedTuple):
+    retry_delays: tuple[float, ...] = (0.5, 1, 2, 4, 8, 16, 30)
+    max_queued: int = 1000
+    """Events that wait for a webhook."""
+    resend_seconds: float = 60.0
+    """Between posts to Alertmanager while nothing changes."""
 
 
 class Receiver(ABC):
     """Each runs as a task of its own, so one that hangs delays nothing else."""
 
-    def __init__(self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]]) -> None:
+    def __init__(
+        self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]], tuning: Tuning
+    ) -> None:
         self.settings = settings
+        self._tuning = tuning
         self._alerting = alerting
         """The rules that have alerts now and notify this receiver."""
         self._wake = asyncio.Event()
@@ -61,7 +71,7 @@ class Receiver(ABC):
         self, session: aiohttp.ClientSession, url: Callable[[], str], body: Callable[[], object]
     ) -> bool:
         """Post, and retry what may pass later. Both arguments are built anew for each attempt."""
-        for delay in (*RETRY_DELAYS, None):
+        for delay in (*self._tuning.retry_delays, None):
             error, may_pass = await self._post(session, url(), body())
             if error is not None and error != self._error:
                 logger.warning("receiver %s: %s", self.settings.name, error)

@@ -7,17 +7,17 @@ from collections.abc import Callable
 import aiohttp
 import msgspec
 
-from sketchd.alerting.receivers.base import Receiver
+from sketchd.alerting.receivers.base import Receiver, Tuning
 from sketchd.app.config import ReceiverSettings
 from sketchd.model.display import format_estimate, format_labels, printable
 from sketchd.model.messages import Event, Standing
 
-MAX_QUEUED = 1000
-
 
 class Webhook(Receiver):
-    def __init__(self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]]) -> None:
-        super().__init__(settings, alerting)
+    def __init__(
+        self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]], tuning: Tuning
+    ) -> None:
+        super().__init__(settings, alerting, tuning)
         self._queue: deque[Event] = deque()
         self._sending: Event | None = None
 
@@ -26,7 +26,7 @@ class Webhook(Receiver):
         return len(self._queue) + (self._sending is not None)
 
     def take(self, event: Event) -> None:
-        if len(self._queue) == MAX_QUEUED:
+        if len(self._queue) == self._tuning.max_queued:
             self._queue.popleft()
             self._dropped += 1
         self._queue.append(event)

@@ -13,10 +13,10 @@ import numpy as np
 
 from sketchd.formats.datagrams import Datagrams, Sender
 from sketchd.formats.flows.data_sets import ReadPlan, TemplateLayout, read_rates, read_sets
-from sketchd.formats.flows.exporters import Exporters, TemplateKey
+from sketchd.formats.flows.exporters import TEMPLATE_BYTES, Exporters, TemplateKey
 from sketchd.formats.flows.faults import BAD_RECORD, BAD_TEMPLATE, NO_TEMPLATE, add_fault
 from sketchd.formats.flows.layouts import compile_layout
-from sketchd.formats.flows.mapper import Mapper
+from sketchd.formats.flows.mapper import MAX_NAMES, Mapper
 from sketchd.formats.flows.scan import NETFLOW_5, DatagramScan, scan
 from sketchd.formats.flows.store import BoundedStore, Quota
 from sketchd.formats.flows.table import ABSENT, EXPORTER, LINE, Numbers, join_tables, new_table
@@ -62,12 +62,19 @@ class _Burst:
 
 
 class FlowDecoder:
-    def __init__(self, seed: int, mappings: Sequence[FlowMapping]) -> None:
-        self._mapper = Mapper(seed, mappings)
+    def __init__(
+        self,
+        seed: int,
+        mappings: Sequence[FlowMapping],
+        *,
+        max_names: int = MAX_NAMES,
+        template_bytes: Quota = TEMPLATE_BYTES,
+    ) -> None:
+        self._mapper = Mapper(seed, mappings, max_names)
         self._v5_layout = compile_layout(V5_TEMPLATE, self._mapper.columns)
         self._held: BoundedStore[int, _HeldSet] = BoundedStore(HELD_BYTES)
         self._sets_held = 0
-        self.exporters = Exporters(self._mapper.columns)
+        self.exporters = Exporters(self._mapper.columns, template_bytes)
 
     @property
     def sampled_streams(self) -> set[str]:

@@ -34,9 +34,9 @@ class _Saved(msgspec.Struct):
 
 
 class Exporters:
-    def __init__(self, columns: frozenset[int]) -> None:
+    def __init__(self, columns: frozenset[int], template_bytes: Quota) -> None:
         self._columns = columns
-        self._layouts: BoundedStore[TemplateKey, TemplateLayout] = BoundedStore(TEMPLATE_BYTES)
+        self._layouts: BoundedStore[TemplateKey, TemplateLayout] = BoundedStore(template_bytes)
         self._rates: BoundedStore[tuple[int, int], int] = BoundedStore(SAMPLERS)
         self.revision = 0
         """Rises when a template or a rate is new or changed, but not when one is repeated."""

@@ -56,8 +56,9 @@ class _Rule(NamedTuple):
 
 
 class Mapper:
-    def __init__(self, seed: int, mappings: Sequence[FlowMapping]) -> None:
+    def __init__(self, seed: int, mappings: Sequence[FlowMapping], max_names: int = MAX_NAMES) -> None:
         self._seed = seed
+        self._max_names = max_names
         used = [parts for one in mappings for parts in (one.key, one.group, *dict(one.labels).values())]
         numbers = {parts: number for number, parts in enumerate(dict.fromkeys(filter(None, used)))}
         self._spellings = [compile_parts(parts) for parts in numbers]
@@ -90,7 +91,7 @@ class Mapper:
 
     def map(self, flows: Numbers, exporters: Sequence[str], rejects: Rejects) -> Decoded:
         """The updates of each flow in turn, so that a capture's times stay in order."""
-        if len(self._series) > MAX_NAMES:
+        if len(self._series) > self._max_names:
             self._table, self._series = SeriesTable(), {}
         spelled, text = spell_all(flows, self._spellings, self._seed)
         series = np.empty((len(self._rules), len(flows)), np.int32)

@@ -10,7 +10,7 @@ from sketchd.formats.statsd.meters import LONGEST_NUMBER, Meters, apply_readings
 from sketchd.formats.statsd.metrics import KINDS, is_notice, parse_metrics
 from sketchd.formats.text import faults
 from sketchd.formats.text.decoder import MAX_LINE_BYTES, TextDecoder
-from sketchd.formats.text.names import UNKNOWN, Cache, Names, Spelling, find_series
+from sketchd.formats.text.names import BUDGET_BYTES, UNKNOWN, Cache, Names, Spelling, find_series
 from sketchd.formats.text.scan import (
     CR,
     FINISHED,
@@ -41,10 +41,15 @@ class StatsdDecoder(TextDecoder):
     SAMPLE = b"name:1|c"
 
     def __init__(
-        self, seed: int, max_line_bytes: int = MAX_LINE_BYTES, absolute_gauges: bool = False
+        self,
+        seed: int,
+        max_line_bytes: int = MAX_LINE_BYTES,
+        absolute_gauges: bool = False,
+        *,
+        name_bytes: int = BUDGET_BYTES,
     ) -> None:
         """With `absolute_gauges`, `-3|g` is a reading of -3, as Datadog has it, and not a change."""
-        super().__init__(seed, max_line_bytes)
+        super().__init__(seed, max_line_bytes, name_bytes=name_bytes)
         self._absolute_gauges = absolute_gauges
         self._meters = Meters()
 

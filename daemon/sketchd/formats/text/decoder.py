@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from sketchd.formats.text import faults
-from sketchd.formats.text.names import Names, Spelling
+from sketchd.formats.text.names import BUDGET_BYTES, Names, Spelling
 from sketchd.formats.text.scan import CURSOR, EXAMPLE, FINISHED, LF, PADDING, Scan
 from sketchd.model.batch import RECORD, Batch, Bytes, Decoded, Rejects, SeriesName
 from sketchd.model.messages import Reject, spell
@@ -21,10 +21,10 @@ _KEPT_BYTES = 1 << 20  # Buffers for a larger chunk are given back at the next s
 class Workspace:
     """Everything large, shared by a decoder and its forks so that one more input costs little."""
 
-    def __init__(self, text_per_byte: int, shortest_record: int) -> None:
+    def __init__(self, text_per_byte: int, shortest_record: int, names: Names) -> None:
         self._text_per_byte = text_per_byte
         self._shortest_record = shortest_record
-        self.names = Names()
+        self.names = names
         self.cursor = np.zeros(1, CURSOR)
         self.fault_counts = np.zeros(len(faults.DESCRIPTIONS) + 1, np.int64)
         self.examples = np.zeros(Rejects.MAX_EXAMPLES, EXAMPLE)
@@ -57,10 +57,13 @@ class TextDecoder(ABC):
     _skipping: bool
     _line: int
 
-    def __init__(self, seed: int, max_line_bytes: int = MAX_LINE_BYTES) -> None:
+    def __init__(
+        self, seed: int, max_line_bytes: int = MAX_LINE_BYTES, *, name_bytes: int = BUDGET_BYTES
+    ) -> None:
         self._seed = seed
         self.max_line_bytes = max_line_bytes
-        self._workspace = Workspace(self.TEXT_PER_BYTE, self.SHORTEST_RECORD)
+        self._name_bytes = name_bytes
+        self._workspace = Workspace(self.TEXT_PER_BYTE, self.SHORTEST_RECORD, Names(name_bytes))
         self._restart()
 
     def fork(self) -> Self:
@@ -124,7 +127,7 @@ class TextDecoder(ABC):
         """The series that a Spelling names. Raises ValueError, with the cause, if it is not allowed."""
 
     def _forget_names(self) -> None:
-        self._workspace.names = Names()
+        self._workspace.names = Names(self._name_bytes)
 
     def _restart(self) -> None:
         self._partial = b""

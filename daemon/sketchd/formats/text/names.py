@@ -54,7 +54,8 @@ class Names:
     _entries: int
     _words: int
 
-    def __init__(self) -> None:
+    def __init__(self, budget_bytes: int) -> None:
+        self._budget_bytes = budget_bytes
         self.table = SeriesTable()
         self._indexes: dict[SeriesName, int] = {}
         self._faults: list[str] = []
@@ -63,7 +64,7 @@ class Names:
 
     @property
     def full(self) -> bool:
-        return self._bytes > BUDGET_BYTES
+        return self._bytes > self._budget_bytes
 
     def fault(self, series: int) -> str:
         """Why the name that was given this number is not allowed."""
