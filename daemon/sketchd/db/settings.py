@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from sketchd.model.durations import SECOND, parse_duration
 from sketchd.model.messages import SketchdError
-from sketchd.model.validation import nearest
+from sketchd.model.validation import require_known
 
 MIN_K = 16
 MAX_K = 1 << 20
@@ -73,11 +73,7 @@ class StreamSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
 
 def parse_settings(given: Mapping[str, Any], kind: str = "") -> StreamSettings:
     """Settings from what a user wrote, over the defaults for a stream of this StatsD kind."""
-    known = [*StreamSettings.__struct_fields__, "error"]
-    for name in given:
-        if name not in known:
-            hint = nearest(name, known) or f"the settings are {', '.join(known)}"
-            raise SketchdError("bad_settings", f"unknown setting `{name}`; {hint}")
+    require_known(given, [*StreamSettings.__struct_fields__, "error"], "setting", "bad_settings")
     _check_also(given.get("also"))
     chosen = _DEFAULTS_BY_KIND.get(kind, {}) | dict(given)
     if given.get("lean") is True:

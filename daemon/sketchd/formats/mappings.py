@@ -2,14 +2,14 @@
 
 import ipaddress
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import msgspec
 
 from sketchd.model.batch import SeriesName
 from sketchd.model.messages import SketchdError
-from sketchd.model.validation import nearest
+from sketchd.model.validation import require_known
 
 EXPORTER_LABEL = "exporter"
 ADDRESS_FIELDS = ("src", "dst")
@@ -39,6 +39,7 @@ PROTOCOLS = {
     "sctp": 132,
 }
 _TCP_FLAGS = {"fin": 1, "syn": 2, "rst": 4, "psh": 8, "ack": 16, "urg": 32, "ece": 64, "cwr": 128}
+_BAD = "bad_settings"
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 Weight = Literal["records", "packets", "bytes"]
@@ -100,15 +101,14 @@ def parse_mappings(entries: Sequence[Mapping[str, Any]]) -> tuple[FlowMapping, .
     for number, entry in enumerate(entries, 1):
         try:
             mappings.append(_parse_entry(entry))
-        except (ValueError, msgspec.ValidationError) as error:
+        except (ValueError, SketchdError, msgspec.ValidationError) as error:
             cause = str(error).replace("`$.", "`")
-            raise SketchdError("bad_settings", f"[[mappings]] entry {number}: {cause}") from None
+            raise SketchdError(_BAD, f"[[mappings]] entry {number}: {cause}") from None
     return tuple(mappings) or DEFAULT_MAPPINGS
 
 
 def _parse_entry(given: Mapping[str, Any]) -> FlowMapping:
-    for name in given:
-        _require_known(name, _Entry.__struct_fields__, "setting")
+    require_known(given, _Entry.__struct_fields__, "setting", _BAD)
     entry = msgspec.convert(given, _Entry)
     SeriesName.checked(entry.stream, dict.fromkeys(entry.labels, ""))
     if EXPORTER_LABEL in entry.labels:
@@ -138,7 +138,7 @@ def _parse_parts(given: str | list[str]) -> Parts:
 
 def _parse_part(text: str) -> KeyPart:
     field, slash, lengths = text.partition("/")
-    _require_known(field, FIELDS, "field")
+    require_known([field], FIELDS, "field", _BAD)
     if not slash:
         return KeyPart(field)
     if field not in ADDRESS_FIELDS:
@@ -152,7 +152,7 @@ def _parse_part(text: str) -> KeyPart:
 
 
 def _parse_filter(field: str, given: int | str | list[int | str]) -> Filter:
-    _require_known(field, FIELDS, "field")
+    require_known([field], FIELDS, "field", _BAD)
     texts = [str(choice).strip().lower() for choice in (given if isinstance(given, list) else [given])]
     if not texts:
         raise ValueError(f"`where.{field}` is an empty list, which nothing would pass")
@@ -176,7 +176,7 @@ def _parse_span(field: str, text: str) -> ValueRange:
         if low <= high <= largest:
             return ValueRange(low, high)
     elif field == "protocol":
-        _require_known(text, PROTOCOLS, "protocol")
+        require_known([text], PROTOCOLS, "protocol", _BAD)
         return ValueRange(PROTOCOLS[text], PROTOCOLS[text])
     elif field == "tcp_flags" and text:
         return _parse_flags(text)
@@ -188,13 +188,7 @@ def _parse_flags(text: str) -> ValueRange:
     mask = wanted = 0
     for word in re.split(r"[, ]+", text):
         name = word.removeprefix("!")
-        _require_known(name, _TCP_FLAGS, "TCP flag")
+        require_known([name], _TCP_FLAGS, "TCP flag", _BAD)
         mask |= _TCP_FLAGS[name]
         wanted |= _TCP_FLAGS[name] if name == word else 0
     return ValueRange(wanted, wanted, mask)
-
-
-def _require_known(name: str, known: Collection[str], what: str) -> None:
-    if name not in known:
-        hint = nearest(name, known) or f"the {what}s are {', '.join(known)}"
-        raise ValueError(f"unknown {what} `{name}`; {hint}")

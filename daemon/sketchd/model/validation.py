@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import TypeVar
 
 import msgspec
@@ -21,6 +21,14 @@ def nearest(name: str, known: Collection[str]) -> str | None:
     return f"did you mean `{spellings[near[0]]}`?" if near else None
 
 
+def require_known(names: Iterable[str], known: Collection[str], what: str, code: str) -> None:
+    """msgspec can refuse an unknown field too, but names neither the nearest nor the known ones."""
+    for name in names:
+        if name not in known:
+            listed = f"the {what}s are {', '.join(known)}" if known else "none is expected"
+            raise SketchdError(code, f"unknown {what} `{name}`; {nearest(name, known) or listed}")
+
+
 def keys_of(shape: type[msgspec.Struct]) -> tuple[str, ...]:
     return shape.__struct_encode_fields__
 
@@ -29,11 +37,7 @@ def convert(given: object, shape: type[Shape], code: str, *, from_text: bool = F
     """`from_text` reads numbers and booleans out of strings, as in a URL or an environment variable."""
     if not isinstance(given, Mapping):
         raise SketchdError(code, "expected keys with their values")
-    known = keys_of(shape)
-    for name in given:
-        if name not in known:
-            listed = f"the keys are {', '.join(known)}" if known else "none is expected"
-            raise SketchdError(code, f"unknown key `{name}`; {nearest(name, known) or listed}")
+    require_known(given, keys_of(shape), "key", code)
     try:
         return msgspec.convert(given, shape, strict=not from_text)
     except msgspec.ValidationError as error:
