@@ -9,14 +9,12 @@ from collections.abc import AsyncIterator
 from aiohttp import web
 
 from sketchd.db.budget import MemoryBudget
+from sketchd.formats.inflating import GZIP_MAGIC, Inflater
 from sketchd.model.messages import SketchdError
 
 SLICE_BYTES = 1 << 17
 SMALL_BODY_BYTES = 1 << 16
 SILENCE_SECONDS = 60.0
-
-_GZIP_MAGIC = b"\x1f\x8b"
-_GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
 
 
 class Bodies:
@@ -74,7 +72,7 @@ async def _decoded(request: web.Request) -> AsyncIterator[bytes]:
     piece = await next_piece(request)
     if len(piece) == 1:
         piece += await next_piece(request)
-    if piece and (encoding != "identity" or piece.startswith(_GZIP_MAGIC)):
+    if piece and (encoding != "identity" or piece.startswith(GZIP_MAGIC)):
         async for inflated in _inflate(piece, request):
             yield inflated
         return
@@ -91,19 +89,16 @@ async def next_piece(request: web.Request) -> bytes:
         raise SketchdError("bad_body", "the body was cut off, so none of it was applied") from None
 
 
-async def _inflate(pending: bytes, request: web.Request) -> AsyncIterator[bytes]:
-    """In bounded steps, with a turn for everything else after each. Members may follow one another."""
-    inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
-    while pending:
-        if inflater.eof:
-            inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
+async def _inflate(piece: bytes, request: web.Request) -> AsyncIterator[bytes]:
+    """With a turn for everything else after each step."""
+    inflater = Inflater(4 * SLICE_BYTES)
+    while piece:
         try:
-            yield inflater.decompress(pending, 4 * SLICE_BYTES)
+            for step in inflater.feed(piece):
+                yield step
+                await asyncio.sleep(0)
         except zlib.error as error:
             raise SketchdError("bad_body", f"the body is not valid gzip ({error})") from None
-        await asyncio.sleep(0)
-        pending = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
-        pending = pending or await next_piece(request)
-    yield inflater.flush()
-    if not inflater.eof:
+        piece = await next_piece(request)
+    if not inflater.is_complete:
         raise SketchdError("bad_body", "the gzip body is cut off, so none of it was applied")

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from io import FileIO
 from pathlib import Path
 
+from sketchd.formats.inflating import GZIP_MAGIC, Inflater
 from sketchd.formats.tables.text import peek
 from sketchd.model.messages import SketchdError
 
@@ -20,7 +21,6 @@ _FIRST_LINGER = 0.15
 _LINGER = 0.02
 _POLL = 0.05
 _FINGERPRINT_BYTES = 256
-_GZIP = b"\x1f\x8b"
 
 
 class InputFile:
@@ -101,7 +101,7 @@ class InputFile:
     def _inflated(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
         head, chunks = peek(chunks)
         try:
-            yield from _gunzip(chunks) if head.startswith(_GZIP) else chunks
+            yield from _gunzip(chunks) if head.startswith(GZIP_MAGIC) else chunks
         except zlib.error as error:
             raise SketchdError("damaged_file", f"{self.name} is damaged gzip data ({error})") from None
         except EOFError:
@@ -124,18 +124,8 @@ def _is_replaced(file: FileIO, path: Path) -> bool:
 
 
 def _gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """The `gzip` module would wait for a full buffer, and hold back a slow pipe's rows."""
-    member = zlib.decompressobj(wbits=31)
+    inflater = Inflater(CHUNK_BYTES)
     for data in chunks:
-        while True:
-            if member.eof:
-                if not (data := data.lstrip(b"\0")):  # Tape-style padding may follow a member.
-                    break
-                member = zlib.decompressobj(wbits=31)
-            if inflated := member.decompress(data, CHUNK_BYTES):
-                yield inflated
-            data = member.unused_data if member.eof else member.unconsumed_tail
-            if not data and len(inflated) < CHUNK_BYTES:
-                break
-    if not member.eof:
+        yield from filter(None, inflater.feed(data))
+    if not inflater.is_complete:
         raise EOFError
