@@ -13,7 +13,10 @@ from sketchd_dashboard.figures import Figure
 
 
 class Html(str):
-    """Markup that is safe as it stands. Any other string is escaped on its way in."""
+    """Markup that is safe as it stands. Any other string is escaped on its way in.
+
+    With MarkupSafe's class a table takes twice as long to draw, and each tab redraws every second.
+    """
 
 
 def join(parts: Iterable[str]) -> Html:

@@ -1,6 +1,7 @@
 """HTTP requests to one daemon.
 
-This uses `http.client`, because loading aiohttp would take most of the time of a `sketchd query`.
+The pool and the retries are written here over `http.client`, because loading urllib3 makes a
+`sketchd query` a third slower, and aiohttp takes longer still.
 """
 
 import http.client
