@@ -65,7 +65,9 @@ def parse_probability(cell: str) -> float:
     # A probability has no thousands, so any separator is its decimal mark.
     number = _readings(cell.removesuffix("%").rstrip().replace(",", ".")).get(".")
     if number is None or not 0 < (probability := float(number / scale)) <= 1:
-        raise CellError("bad_probability", f"the probability {cell[:40]!r} is not above 0 and at most 1")
+        raise CellError(
+            "bad_probability", f"the probability {cell[:40]!r} is not a number above 0 and at most 1"
+        )
     return probability
 
 
