@@ -9,7 +9,7 @@ from sketchd.model.messages import SketchdError
 from tests.certificates import issue_certificate
 from tests.daemons import SKETCHD, Daemon
 
-EXAMPLES = Path(__file__).parent.parent / "config"
+EXAMPLES = Path(__file__).parents[2] / "config"
 RULE = '[[standing]]\nname = "r"\nq = "distinct(a) > 1"\n'
 RECEIVER = '[[receivers]]\nname = "chat"\ntype = "webhook"\n'
 
@@ -48,10 +48,11 @@ def test_flags_beat_variables_which_beat_the_file(load):
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le"])
-def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "cp1252"])
+def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline, caplog):
     text = f'{RULE}summary = """über\n25°"""\n'.replace("\n", newline)
     assert load(text.encode(encoding)).standing[0].given.summary == "über\n25°"
+    assert ("was read as" in caplog.text) == (encoding in ("utf-16-be", "utf-16-le", "cp1252"))
 
 
 @pytest.mark.parametrize(
@@ -90,7 +91,7 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline):
         (RECEIVER + 'url = "h/SECRET"', "[[receivers]] `chat`: `url` must look like"),
         ("seed = 1\nseed 2", "not valid TOML: Expected '=' after a key in a key/value pair (at line 2"),
         ("clock = \u201cwall\u201d", r"'\u201c' stands there"),
-        ("seed = 1\n# caf\xe9".encode("cp1252"), "line 2 is not UTF-8"),
+        ("seed = 1\n# über".encode("cp850"), "line 2 is not UTF-8"),
     ],
 )
 def test_a_refusal_names_the_file_the_place_and_the_cause(load, content, message):

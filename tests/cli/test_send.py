@@ -38,6 +38,29 @@ def test_each_format_is_detected_plain_or_gzip(daemon, tmp_path, name, text, fla
     assert counts(daemon, f"send_{name}") == {"a": 2, "b": 2}
 
 
+@pytest.mark.parametrize(
+    ("encoding", "guess"),
+    [("utf-8", None), ("utf-16", None), ("utf-16-be", "UTF-16BE"), ("cp1252", "Windows-1252")],
+)
+def test_a_guessed_encoding_is_named_even_if_it_shows_late(daemon, tmp_path, encoding, guess):
+    stream, padding = f"send_{encoding.replace('-', '_')}", "x" * 1000
+    data = ("k,v\n" + f"a,{padding}\n" * (CHUNK_BYTES // 1000) + "“Zoë” €,x\n").encode(encoding)
+    (tmp_path / "input").write_bytes(data)
+    flags = ["--stream", stream, "--key", "k"]
+    told = [f"text that is not UTF-8 was read as {guess}; `--encoding` names another"] if guess else []
+    assert sent(daemon.url, tmp_path / "input", *flags)["warnings"] == told
+    assert sent(daemon.url, "-", *flags, stdin=gzip.compress(data))["warnings"] == told
+    assert sent(daemon.url, "-", *flags, "--encoding", encoding, stdin=data)["warnings"] == []
+    assert counts(daemon, stream) == {"a": 3 * (CHUNK_BYTES // 1000), "“Zoë” €": 3}
+
+
+def test_protocol_lines_keep_their_bytes_unless_an_encoding_is_named(daemon):
+    line = "send_bytes Zoë\n".encode("cp1252")
+    assert "--encoding cp1252" in sent(daemon.url, "-", stdin=line)["warnings"][0]
+    assert sent(daemon.url, "-", "--encoding", "cp1252", stdin=line)["warnings"] == []
+    assert counts(daemon, "send_bytes") == {r"Zo\xeb": 1, "Zoë": 1}
+
+
 def test_a_capture_that_no_mapping_takes_says_so(daemon):
     arp = bytes(12) + b"\x08\x06" + bytes(28)
     done = sketchd(daemon.url, "send", "-", stdin=pcap([(10**6, arp)]))

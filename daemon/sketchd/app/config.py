@@ -3,7 +3,7 @@
 Each package checks its own part. This module puts the parts together, and says where a fault is.
 """
 
-import json
+import logging
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -19,12 +19,13 @@ from sketchd.alerting.rules import CheckedRule, check_rule
 from sketchd.cluster.settings import ClusterSettings
 from sketchd.db.panes.calendar import zone_named
 from sketchd.db.settings import StreamRules
+from sketchd.formats.encoding import GUESSES, encoding_of
 from sketchd.formats.mappings import FlowMapping, parse_mappings
 from sketchd.model.addresses import is_url, parse_address
 from sketchd.model.durations import parse_duration
 from sketchd.model.limits import Auth, Limits
 from sketchd.model.messages import Rule, SketchdError
-from sketchd.model.validation import convert, keys_of, nearest
+from sketchd.model.validation import convert, keys_of, require_known
 from sketchd.storage.settings import StorageSettings
 
 OFF = "off"
@@ -32,6 +33,8 @@ OFF = "off"
 Table = dict[str, Any]
 
 _BAD = "bad_config"
+
+logger = logging.getLogger(__name__)
 
 
 class General(msgspec.Struct, frozen=True, kw_only=True):
@@ -180,15 +183,14 @@ def place(where: str) -> Iterator[None]:
 def _read(path: Path) -> Table:
     try:
         raw = path.read_bytes()
-        # JSON's rule for telling UTF-8, -16 and -32 apart fits any text that starts in ASCII.
-        text = raw.decode(json.detect_encoding(raw))
+        text = raw.decode(encoding := encoding_of(raw))
     except OSError as error:
         raise SketchdError(_BAD, f"cannot read it: {error.strerror}") from None
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        raise SketchdError(
-            _BAD, f"line {line} is not {error.encoding.upper()}; save the file as UTF-8"
-        ) from None
+        raise SketchdError(_BAD, f"line {line} is not UTF-8; save the file as UTF-8") from None
+    if encoding in GUESSES:
+        logger.warning("%s is not UTF-8, and was read as %s", path, GUESSES[encoding])
     text = re.sub(r"\r+\n?", "\n", text)
     try:
         return tomllib.loads(text)
@@ -213,9 +215,7 @@ def _check_layout(file: Table) -> None:
     for key, value in file.items():
         if key in homes and not isinstance(value, dict):
             raise SketchdError(_BAD, f"`{key}` belongs under [{homes[key]}]")
-        if key not in known:
-            hint = nearest(key, known) or f"the keys are {', '.join(known)}"
-            raise SketchdError(_BAD, f"unknown key `{key}`; {hint}")
+        require_known([key], known, "key", _BAD)
         if key in _TABLES and not isinstance(value, dict):
             raise SketchdError(_BAD, f"`{key}` is one table: start it with [{key}], in single brackets")
         if key in _LISTS and not (

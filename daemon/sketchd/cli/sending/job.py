@@ -11,6 +11,7 @@ from sketchd.cli.sending.detection import detect_format, has_content, refuse_for
 from sketchd.cli.sending.input_file import InputFile
 from sketchd.cli.sending.request import Request
 from sketchd.cli.sending.table import send_table
+from sketchd.formats.encoding import GUESSES, WINDOWS_1252
 from sketchd.formats.tables.text import Block, blocks, peek
 from sketchd.model.messages import SketchdError
 
@@ -58,9 +59,20 @@ def _send_text(request: Request, source: InputFile, text: Iterator[Block], deliv
     format_name = request.format or detect_format(lines, source.name, request.maps_columns)
     if format_name == "lines":
         _refuse_columns(request, "protocol lines name their own streams and keys")
-        _send_lines(text, delivery)
+        _send_lines(_noting_guesses(text, delivery, keeps_bytes=True), delivery)
     else:
-        send_table(format_name, request, source, text, delivery)
+        send_table(format_name, request, source, _noting_guesses(text, delivery), delivery)
+
+
+def _noting_guesses(text: Iterable[Block], delivery: Delivery, keeps_bytes: bool = False) -> Iterator[Block]:
+    for block in text:
+        if keeps_bytes and block.encoding == WINDOWS_1252:
+            delivery.note(
+                "lines that are not UTF-8 kept their bytes; `--encoding cp1252` converts Windows-1252"
+            )
+        elif name := GUESSES.get(block.encoding):
+            delivery.note(f"text that is not UTF-8 was read as {name}; `--encoding` names another")
+        yield block
 
 
 def _send_lines(text: Iterable[Block], delivery: Delivery) -> None:

@@ -95,7 +95,7 @@ def _from_line(first: int, source: InputFile, encoding: str | None) -> Iterator[
     for file in source.files():
         for block in blocks(file, encoding):
             skipped = max(0, first - block.first)
-            yield Block(block.first + skipped, block.lines[skipped:], [])
+            yield block._replace(first=block.first + skipped, lines=block.lines[skipped:], rejects=[])
 
 
 def _send_rows(rows: Iterable[TableRow | Reject], converter: Converter, delivery: Delivery) -> float | None:
