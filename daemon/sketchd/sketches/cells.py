@@ -183,7 +183,8 @@ def peel(cells: Cells, seed: np.uint64) -> tuple[bool, Hashes, Floats, Integers]
     hashes, weights, words = np.empty(width, np.uint64), np.empty(width), np.empty((width, 2), np.int64)
     spelling, terms, flat = np.empty(WORD_PAIR, np.uint8), np.empty(CELL_WORDS, np.uint64), cells.reshape(-1)
     queue = np.empty(width * (1 + QUARTERS), np.int64)
-    queue[:width] = np.arange(width)
+    for cell in range(width):  # Assigning to a slice would take seconds to compile, for its error message.
+        queue[cell] = cell
     queued, visited, found = width, 0, 0
     while visited < queued and found < width:
         cell = queue[visited]
