@@ -52,7 +52,7 @@ def _round(state: np.uint64, word: np.uint64) -> np.uint64:
     return _rotate(state + word * _PRIME_2, 31) * _PRIME_1
 
 
-@kernel
+@inline_kernel
 def _hash_stripes(text: NDArray[np.uint8], start: int, end: int, seed: np.uint64) -> np.uint64:
     first, second, third, fourth = seed + _PRIME_1 + _PRIME_2, seed + _PRIME_2, seed, seed - _PRIME_1
     for at in range(start, end, 32):
@@ -107,7 +107,7 @@ def _hash_short(low: np.uint64, high: np.uint64, length: int, seed: np.uint64) -
     return _finish(state, pick(length & 8, high, low), length)
 
 
-@kernel
+@inline_kernel
 def _hash_any(text: NDArray[np.uint8], start: int, end: int, seed: np.uint64) -> np.uint64:
     at = end - ((end - start) & 31)
     state = _hash_stripes(text, start, at, seed) if at > start else seed + _PRIME_5
