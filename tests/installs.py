@@ -94,9 +94,6 @@ class Machine:
     @contextmanager
     def read_only(self):
         (package,) = self.venv.glob("lib/*/site-packages/sketchd")
-        # numba recompiles a file whose time changed. Our cache goes by content, so this hides no change.
-        for source in package.rglob("*.py"):
-            os.utime(source, (0, 0))
         subprocess.run(["chmod", "-R", "a-w", self.venv], check=True)
         try:
             assert "PermissionError" in self.output("python", "-c", f"open({str(package / 'new')!r}, 'w')")

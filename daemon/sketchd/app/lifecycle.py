@@ -7,9 +7,8 @@ import gc
 import logging
 import signal
 import socket
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable
 
-import numba.core.event
 import uvloop
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -21,6 +20,7 @@ from sketchd.api.service import Service
 from sketchd.app.config import Config
 from sketchd.app.persistence import Persistence, persistence_of
 from sketchd.app.timers import run_ticks, run_upkeep
+from sketchd.app.warm_up import warmed_up
 from sketchd.formats.lines import BodyDecoder
 from sketchd.ingest.sources.listeners import Listeners
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
@@ -30,12 +30,12 @@ from sketchd.model.display import printable
 from sketchd.model.durations import to_micros
 from sketchd.model.messages import SketchdError
 from sketchd.native.memory import keep_freed_blocks
+from sketchd.storage.codec import rows, summaries
 
 SHUTDOWN_SECONDS = 3.0
 HANDSHAKE_SECONDS = 10.0
 # The longest query, with every byte percent-encoded, must fit in a URL.
 MAX_REQUEST_LINE = 1 << 16
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 logger = logging.getLogger(__name__)
 
@@ -46,7 +46,6 @@ def run_daemon(config: Config, reread: Callable[[], Config]) -> None:
     # Until the daemon is ready there is nothing to save, and a compiler cannot be interrupted.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    numba.core.event.register("numba:compile", _CompileNotice())
     keep_freed_blocks()
     service = Service(config)
     reserve_descriptors(config.limits.max_connections)
@@ -64,10 +63,10 @@ async def _run(service: Service, persistence: Persistence | None, reread: Callab
         saving = await stack.enter_async_context(contextlib.AsyncExitStack())
         await stack.enter_async_context(_serving_http(service, app))
         _check_ports(service.config)
-        if persistence:
-            await persistence.recover()
-        with _rarely_collecting():
-            await asyncio.to_thread(_warm_up, service)
+        async with warmed_up(_warm_up_steps(service, persistence)):
+            if persistence:
+                await persistence.recover()
+                await asyncio.to_thread(service.engine.warm_up)  # Stored streams may list other sketches.
         stack.callback(_listen(service).close)
         if persistence:
             await saving.enter_async_context(persistence.running())
@@ -175,27 +174,15 @@ def _listen(service: Service) -> Listeners:
     return listeners
 
 
-@contextlib.contextmanager
-def _rarely_collecting() -> Iterator[None]:
-    """The compiler makes objects by the million, and the cycle collector would add a fifth to its time."""
-    usual = gc.get_threshold()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
-
-
-def _warm_up(service: Service) -> None:
-    """Runs on a thread, so that the probes answer meanwhile. Nothing else uses the engine yet."""
-    service.engine.warm_up()
-    if service.config.cluster.servers:
-        service.cluster.warm_up()
-    BodyDecoder.warm_up(service.lines)
-    if service.config.listen.addresses("statsd"):
-        service.statsd.warm_up()
+def _warm_up_steps(service: Service, persistence: Persistence | None) -> list[Callable[[], None]]:
+    steps = [service.engine.warm_up, lambda: BodyDecoder.warm_up(service.lines)]
     if service.config.listen.addresses("flows"):
-        service.packets.warm_up_flows()
+        steps.append(service.packets.warm_up_flows)
+    if service.config.listen.addresses("statsd"):
+        steps.append(service.statsd.warm_up)
+    if persistence or service.config.cluster.servers:
+        steps += [rows.warm_up, summaries.warm_up]
+    return steps
 
 
 def _announce(service: Service) -> None:
@@ -235,15 +222,3 @@ def _reload(service: Service, reread: Callable[[], Config]) -> None:
 def _is_our_fault(record: logging.LogRecord) -> bool:
     """A peer that does not speak HTTP has been told so; it is not worth a traceback in the log."""
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
-
-
-class _CompileNotice(numba.core.event.Listener):  # type: ignore[misc]
-    _said = False
-
-    def on_start(self, _: object) -> None:
-        if not self._said:
-            self._said = True
-            logger.info("compiling kernels, which can take a minute; later starts load them from a cache")
-
-    def on_end(self, _: object) -> None:
-        pass

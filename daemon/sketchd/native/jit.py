@@ -1,29 +1,35 @@
-"""The one decorator that compiles kernels, and the folder that caches them.
+"""The decorators that make kernels, and how a kernel comes by its code.
 
-numba's own cache notices an edit to a kernel's file, but not to the files of its callees or
-constants, and it ignores `NUMBA_BOUNDSCHECK`. So each module caches in a per-user folder named by a
-hash of all of those. That also keeps a read-only install working.
+On the first call with some argument types, it looks in the cache. Failing that it asks the child
+compilers, if the program has set any to work, and failing that it compiles in this process.
 """
 
-import functools
+import logging
 import os
-import re
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-import platformdirs
 import xxhash
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+from numba.core.serialize import dumps
+
+from sketchd.native.compilers import ChildCompilers, Order
+from sketchd.native.kernel_cache import read_entry, use_folder, write_entry
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Types = tuple[Any, ...]
 
 COMPILED = not numba.config.DISABLE_JIT
 BOUNDS_CHECKED = bool(numba.config.BOUNDSCHECK)
 
-_SOURCE_ROOT = Path(__file__).parents[2]
-_OWN_IMPORT = re.compile(r"^from (sketchd[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+logger = logging.getLogger(__name__)
+_said: dict[str, object] = {}
 
 if not COMPILED:
     # Hashes wrap on purpose. Compiled code does so silently, numpy scalars warn.
@@ -32,7 +38,7 @@ if not COMPILED:
 
 def kernel(function: Function) -> Function:
     """Compile `function` on its first call, and cache the result on disk."""
-    return _compile(function)
+    return _declare(function)
 
 
 def borrowing_kernel(function: Function) -> Function:
@@ -40,61 +46,94 @@ def borrowing_kernel(function: Function) -> Function:
 
     Counting is an atomic operation around each call of a helper, and can cost more than the work.
     """
-    return _compile(function, _nrt=False)
+    return _declare(function, _nrt=False)
 
 
 def inline_kernel(function: Function) -> Function:
-    """Like `borrowing_kernel`, for a small helper that a hot loop must not pay a call for."""
-    return _compile(function, forceinline=True, _nrt=False)
+    """Like `borrowing_kernel`, for a small helper that a hot loop must not pay a call for.
+
+    numba also inlines any kernel that it first reaches from such a one. So declare a kernel inline if
+    both kinds call it, or its speed will depend on the order of compiling.
+    """
+    return _declare(function, forceinline=True, _nrt=False)
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def cache_root() -> Path:
-    return Path(os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("sketchd")) / "kernels"
+def _declare(function: Function, **options: bool) -> Function:
+    if not COMPILED:
+        return function
+    common = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(Function, _Kernel(function, common | options))
 
 
-def _compile(function: Function, **options: bool) -> Function:
-    folder = _cache_folder(function.__module__)
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
-    try:
-        compiler = numba.njit(
-            cache=folder is not None, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
-        )
-        return cast(Function, compiler(function))
-    finally:
-        numba.config.CACHE_DIR = previous
+class _Callee(CPUDispatcher):  # type: ignore[misc]
+    """What other kernels call. It needs no code to unpack Python's arguments, which is slow to compile."""
+
+    def get_call_template(self, types: Types, named: dict[str, Any]) -> Any:
+        if self.targetoptions.get("forceinline"):
+            # numba would compile it again for each constant argument. Inlining folds those anyway.
+            types = tuple(map(numba.types.unliteral, types))
+        return super().get_call_template(types, named)
 
 
-@functools.cache
-def _cache_folder(module: str) -> Path | None:
-    """None where nothing can be written: kernels then compile at each start."""
-    digest = xxhash.xxh64(f"{numba.__version__} {BOUNDS_CHECKED}".encode())
-    reached, pending = {module}, [module]
-    while pending:
-        source, imports = _read_module(pending.pop())
-        digest.update(source.encode())
-        pending += sorted(imports - reached)
-        reached |= imports
-    folder = cache_root() / f"{module}-{digest.hexdigest()}"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return None
-    return folder if os.access(folder, os.W_OK) else None
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    """What Python calls. Its code includes that of its callees, so they need no entries in the cache."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        super().__init__(function, targetoptions=options)
+        self._folder = use_folder(function.__module__, function.__code__.co_filename)
+        self._callee = _Callee(function, targetoptions=options | {"no_cpython_wrapper": True})
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.types.Dispatcher(self._callee)
+
+    def compile(self, types: Types) -> Any:
+        path = self._entry(types)
+        if not self._load(types, read_entry(path)):
+            _say_once("compiling kernels, which can take a minute; later starts load them from a cache")
+            children = ChildCompilers.current
+            code = children.compile(self.order(types)) if children else None
+            if not self._load(types, code):
+                code = self.compile_here(types)
+            try:
+                if code:
+                    write_entry(path, code)
+            except OSError as error:
+                _say_once("kernels cannot be cached, so the next start will compile too: %s", error)
+        return super().compile(types)
+
+    def order(self, types: Types) -> Order:
+        return Order(self.py_func.__module__, self.py_func.__qualname__, types, str(self._entry(types)))
+
+    def compile_here(self, types: Types) -> bytes | None:
+        """The code for other processes, or None if it holds addresses of this one."""
+        with global_compiler_lock:
+            super().compile(types)
+            compiled = self.overloads[types]
+            return None if compiled.library.has_dynamic_globals else dumps(compiled._reduce())
+
+    def _entry(self, types: Types) -> Path:
+        with global_compiler_lock:
+            machine = self.targetctx.codegen().magic_tuple()
+        variant = xxhash.xxh64_hexdigest(f"{[str(each) for each in types]} {machine}".encode())
+        return self._folder / f"{self.py_func.__qualname__}-{variant}.nbc"
+
+    def _load(self, types: Types, code: bytes | None) -> bool:
+        with global_compiler_lock:
+            if code and types not in self.overloads:
+                self.targetctx.refresh()
+                try:
+                    self.add_overload(CompileResult._rebuild(self.targetctx, *pickle.loads(code)))
+                except Exception:  # A whole entry can still name a class that has since moved.
+                    return False
+            return types in self.overloads
 
 
-@functools.cache
-def _read_module(module: str) -> tuple[str, frozenset[str]]:
-    """A module's source, and the modules of this package that it may import."""
-    path = _SOURCE_ROOT.joinpath(*module.split(".")).with_suffix(".py")
-    if not path.is_file():
-        return "", frozenset()
-    source = path.read_text(encoding="utf-8")
-    imports = set()
-    for parent, names in _OWN_IMPORT.findall(source):
-        imports |= {parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", names))}
-    # Wire messages hold no constant that a kernel reads, and change often.
-    return source, frozenset(imports - {"sketchd.model.messages"})
+def _say_once(message: str, *values: object) -> None:
+    mine = object()
+    if _said.setdefault(message, mine) is mine:  # One step, since threads race here.
+        logger.info(message, *values)

@@ -13,6 +13,7 @@ STREAMS = [
 QUERIES = [
     "distinct(single) + count(single)",
     "topk(1, plain) + spreaders(1, plain) + frequency(plain, 1) + selfjoin(plain)",
+    "contains(plain, 1) using bloom",
     "sum(plain[95s]) + sum(plain[last 2])",
     "distinct(plain[95s] - uncertain) + count(uncertain[95s]) + moment(3, uncertain[95s])",
 ]

@@ -134,6 +134,7 @@ def load_span(span: tuple[int, int] | None) -> tuple[int, int]:
 def warm_up() -> None:
     _load_texts(_store_texts(NO_TEXTS))
     _is_sound(table.EMPTY.hashes, 1, table.EMPTY.sums, True, table.EMPTY.maxima, True)
+    _is_bounded(np.zeros(0))
 
 
 def _floats(array: Floats) -> schema.Array:
