@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from typing import NamedTuple
 
 from benchmarks.harness import Report, check
 from benchmarks.servers import Daemon
@@ -9,15 +10,23 @@ from benchmarks.servers import Daemon
 
 def run(report: Report) -> None:
     with tempfile.TemporaryDirectory() as cache:
-        seconds, log = _start(cache)
-        check("compiling" in log.lower(), f"the first start did not say that it was compiling:\n{log}")
-        report.figure("start to ready, first ever", seconds, "s", at_most=45)
-        warm = report.take_turns({"warm": lambda: _start(cache)[0]})["warm"]
+        first = _start(cache)
+        check("compiling" in first.log, f"the first start did not say that it was compiling:\n{first.log}")
+        report.figure("start to ready, first ever", first.seconds, "s", at_most=30)
+        warm = report.take_turns({"warm": lambda: _start(cache).seconds})["warm"]
         report.figure("start to ready, warm", warm, "s", at_most=3)
+        what = "resident memory, first start over warm"
+        report.ratio(what, [first.resident], [_start(cache).resident], at_most=1.1)
 
 
-def _start(cache: str) -> tuple[float, str]:
+class _Start(NamedTuple):
+    seconds: float
+    resident: int
+    log: str
+
+
+def _start(cache: str) -> _Start:
     start = time.perf_counter()
     with Daemon(env={"NUMBA_CACHE_DIR": cache}) as daemon:
-        daemon.get("/v1/status")
-        return time.perf_counter() - start, daemon.log
+        resident = daemon.status()["memory"]["resident"]
+        return _Start(time.perf_counter() - start, resident, daemon.log)
