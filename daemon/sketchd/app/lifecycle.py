@@ -21,6 +21,8 @@ from sketchd.app.config import Config
 from sketchd.app.persistence import Persistence, persistence_of
 from sketchd.app.timers import run_ticks, run_upkeep
 from sketchd.app.warm_up import warmed_up
+from sketchd.db.panes import methods
+from sketchd.engine import Internals
 from sketchd.formats.lines import BodyDecoder
 from sketchd.ingest.sources.listeners import Listeners
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
@@ -66,7 +68,7 @@ async def _run(service: Service, persistence: Persistence | None, reread: Callab
         async with warmed_up(_warm_up_steps(service, persistence)):
             if persistence:
                 await persistence.recover()
-                await asyncio.to_thread(service.engine.warm_up)  # Stored streams may list other sketches.
+                await asyncio.to_thread(_warm_up_stored_sketches, service)
         stack.callback(_listen(service).close)
         if persistence:
             await saving.enter_async_context(persistence.running())
@@ -183,6 +185,12 @@ def _warm_up_steps(service: Service, persistence: Persistence | None) -> list[Ca
     if persistence or service.config.cluster.servers:
         steps += [rows.warm_up, summaries.warm_up]
     return steps
+
+
+def _warm_up_stored_sketches(service: Service) -> None:
+    """Recovered streams may list sketches that the config file does not."""
+    registry = Internals(service.engine).registry
+    methods.warm_up([*registry.rules.settings(), *(stream.settings for stream in registry.streams.values())])
 
 
 def _announce(service: Service) -> None:
