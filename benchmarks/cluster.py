@@ -21,11 +21,12 @@ from benchmarks.keys import scattered_addresses
 from benchmarks.servers import Daemon
 from sketchd.cluster.node import Node
 from sketchd.cluster.settings import ClusterSettings
-from sketchd.engine import Engine, Internals
 from sketchd.formats.lines import LineDecoder
 from sketchd.model.batch import NO_TIME
+from sketchd.work.queue import WorkQueue
 from tests.brokers import Brokers
 from tests.daemons import until, wait_until
+from tests.engines import OpenEngine
 
 RATE = 1_000_000
 SECONDS = 20
@@ -77,13 +78,13 @@ def _busy_site(report: Report, url: str) -> None:
 
 
 async def _many_sites(report: Report, brokers: Brokers) -> None:
-    engines: list[Engine] = []
+    engines: list[OpenEngine] = []
     async with contextlib.AsyncExitStack() as stack:
         for count in SITE_COUNTS:
             while len(engines) < count:
                 engine = _with_history(len(engines))
                 settings = ClusterSettings(nats=brokers.url, site=f"site-{len(engines)}")
-                node = Node(settings, Internals(engine), lambda _: None)
+                node = Node(settings, engine.database, WorkQueue(), lambda _: asyncio.sleep(0))
                 await stack.enter_async_context(node.running())
                 engines.append(engine)
                 await until(lambda node=node: node.status().broker.published, 120)
@@ -92,14 +93,14 @@ async def _many_sites(report: Report, brokers: Brokers) -> None:
             feeding.cancel()
 
 
-def _with_history(number: int) -> Engine:
-    engine, keys = Engine(), scattered_addresses(number * HISTORY_UPDATES // 2, HISTORY_UPDATES)
+def _with_history(number: int) -> OpenEngine:
+    engine, keys = OpenEngine(), scattered_addresses(number * HISTORY_UPDATES // 2, HISTORY_UPDATES)
     # Panes widen with age, so this gives each about as many updates.
     engine.add("src", keys, t=time.time() - np.geomspace(3600, 8, HISTORY_UPDATES) + 7)
     return engine
 
 
-async def _feed(engines: list[Engine]) -> None:
+async def _feed(engines: list[OpenEngine]) -> None:
     """Decodes ahead and pauses after each site, since all of them publish from this one event loop."""
     batches = [
         LineDecoder(0).feed(_lines((1 << 28) + number * SIMULATED_RATE, SIMULATED_RATE)).batch

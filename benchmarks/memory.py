@@ -14,8 +14,8 @@ import numpy as np
 
 from benchmarks.harness import Report, check
 from benchmarks.keys import scattered_addresses, spell_addresses
-from sketchd import Engine
 from sketchd.db.head.tails import PAGE_BYTES
+from tests.engines import OpenEngine
 
 START = 1_700_000_000
 STEP = 1_000_000
@@ -24,7 +24,7 @@ QUIET_SERIES = 1000
 
 
 def run(report: Report) -> None:
-    Engine().warm_up()
+    OpenEngine().warm_up()
     for name, skew in (("distinct keys", 0.0), ("Zipf 0.8", 0.8)):
         report.figure(f"every pane full, {name}", _with_full_panes(skew) / 1e6, "MB", at_most=32)
     report.figure("every pane full, with groups", _with_full_panes(0.0, grouped=True) / 1e6, "MB")
@@ -39,13 +39,13 @@ def run(report: Report) -> None:
 
 class _Meter:
     def __init__(self, settings: dict) -> None:
-        self.engine = Engine(streams=[settings], clock="event")
+        self.engine = OpenEngine(streams=[settings], clock="event")
         gc.collect()
         self._before = tracemalloc.get_traced_memory()[0]
 
     def held(self) -> int:
-        tails = self.engine._registry.tails
-        tails.helper.finish()
+        tails = self.engine.catalog.head.tails
+        self.engine.catalog.head.worker.wait()
         gc.collect()
         sys._clear_type_cache()  # It holds names that numpy looked up, for the whole process.
         pages = int(tails.states["pages"].sum())
@@ -78,7 +78,7 @@ def _with_full_panes(skew: float, *, grouped: bool = False) -> int:
             if second >= seconds - 300 and second % 5 == 0:
                 del ranks, keys, groups
                 peak = max(peak, meter.held())
-        panes = meter.engine._registry.streams["s"].series[()].folded.panes
+        panes = meter.engine.series("s").folded.panes
         check(not any(pane.sample.complete for pane in panes[:-1]), "some panes were not full")
     return peak
 

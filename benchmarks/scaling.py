@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.harness import Report, check
 from benchmarks.keys import spell_addresses
-from sketchd import Engine
 from sketchd.formats.lines import LineDecoder
+from tests.engines import OpenEngine
 
 NOW = 1_700_000_000
 SLICE_BYTES = 1 << 17
@@ -22,7 +22,7 @@ CASES = {
 
 
 def run(report: Report) -> None:
-    Engine().warm_up()
+    OpenEngine().warm_up()
     for what, (small, large) in CASES.items():
         held: dict[tuple, int] = {}
         seconds = report.take_turns(
@@ -42,7 +42,7 @@ def _lines(updates: int, keys: int, series: int) -> memoryview:
 
 
 def _seconds(lines: memoryview, size: tuple[int, int, int], held: dict[tuple, int]) -> float:
-    engine, decoder = Engine(), LineDecoder(0)
+    engine, decoder = OpenEngine(), LineDecoder(0)
     elapsed, peak = 0.0, 0
     for at in range(0, len(lines), SLICE_BYTES):
         start = time.perf_counter()

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from sketchd import Engine, SketchdError
+from sketchd import SketchdError
 from sketchd.formats.lines import LineDecoder
+from tests.engines import OpenEngine
 
 NOW = 1_700_000_000
 
@@ -34,7 +35,7 @@ def test_chunk_boundaries_never_change_an_answer(seed, clock):
     queries += ["quantile(0.9, a[9m])", "count(b[last 700])", "moment(3, a) by (dc)", "count(a[61500ms])"]
 
     def answers(cuts):
-        engine, decoder = Engine(streams=settings, clock=clock), LineDecoder(0)
+        engine, decoder = OpenEngine(streams=settings, clock=clock), LineDecoder(0)
         for start, end in zip([0, *cuts], [*cuts, len(data)], strict=True):
             engine.ingest(decoder.feed(data[start:end]).batch, now=NOW)
             if len(cuts) > 1:  # Nor may looking, or tidying up.
@@ -62,7 +63,7 @@ def test_chunk_boundaries_never_change_an_answer(seed, clock):
     ids=repr,
 )
 def test_a_key_from_any_column_equals_its_text(keys):
-    engine, texts = Engine(), [str(key) for key in keys]
+    engine, texts = OpenEngine(), [str(key) for key in keys]
     engine.add("column", keys, now=NOW)
     engine.add("text", np.array([text.encode() for text in texts]), now=NOW)
 
@@ -71,7 +72,7 @@ def test_a_key_from_any_column_equals_its_text(keys):
 
 
 def test_a_bad_row_of_a_column_is_rejected_alone():
-    engine = Engine()
+    engine = OpenEngine()
     receipt = engine.add(
         "s",
         ["good", "", "half", "unlikely", "millis", "future", "soon"],
@@ -103,14 +104,14 @@ def test_a_bad_row_of_a_column_is_rejected_alone():
     ],
 )
 def test_bad_arguments_name_their_cause_and_add_nothing(arguments, cause):
-    engine = Engine()
+    engine = OpenEngine()
     with pytest.raises(SketchdError, match=cause):
         engine.add(**arguments)
     assert engine.streams() == []
 
 
 def test_a_rejected_update_creates_no_stream_and_moves_no_clock():
-    engine = Engine(clock="event", streams=[{"numeric": True}])
+    engine = OpenEngine(clock="event", streams=[{"numeric": True}])
 
     assert engine.add("s", ["seven"], t=NOW).reasons == {"not_a_number": 1}
     assert (engine.streams(), engine.now) == ([], 0)
@@ -119,7 +120,7 @@ def test_a_rejected_update_creates_no_stream_and_moves_no_clock():
 
 
 def test_time_never_goes_back():
-    engine = Engine()
+    engine = OpenEngine()
     engine.add("s", ["first"], now=NOW)
     engine.add("s", ["second"], now=NOW - 500)
 
@@ -129,11 +130,13 @@ def test_time_never_goes_back():
 
 
 def test_a_tick_ends_its_windows_at_its_own_time():
-    engine = Engine()
+    engine = OpenEngine()
     for second in range(3):
         engine.add("s", range(5000), now=NOW + second)
 
-    assert [engine.query("count(s[1m])", tick=NOW + second).results[0].value for second in range(3)] == [
+    assert [
+        engine.queries.answer("count(s[1m])", tick=NOW + second).results[0].value for second in range(3)
+    ] == [
         5000,
         10_000,
         15_000,
@@ -141,7 +144,7 @@ def test_a_tick_ends_its_windows_at_its_own_time():
 
 
 def test_series_past_the_limit_are_refused_until_there_is_room():
-    engine = Engine(max_series=2)
+    engine = OpenEngine(max_series=2)
     receipts = [engine.add("s", [1], labels={"host": host}, now=NOW) for host in "abca"]
 
     assert [receipt.accepted for receipt in receipts] == [1, 1, 0, 1]
@@ -153,7 +156,7 @@ def test_series_past_the_limit_are_refused_until_there_is_room():
 
 
 def test_a_decoder_that_outlives_a_dropped_stream_feeds_a_new_one():
-    engine, decoder = Engine(), LineDecoder(0)
+    engine, decoder = OpenEngine(), LineDecoder(0)
     engine.ingest(decoder.feed(b"a old\n").batch, now=NOW)
     engine.drop("a")
     engine.ingest(decoder.feed(b"b other\na new\n").batch, now=NOW)
@@ -162,7 +165,7 @@ def test_a_decoder_that_outlives_a_dropped_stream_feeds_a_new_one():
 
 
 def test_an_idle_series_expires_but_never_inside_its_horizon():
-    engine = Engine(streams=[{"expire_after": "1m", "horizon": "10m"}])
+    engine = OpenEngine(streams=[{"expire_after": "1m", "horizon": "10m"}])
     engine.add("s", [1], t=NOW - 86_400, now=NOW)
     engine.advance(NOW)
 
@@ -173,7 +176,7 @@ def test_an_idle_series_expires_but_never_inside_its_horizon():
 
 
 def test_old_panes_are_freed_and_the_whole_stream_stays():
-    engine = Engine(streams=[{"deletion_proof": "off"}])
+    engine = OpenEngine(streams=[{"deletion_proof": "off"}])
     engine.add("s", np.arange(100_000), t=NOW - np.linspace(3000, 0, 100_000), now=NOW)
     before, whole = engine.streams()[0].bytes, row(engine, "distinct(s)")
 
@@ -184,7 +187,7 @@ def test_old_panes_are_freed_and_the_whole_stream_stays():
 
 
 def test_settings_that_would_reinterpret_sketches_cannot_change():
-    engine = Engine()
+    engine = OpenEngine()
     engine.declare("s", {"numeric": True})
     engine.declare("s", {})
     engine.add("s", ["word"], now=NOW)
@@ -194,7 +197,7 @@ def test_settings_that_would_reinterpret_sketches_cannot_change():
 
 
 def test_a_smaller_k_widens_intervals_and_keeps_them_true():
-    engine = Engine()
+    engine = OpenEngine()
     engine.add("s", np.arange(60_000), now=NOW)
     before = row(engine, "distinct(s & s)")
     engine.declare("s", {"k": 256})
@@ -207,7 +210,7 @@ def test_a_smaller_k_widens_intervals_and_keeps_them_true():
 
 
 def test_a_longer_horizon_warns_until_it_has_filled():
-    engine = Engine(streams=[{"horizon": "1m"}])
+    engine = OpenEngine(streams=[{"horizon": "1m"}])
     engine.add("s", np.arange(9000) % 10, t=NOW - np.linspace(600, 0, 9000), now=NOW)
     engine.declare("s", {"horizon": "1h"})
 
@@ -219,8 +222,8 @@ def test_a_longer_horizon_warns_until_it_has_filled():
 
 
 def test_a_numeric_function_has_no_example_keys():
-    engine = Engine(streams=[{"numeric": True}], clock="event")
+    engine = OpenEngine(streams=[{"numeric": True}], clock="event")
     engine.add("ms", [1, 2, 900])
-    assert sorted(engine.examples("distinct(ms) > 1", {})) == ["1", "2", "900"]
+    assert sorted(engine.examples("distinct(ms) > 1")) == ["1", "2", "900"]
     for call in ("quantile(0.99, ms)", "max(ms)", "min(ms)", "avg(ms)", "sum(ms)", "stdvar(ms)"):
-        assert engine.examples(f"{call} > 1", {}) == []
+        assert engine.examples(f"{call} > 1") == []

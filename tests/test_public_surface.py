@@ -16,15 +16,7 @@ from sketchd.client.feeds import Feed
 
 PINNED = Path(__file__).with_name("public_surface.txt")
 MANUAL = Path(__file__).parents[1] / "docs" / "python.md"
-# The daemon's way into its engine, which the manual says is no promise, and what only a client constructs.
-INTERNAL_METHODS = {
-    "Engine.caution",
-    "Engine.examples",
-    "Engine.ingest",
-    "Feed.__init__",
-    "BlockingFeed.__init__",
-}
-INTERNAL_PARAMETERS = {"tick"}
+INTERNAL_METHODS = {"Feed.__init__", "BlockingFeed.__init__"}  # Only a client constructs these.
 PROTOCOLS = {"init", "enter", "exit", "aenter", "aexit", "iter", "next", "aiter", "anext"}
 
 
@@ -33,7 +25,6 @@ def signature(function):
     parameters = [
         parameter.replace(annotation=parameter.empty)
         for parameter in inspect.signature(function).parameters.values()
-        if parameter.name not in INTERNAL_PARAMETERS
     ]
     return str(inspect.Signature(parameters))
 
@@ -74,11 +65,7 @@ def test_the_surface_is_as_promised():
 def test_the_manual_names_every_method():
     manual = MANUAL.read_text(encoding="utf-8")
     names = {name for cls in (sketchd.Client, sketchd.Engine) for name in vars(cls) if name[0] != "_"}
-    unnamed = [
-        name
-        for name in names | INTERNAL_PARAMETERS
-        if f"`{name}(" not in manual and f"`{name}`" not in manual
-    ]
+    unnamed = [name for name in names if f"`{name}(" not in manual and f"`{name}`" not in manual]
     assert unnamed == []
 
 

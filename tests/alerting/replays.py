@@ -1,24 +1,28 @@
 """A daemon's parts on the event clock, in this process and without sockets."""
 
-from sketchd.api import operations
-from sketchd.api.service import Service
+from sketchd.api.operations import rules
 from sketchd.app.config import load_config
+from sketchd.app.daemon import Daemon, Overrides
+from tests.engines import OpenEngine
 
 START = 1_700_000_040  # A whole minute.
 
 
 class Replay:
-    def __init__(self, config=None, seed=None):
-        self.service = Service(load_config(config, {"clock": "event", "seed": seed}, {}))
-        self.engine = self.service.engine
-        self.registry = self.service.registry
+    def __init__(self, config=None, seed=None, **overrides):
+        self.daemon = Daemon(
+            load_config(config, {"clock": "event", "seed": seed}, {}), None, Overrides(**overrides)
+        )
+        self.services = self.daemon.services
+        self.engine = OpenEngine(self.services.database, self.services.queries)
+        self.rules = self.services.rules
 
     def register(self, name, q, **options):
         fields = {option.removesuffix("_"): value for option, value in options.items()}
-        return operations.register(self.service, name, fields | {"q": q})
+        return rules.register(self.services, name, fields | {"q": q})
 
     def feed(self, chunk):
-        receipt = self.service.pipeline.submit(self.service.lines.feed(chunk), "test")
+        receipt = self.daemon.pipeline.apply(self.services.lines.feed(chunk), "test")
         assert not receipt.rejected, receipt.errors
 
     def at(self, second, lines=("clock tick",)):
@@ -26,10 +30,10 @@ class Replay:
         self.feed("".join(f"{line} t={START + second}\n" for line in lines).encode())
 
     def rule(self, name):
-        return self.registry.find(name).describe()
+        return self.rules.describe(self.rules.find(name))
 
     def events(self, name=None):
-        return [event for event in self.registry.log.after(0) if name in (None, event.name)]
+        return [event for event in self.rules.log.after(0) if name in (None, event.name)]
 
     def story(self, name=None):
         return [(event.time - START, event.state) for event in self.events(name)]

@@ -80,7 +80,7 @@ def test_a_failing_query_marks_its_rule_and_resolves_nothing(replay):
     replay.engine.declare("a", {"horizon": "1m"})
     replay.at(5)
     rule = replay.rule("r")
-    assert (rule.error.code, len(rule.alerts), replay.registry.counts().unhealthy) == (
+    assert (rule.error.code, len(rule.alerts), replay.rules.counts().unhealthy) == (
         "window_too_long",
         1,
         1,
@@ -113,7 +113,7 @@ def test_only_a_new_query_or_removal_ends_the_alerts(replay):
     replay.at(2)
     replay.register("r", "count(a) > 1")
     replay.at(3)
-    replay.registry.unregister("r")
+    replay.rules.unregister("r")
     replay.at(9)
     assert replay.story() == [(1, "firing"), (2, "resolved"), (3, "firing"), (3, "resolved")]
 
@@ -132,7 +132,7 @@ def test_a_jump_of_years_runs_few_ticks_and_keeps_every_timer(replay):
     replay.at(10 * YEAR)
     assert replay.story("busy") == [(1, "firing"), (61 + 86_400, "resolved")]
     assert replay.story("silence") == [(61, "pending"), (61 + 30 * 86_400, "firing")]
-    assert replay.registry.schedule.counts().run < 200
+    assert replay.daemon.schedule.counts().run < 200
 
 
 def test_a_replay_gives_the_same_events_in_any_pieces():

@@ -20,9 +20,7 @@ def test_a_confident_alert_flaps_a_tenth_as_often_and_fires_on_a_step():
         """Fresh keys in this second, then the tick that ends it."""
         # Some repeat, or the number of updates would cap the estimate at the truth.
         replay.engine.add("a", np.arange(size * 9 // 8) % size + second * 10**6, t=START + second + 0.5)
-        replay.registry.schedule.run_until(
-            (START + second + 1) * SECOND, quiet_since=(START + second) * SECOND
-        )
+        replay.daemon.schedule.run_until((START + second + 1) * SECOND, quiet_since=(START + second) * SECOND)
 
     for second in range(TICKS):
         fill(second, THRESHOLD)

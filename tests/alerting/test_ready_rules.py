@@ -13,8 +13,8 @@ RULES = Path(__file__).parents[2] / "config" / "rules.toml"
 def only():
     def only(name):
         replay = Replay(RULES)
-        for other in replay.registry.watches.keys() - {name}:
-            replay.registry.unregister(other)
+        for other in replay.rules.running.keys() - {name}:
+            replay.rules.unregister(other)
         return replay
 
     return only
@@ -25,7 +25,7 @@ def states(replay):
 
 
 def test_every_ready_rule_has_a_test():
-    assert all(f"test_{name}" in globals() for name in Replay(RULES).registry.watches)
+    assert all(f"test_{name}" in globals() for name in Replay(RULES).rules.running)
 
 
 def test_new_source_flood(only):

@@ -8,7 +8,7 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer as Server
 
 from sketchd.alerting.receivers import Notifier, alertmanager
-from sketchd.alerting.receivers.base import Tuning
+from sketchd.alerting.receivers.base import Delivery
 from sketchd.app.config import ReceiverSettings
 from tests.alerting.replays import Replay
 from tests.daemons import free_port, until
@@ -46,11 +46,10 @@ async def inbox():
 
 @pytest.fixture
 async def replay():
-    replay = Replay()
-    replay.service.notifier = Notifier(replay.registry, Tuning(retry_delays=(0.01, 0.01)))
+    replay = Replay(delivery=Delivery(retry_delays=(0.01, 0.01)))
     replay.at(0)
     yield replay
-    await replay.service.notifier.close()
+    await replay.daemon.notifier.close()
 
 
 def hook(inbox, name, **options):
@@ -66,12 +65,12 @@ def blink(replay, lines=("a x",)):
 
 
 async def settled(replay):
-    await until(lambda: not any(status.queued for status in replay.service.notifier.status()))
-    return {status.name: status for status in replay.service.notifier.status()}
+    await until(lambda: not any(status.queued for status in replay.daemon.notifier.status()))
+    return {status.name: status for status in replay.daemon.notifier.status()}
 
 
 async def test_a_webhook_gets_each_event_with_a_text_that_stays_text(inbox, replay):
-    replay.service.notifier.configure([hook(inbox, "chat", headers={"X-Token": "t"})])
+    replay.daemon.notifier.configure([hook(inbox, "chat", headers={"X-Token": "t"})])
     replay.register("r", "topk(1, a[1s]) > 0", summary="$key is up")
     replay.feed(b"a <!channel>\x1b\xff&\n")
     replay.at(5)
@@ -89,7 +88,7 @@ async def test_a_webhook_gets_each_event_with_a_text_that_stays_text(inbox, repl
 async def test_retries_are_bounded_and_failures_show_without_the_url(inbox, replay, caplog):
     inbox.planned = {"flaky": [503, 429], "broken": [500] * 9, "refusing": [404] * 9}
     down = hook(inbox, "down", url=f"http://127.0.0.1:{free_port()}/SECRET")
-    replay.service.notifier.configure([down, *(hook(inbox, name) for name in inbox.planned)])
+    replay.daemon.notifier.configure([down, *(hook(inbox, name) for name in inbox.planned)])
     blink(replay)
     status = await settled(replay)
     counts = {name: (each.sent, each.failed, each.dropped) for name, each in status.items()}
@@ -101,7 +100,7 @@ async def test_retries_are_bounded_and_failures_show_without_the_url(inbox, repl
 
 
 async def test_a_receiver_that_hangs_delays_no_other_and_its_queue_is_bounded(inbox, replay):
-    notifier = replay.service.notifier = Notifier(replay.registry, Tuning(max_queued=4))
+    notifier = replay.daemon.notifier = Notifier(replay.rules, Delivery(max_queued=4))
     notifier.configure([hook(inbox, "hang", timeout="1h"), hook(inbox, "fine")])
     blink(replay, ["a,n=1 x", "a,n=2 x"])
     await until(lambda: len(inbox.bodies("fine")) == 4 and inbox.bodies("hang"))
@@ -114,7 +113,7 @@ async def test_a_receiver_that_hangs_delays_no_other_and_its_queue_is_bounded(in
 
 
 async def test_a_timeout_is_a_failure(inbox, replay):
-    replay.service.notifier.configure([hook(inbox, "hang", timeout="20ms")])
+    replay.daemon.notifier.configure([hook(inbox, "hang", timeout="20ms")])
     blink(replay)
     assert (await settled(replay))["hang"].error == "no answer within 20ms"
 
@@ -127,13 +126,13 @@ async def test_a_replay_notifies_only_when_asked_and_only_the_rules_receivers(in
     for notify in ("false", "true"):
         (tmp_path / "f.toml").write_text(f"notify = {notify}\n{receivers}")
         replay = Replay(tmp_path / "f.toml")
-        replay.service.start_receivers()
+        replay.daemon.start_receivers()
         replay.register(f"with-{notify}", "count(a) > 0", notify=["named"], for_="1s")
         replay.register(f"without-{notify}", "count(a) > 0")
         replay.at(0, ["a x"])
         replay.at(5)
         await settled(replay)
-        await replay.service.notifier.close()
+        await replay.daemon.notifier.close()
     assert sorted((path, body["name"]) for path, body, _ in inbox.posts) == [
         ("fallback", "without-true"),
         ("named", "with-true"),
@@ -143,8 +142,8 @@ async def test_a_replay_notifies_only_when_asked_and_only_the_rules_receivers(in
 def test_alertmanager_gets_a_lease_while_firing_and_the_end_for_five_minutes():
     replay = Replay()
     settings = ReceiverSettings(name="am", type="alertmanager", url="http://127.0.0.1:1")
-    receiver = alertmanager.Alertmanager(settings, lambda: [replay.rule("r")], Tuning())
-    replay.registry.log.followers.add(receiver.take)
+    receiver = alertmanager.Alertmanager(settings, lambda: [replay.rule("r")], Delivery())
+    replay.rules.log.followers.add(receiver.take)
     replay.register("r", "count(a[2m]) > 0", every="90s")
     replay.at(0, ["a x"])
     replay.at(100)

@@ -1,7 +1,11 @@
+import asyncio
+import itertools
 from itertools import pairwise
 
 from sketchd.alerting.schedule import DENSE_TICKS, THINNING, Job, Schedule
 from sketchd.model.durations import DAY, HOUR, MINUTE, SECOND
+from sketchd.work.pacing import paced
+from sketchd.work.queue import WorkQueue
 
 START = 1_700_000_040 * SECOND
 
@@ -17,84 +21,86 @@ def ticks(runs):
     return [(tick - START) // SECOND for tick, _ in runs]
 
 
-def run_on_time(schedule, until):
+async def run_at(schedule, now):
+    await asyncio.gather(*schedule.start_due(WorkQueue(), lambda: now))
+
+
+async def run_on_time(schedule, until):
     while (due := schedule.next_due()) <= until:
-        schedule.run_due(due, lambda: False)
+        await run_at(schedule, due)
 
 
-def test_ticks_are_multiples_of_the_period_and_run_within_a_second():
+async def test_ticks_are_multiples_of_the_period_and_run_within_a_second():
     schedule = Schedule(staggered=True)
     add(schedule, lane="first")
     _, runs = add(schedule, every=5 * SECOND, now=START + 2 * SECOND, lane="src")
-    run_on_time(schedule, START + 16 * SECOND)
+    await run_on_time(schedule, START + 16 * SECOND)
     assert ticks(runs) == [5, 10, 15]
     (lag,) = {at - tick for tick, at in runs}
     assert 0 < lag < SECOND
     assert (schedule.counts().late, schedule.counts().skipped) == (0, 0)
 
 
-def test_lanes_spread_over_the_second():
+async def test_lanes_spread_over_the_second():
     schedule = Schedule(staggered=True)
     lanes = [add(schedule, lane=f"s{number}")[1] for number in range(200)]
-    run_on_time(schedule, START + SECOND)
+    await run_on_time(schedule, START + SECOND)
     tenths = [runs[0][1] % SECOND * 10 // SECOND for runs in lanes]
     assert all(18 <= tenths.count(tenth) <= 22 for tenth in range(10))
 
 
-def test_a_lane_answers_at_one_time_even_across_slices():
+async def test_a_lane_answers_at_one_time_however_its_jobs_wait():
     schedule = Schedule(staggered=True)
     (_, first), (_, second) = add(schedule, "a", lane="src"), add(schedule, "b", lane="src")
-    due = schedule.next_due()
-    assert not schedule.run_due(due + 1000, lambda: bool(first))
-    assert not second
-    assert schedule.run_due(due + 30_000, lambda: False)
-    assert first == second
+    clock = itertools.count(schedule.next_due(), 30_000)
+    await asyncio.gather(*schedule.start_due(WorkQueue(), clock.__next__))
+    assert first == second != []
 
 
-def test_an_alert_goes_ahead_of_plain_queries_which_answer_as_of_their_tick():
-    schedule = Schedule(staggered=True)
+async def test_an_alert_goes_ahead_of_plain_queries_which_answer_as_of_their_tick():
+    schedule, order = Schedule(staggered=True), []
     (_, first), (_, second) = add(schedule, "a"), add(schedule, "b")
-    _, alert = add(schedule, "c", now=START + SECOND, lane="src")
-    schedule.run_due(START + SECOND, lambda: bool(first))
-    schedule.run_due(START + SECOND * 19 // 10, lambda: bool(alert))
-    assert (len(alert), second) == (1, [])
-    assert schedule.run_due(START + SECOND * 19 // 10, lambda: False)
+    alert, _ = add(schedule, "c", lane="src")
+    alert.run = lambda *_: order.append(len(first + second))
+    work = WorkQueue(slice_seconds=1e-9)
+    work.run(lambda: None)  # Uses up the turn, so that all three wait.
+    await asyncio.gather(*schedule.start_due(work, lambda: START + SECOND * 19 // 10))
+    assert order == [0]
     assert first == second == [(START + SECOND, START + SECOND)]
 
 
-def test_too_many_alerts_do_not_starve_plain_queries():
-    schedule = Schedule(staggered=True)
-    _, plain = add(schedule)
-    for number in range(10):
-        add(schedule, str(number), lane=str(number))
-    for second in range(1, 51):
-        schedule.run_due(START + second * SECOND, iter([False, False, True]).__next__)
-    assert len(plain) >= 5
+async def test_a_job_is_not_started_again_while_its_tick_runs_and_ends_when_it_is_removed():
+    schedule, work, steps = Schedule(staggered=False), WorkQueue(), []
+    job, _ = add(schedule)
+
+    def without_end(*_):
+        for step in paced(itertools.count()):
+            steps[:] = [step]
+
+    job.run = without_end
+    (tick,) = schedule.start_due(work, lambda: START + SECOND)
+    schedule.restart(START)
+    assert schedule.start_due(work, lambda: START + HOUR) == []
+    schedule.remove(job)
+    last = list(steps)
+    await work.run(lambda: None)
+    assert (tick.cancelled(), steps) == (True, last)
 
 
-def test_a_job_that_is_behind_runs_its_latest_tick_and_counts_the_rest():
+async def test_a_job_that_is_behind_runs_its_latest_tick_and_counts_the_rest():
     schedule = Schedule(staggered=False)
     _, runs = add(schedule)
-    schedule.run_due(START + 10 * SECOND + 5, lambda: False)
+    await run_at(schedule, START + 10 * SECOND + 5)
     assert ticks(runs) == [10]
     assert (schedule.counts().run, schedule.counts().late, schedule.counts().skipped) == (1, 1, 9)
     assert schedule.next_due() == START + 11 * SECOND
 
 
-def test_under_overload_every_job_gets_its_turn():
-    schedule = Schedule(staggered=True)
-    jobs = [add(schedule, str(number), lane=str(number))[1] for number in range(10)]
-    for second in range(1, 51):
-        budget = iter([False, False, True])
-        schedule.run_due(START + second * SECOND, budget.__next__)
-    assert all(9 <= len(runs) <= 11 for runs in jobs)
-
-
-def test_a_removed_job_never_runs_again():
+async def test_a_removed_job_never_runs_again():
     schedule = Schedule(staggered=False)
     (gone, never), (_, runs) = add(schedule, "a"), add(schedule, "b")
     schedule.remove(gone)
-    run_on_time(schedule, START + 2 * SECOND)
+    await run_on_time(schedule, START + 2 * SECOND)
     assert (never, ticks(runs)) == ([], [1, 2])
 
 

@@ -11,9 +11,8 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from sketchd import Client, SketchdError
-from sketchd.api.http.routes import ROUTES
-from sketchd.api.service import Service
-from sketchd.api.websocket.session import OPS
+from sketchd.api.table import OPERATIONS
+from sketchd.app import daemon as wiring
 from sketchd.app.config import load_config
 from tests.certificates import issue_certificate
 from tests.daemons import ANY_PORT, SKETCHD, Daemon, wait_until
@@ -69,8 +68,8 @@ def locked():
 
 
 def test_every_route_and_op_is_listed_here():
-    assert {f"{route.method} {route.path}" for route in ROUTES} == NEEDS.keys() | PROBES
-    assert OPS.keys() == OP_NEEDS.keys()
+    assert {one.route for one in OPERATIONS if one.route} == NEEDS.keys() | PROBES
+    assert {one.op for one in OPERATIONS if one.op} == OP_NEEDS.keys()
 
 
 @pytest.mark.parametrize("route", NEEDS)
@@ -177,19 +176,19 @@ def test_a_page_cannot_write_through_the_statsd_port(locked):
 def service(http=None, **environ):
     """It binds nothing."""
     variables = {f"SKETCHD_{key.upper()}": value for key, value in environ.items()}
-    return Service(load_config(None, {"http": http}, variables))
+    return wiring.Daemon(load_config(None, {"http": http}, variables))
 
 
 @pytest.mark.parametrize("http", ["0.0.0.0:7071", "[::]:7071", "192.0.2.1:7071", "some.example:7071"])
 def test_http_beyond_loopback_needs_a_token_or_the_opt_out(http):
     with pytest.raises(SketchdError, match="--no-auth"):
         service(http)
-    assert service(http, no_auth="true").access.exposed == [http]
-    assert service(http, read_token=TOKENS["read"]).access.exposed == [http]
+    assert service(http, no_auth="true").port.access.exposed == [http]
+    assert service(http, read_token=TOKENS["read"]).port.access.exposed == [http]
 
 
 def test_a_listed_host_name_is_answered():
-    assert service(allow_hosts="Sketchd, other").access.roles_of({"Host": "sketchd:7071"})
+    assert service(allow_hosts="Sketchd, other").port.access.roles_of({"Host": "sketchd:7071"})
 
 
 @pytest.mark.parametrize(

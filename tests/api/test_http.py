@@ -7,8 +7,7 @@ from urllib.parse import quote
 
 import pytest
 
-from sketchd.api.http.routes import ROUTES
-from sketchd.api.websocket.session import OPS
+from sketchd.api.table import OPERATIONS
 from tests.daemons import Daemon, wait_until
 
 GZIP = {"Content-Encoding": "gzip"}
@@ -238,7 +237,11 @@ def test_a_busy_stream_is_recorded(daemon):
 
 def test_the_manual_lists_every_route_op_and_status_field(replay):
     manual = (Path(__file__).parents[2] / "docs" / "api.md").read_text()
-    routes = {f"{route.method} {route.path.replace('{name}', 'NAME')}" for route in ROUTES}
+    routes = {one.route.replace("{name}", "NAME") for one in OPERATIONS if one.route}
     assert set(re.findall(r"^\| `([A-Z]+ /\S+)`", manual, re.MULTILINE)) == routes
-    assert [name for name in [*OPS, *replay.status()] if f"`{name}`" not in manual] == []
+    assert [
+        name
+        for name in [*(one.op for one in OPERATIONS if one.op), *replay.status()]
+        if f"`{name}`" not in manual
+    ] == []
     assert replay.request("GET", "/healthz")[0] == replay.request("GET", "/readyz")[0] == 200

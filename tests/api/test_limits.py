@@ -9,10 +9,9 @@ import pytest
 from websockets.exceptions import ConnectionClosedError
 from websockets.sync.client import connect
 
-from sketchd import SketchdError
-from sketchd.engine import Engine, Internals
 from sketchd.model.limits import Limits
 from tests.daemons import Daemon, wait_until
+from tests.engines import OpenEngine
 
 CONFIG = """
 [limits]
@@ -138,25 +137,13 @@ def test_bodies_under_way_share_their_room_and_a_small_one_still_gets_in():
         wait_until(lambda: not refused(), "the room to empty")
 
 
-def test_a_query_stops_at_its_time_even_inside_one_function(monkeypatch):
-    engine = Engine(clock="event")
-    engine.add("a", ["x"], t=100)
-    limits = Internals(engine).query_limits
-    limits.max_seconds = 20
-    monkeypatch.setattr("sketchd.query.execution.limits.time.thread_time", iter(range(10_000)).__next__)
-    with pytest.raises(SketchdError, match="max_query_time"):
-        engine.query(f"distinct({' | '.join(f'a[{seconds}s]' for seconds in range(1, 30))})")
-    assert engine.query("distinct(a)").results[0].value == 1
-    assert limits.refused == {"max_query_time": 1}
-
-
 @pytest.mark.parametrize(
     ("deltas", "true"),
     [([2**40] * 8193 + [1], 8193 * 2**40 + 1), ([2**40] * 8193 + [1] + [-(2**40)] * 8193, 1)],
     ids=["large", "cancelled"],
 )
 def test_a_sum_that_passed_2_to_the_53_is_not_called_exact(deltas, true):
-    engine = Engine(clock="event")
+    engine = OpenEngine(clock="event")
     engine.add("a", ["x"] * len(deltas), deltas=deltas, t=100)
     engine.add("below", ["x"] * 8191, deltas=2**40, t=100)
     for query in ("count(a)", 'frequency(a, "x")', "count(a) - 0"):
@@ -173,7 +160,7 @@ def test_a_sum_that_passed_2_to_the_53_is_not_called_exact(deltas, true):
     [("512MB", 512_000_000), ("1.5 GiB", 3 << 29), ("2000000", 2_000_000), (10**9, 10**9)],
 )
 def test_sizes(size, expected):
-    assert Limits(max_memory=size).memory_bytes == expected
+    assert Limits(max_memory=size).bytes_of("max_memory") == expected
 
 
 @pytest.mark.parametrize("size", ["512", 512, "lots", "-1GB", "5 XB", ""])

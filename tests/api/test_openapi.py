@@ -9,7 +9,7 @@ from openapi_spec_validator import validate
 from websockets.sync.client import connect
 
 from sketchd.api.http.routes import build_app
-from sketchd.api.service import Service
+from sketchd.app import daemon as wiring
 from sketchd.app.config import load_config
 from tests.daemons import Daemon, wait_until
 
@@ -84,7 +84,7 @@ def test_it_is_valid_openapi(description):
 
 
 def test_it_describes_exactly_what_is_served(description):
-    app = build_app(Service(load_config(None, {}, {})))
+    app = build_app(wiring.Daemon(load_config(None, {}, {})).port)
     served = {(route.method, route.resource.canonical) for route in app.router.routes()}
     assert operations(description) == {route for route in served if route[0] != "HEAD"}
 

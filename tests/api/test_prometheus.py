@@ -8,8 +8,7 @@ from urllib.parse import quote
 
 import pytest
 
-from sketchd.alerting.receivers import Notifier
-from sketchd.alerting.receivers.base import Tuning
+from sketchd.alerting.receivers.base import Delivery
 from sketchd.app.config import ReceiverSettings
 from tests.alerting.replays import Replay
 from tests.daemons import Daemon, fetch, free_port, until, wait_until
@@ -117,9 +116,8 @@ def test_an_alert_reaches_alertmanager_and_resolves(paging, manager):
 
 
 async def test_an_alert_stays_past_its_lease_even_while_its_query_fails(manager):
-    replay = Replay()
-    replay.service.notifier = Notifier(replay.registry, Tuning(resend_seconds=0.5))
-    replay.service.notifier.configure(
+    replay = Replay(delivery=Delivery(resend_seconds=0.5))
+    replay.daemon.notifier.configure(
         [ReceiverSettings(name="am", type="alertmanager", url=manager, default=True)]
     )
     replay.register("lasting", "count(a[30m]) > 0", every="100ms")
@@ -132,5 +130,5 @@ async def test_an_alert_stays_past_its_lease_even_while_its_query_fails(manager)
     await until(lambda: datetime.now(UTC) > datetime.fromisoformat(first["endsAt"]))
     (later,) = active(manager, "lasting")
     assert (later["startsAt"], later["endsAt"] > first["endsAt"]) == (first["startsAt"], True)
-    await replay.service.notifier.close()
+    await replay.daemon.notifier.close()
     assert active(manager, "lasting"), "stopping the daemon must not resolve it"

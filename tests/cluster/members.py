@@ -5,18 +5,25 @@ import itertools
 
 from sketchd.cluster.node import Node
 from sketchd.cluster.settings import ClusterSettings
-from sketchd.engine import Engine, Internals
+from sketchd.db.database import Database
+from sketchd.query.execution.runner import Queries
+from sketchd.work.queue import WorkQueue
 from tests.daemons import until
+from tests.engines import OpenEngine
 
 START = 1_700_000_000
 
 
 class Member:
-    def __init__(self, *, seed=0, streams=(), max_series=10_000, **settings):
-        self.engine = Engine(seed=seed, streams=streams, clock="event", max_series=max_series)
-        internals = Internals(self.engine)
+    def __init__(self, *, seed=0, streams=(), max_series=10_000, grace_seconds=10.0, **settings):
+        database = Database(seed=seed, streams=streams, clock="event", max_series=max_series)
+
+        async def reach(time):
+            database.advance(time, expire=False)
+
         self.settings = ClusterSettings(**settings)
-        self.node = Node(self.settings, internals, internals.resume_at)
+        self.node = Node(self.settings, database, WorkQueue(), reach, grace_seconds)
+        self.engine = OpenEngine(database, Queries(database, warnings=self.node.warnings))
 
     def add(self, stream, keys, t=START, **options):
         assert not self.engine.add(stream, list(keys), t=t, **options).rejected
@@ -41,7 +48,7 @@ class Member:
         return await until(lambda: self.site(name) and self.site(name).error)
 
     async def export(self, name=None):
-        return b"".join([block async for block in self.node.export(name)])
+        return b"".join([block async for block in await self.node.export(name)])
 
     async def import_(self, file, restore=False):
         imported = await self.node.import_file(io.BytesIO(file), 1 << 30, restore=restore)

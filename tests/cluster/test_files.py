@@ -40,9 +40,10 @@ async def test_an_import_answers_as_its_site_does_and_counts_once(rich):
     ]
 
 
-async def test_a_file_of_format_1_opens():
+@pytest.mark.parametrize("version", range(1, frames.VERSION + 1))
+async def test_a_file_of_each_format_opens(version):
     hub = Member()
-    await hub.import_((FORMATS / "export-1.sketchd").read_bytes())
+    await hub.import_((FORMATS / f"export-{version}.sketchd").read_bytes())
     assert hub.value('count(users{site="ams"})') == 4400
     assert hub.value('frequency(users[last 20], "key-99")') == -1
     assert hub.value("variance(count(few))") == 1

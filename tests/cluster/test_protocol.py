@@ -14,7 +14,6 @@ import pytest
 import xxhash
 
 from sketchd.app.config import load_config
-from sketchd.cluster import parts
 from sketchd.cluster.broker import Broker, BrokerError
 from sketchd.model.messages import SketchdError
 from tests.brokers import Brokers
@@ -128,7 +127,7 @@ async def test_keys_cancel_across_sites_that_never_rest(cluster):
     churning = asyncio.create_task(churn())
     hub = cluster.join(hub=True)
     await hub.shows("count(a)", 60_000)
-    (copy,) = (series for _, series in hub.node.replicas.all_series() if ("site", "ams") in series.labels)
+    (copy,) = hub.node.replicas.by_site()["ams"]
     assert copy.folded.whole.levels[0].stale
     assert hub.rows("distinct(a)")[0].low == ams.rows("distinct(a)")[0].low
     fra.add("a", keys(100, 60_000), deltas=-1)
@@ -153,8 +152,7 @@ async def test_different_k_combine_at_the_smaller(cluster):
 
 
 async def test_a_site_that_dies_in_a_round_leaves_its_last_whole_version(cluster, monkeypatch):
-    monkeypatch.setattr(parts, "GRACE_SECONDS", 0)
-    site, first = cluster.join(site="ams"), cluster.join(hub=True)
+    site, first = cluster.join(site="ams", grace_seconds=0), cluster.join(hub=True)
     site.add("a", keys(0, 20_000))
     await first.shows("count(a)", 20_000)
     put, lost = Broker.put, []
@@ -179,9 +177,11 @@ async def test_a_site_that_dies_in_a_round_leaves_its_last_whole_version(cluster
     await until(lambda: "ams" not in late.warnings())
 
 
-async def test_the_brokers_storage_follows_the_sites(cluster, jetstream, monkeypatch):
-    monkeypatch.setattr(parts, "GRACE_SECONDS", 0)
-    site, hub = cluster.join(site="ams", streams=[{"k": 256, "horizon": "0s"}]), cluster.join(hub=True)
+async def test_the_brokers_storage_follows_the_sites(cluster, jetstream):
+    site, hub = (
+        cluster.join(site="ams", grace_seconds=0, streams=[{"k": 256, "horizon": "0s"}]),
+        cluster.join(hub=True),
+    )
     sizes = []
     for step in range(1, 21):
         site.add("a", keys(0, 5000))

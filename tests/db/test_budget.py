@@ -7,11 +7,11 @@ import pytest
 
 from sketchd import SketchdError
 from sketchd.db.budget import MemoryBudget
-from sketchd.engine import Engine, Internals
 from sketchd.formats.lines import LineDecoder
-from sketchd.ingest.pipeline import Pipeline
 from sketchd.model.display import memory_troubles
+from sketchd.model.messages import Memory
 from sketchd.native.memory import allowed_bytes
+from tests.engines import OpenEngine
 
 LIMIT = 100_000_000
 
@@ -20,11 +20,11 @@ class Process:
     """Its memory is its sketches, and `other`."""
 
     def __init__(self, streams=()):
-        self.engine = Engine(clock="event", streams=streams)
         self.other = self.peak = 0
-        self.budget = MemoryBudget(self.engine, LIMIT, self._measure)
-        self.budget.start()
-        self._pipeline, self._lines = Pipeline(self.engine, budget=self.budget), LineDecoder(self.engine.seed)
+        self.budget = MemoryBudget(LIMIT, self._measure)
+        self.engine = OpenEngine(clock="event", streams=streams, budget=self.budget)
+        self.budget.start(0)
+        self._lines = LineDecoder(self.engine.seed)
 
     def _measure(self):
         self.peak = max(self.peak, size := self.other + self.sketches)
@@ -36,15 +36,22 @@ class Process:
 
     @property
     def memory(self):
-        return self.budget.status(self.sketches)
+        budget, reduced = self.budget, self.engine.database.reduced()
+        return Memory(
+            resident=budget.measure(),
+            sketches=0,
+            refusing_series=budget.refusing_series,
+            refusing_updates=budget.full,
+            reduced=reduced,
+        )
 
     def fill_to(self, share):
         self.other = round(share * LIMIT) - self.sketches
         for _ in range(50):  # A review works for a slice of time.
-            self.budget.review()
+            self.engine.database.maintain()
 
     def send(self, line):
-        return self._pipeline.submit(self._lines.feed(f"{line}\n".encode()), "test").reasons
+        return self.engine.ingest(self._lines.feed(f"{line}\n".encode()).batch).counts
 
     def load(self, stream, keys):
         self.engine.add(stream, np.arange(keys) // 2, t=1000 + np.arange(keys) / keys * 4)
@@ -106,10 +113,11 @@ def test_series_that_all_fold_within_one_batch_do_not_pass_the_limit_together():
     assert process.peak < 1.05 * LIMIT
 
 
-def test_bodies_under_way_cost_no_series_its_accuracy():
+@pytest.mark.parametrize("held", ["body_bytes", "query_bytes"])
+def test_requests_under_way_cost_no_series_its_accuracy(held):
     process = Process()
     process.load("a", 20_000)
-    process.budget.passing_bytes = LIMIT // 2
+    setattr(process.budget, held, LIMIT // 2)
     process.fill_to(1.2)
     assert memory_troubles(process.memory) == []
 
@@ -137,21 +145,21 @@ def test_settings_that_ask_for_much_at_once_are_refused_before_they_get_it():
 
 
 def test_a_limit_below_what_the_program_itself_takes_is_raised(caplog):
-    budget = MemoryBudget(Engine(), LIMIT, lambda: 2 * LIMIT)
-    budget.start()
-    assert not budget.status(0).refusing_series
+    budget = MemoryBudget(LIMIT, lambda: 2 * LIMIT)
+    budget.start(0)
+    assert not budget.refusing_series
     assert "is raised from 100 MB" in caplog.text
 
 
 @pytest.mark.skipif(mmap.PAGESIZE != 4096, reason="a tail's pages are not the system's")
 def test_freed_tail_pages_go_back_and_those_in_use_stay():
-    engine = Engine(clock="event")
+    engine = OpenEngine(clock="event")
     for stream in ("gone", "kept") * 5:
         engine.add(stream, [f"{stream}{number}" for number in range(200)], t=1)
     engine.drop("gone")
-    tails = Internals(engine).registry.tails
+    tails = engine.catalog.head.tails
     tails.release_free_pages()
-    assert b"gone" not in tails.tape[: 1 << 20].tobytes()
+    assert b"gone" not in tails._tape[: 1 << 20].tobytes()
     assert engine.query("distinct(kept)").results[0].value == 200
 
 

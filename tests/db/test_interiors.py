@@ -5,11 +5,10 @@ import weakref
 
 import numpy as np
 
-from sketchd import Engine
-from sketchd.db.reader.interiors import Interiors
-from sketchd.engine import Internals
+from sketchd.db.reader.cache import Interiors
 from sketchd.model.durations import MINUTE
 from sketchd.sketches import table
+from tests.engines import OpenEngine
 
 START = 1_700_000_000
 QUERIES = ["distinct(s[40s])", "distinct(s[40s] offset 9s)", "count(s[40s])", "distinct(s[1m] - s[10s])"]
@@ -21,20 +20,20 @@ def add_a_second(engine, random, second, late=0):
 
 
 def test_a_kept_sum_never_changes_an_answer():
-    random, engine = np.random.default_rng(0), Engine(streams=[{"k": 64}], clock="event")
+    random, engine = np.random.default_rng(0), OpenEngine(streams=[{"k": 64}], clock="event")
     for second in range(100):
         add_a_second(engine, random, second, late=20 if second % 7 == 6 else 0)
         for now in START + second + np.array([1, 1.4, 6]):
             kept = [engine.query(query, now=now) for query in QUERIES]
             afresh = []
             for query in QUERIES:
-                Internals(engine).forget_views()
+                engine.database._caches.clear()
                 afresh.append(engine.query(query, now=now))
             assert kept == afresh
 
 
 def test_a_window_that_slides_merges_its_inner_panes_once(monkeypatch):
-    random, engine = np.random.default_rng(0), Engine(streams=[{"k": 64}], clock="event")
+    random, engine = np.random.default_rng(0), OpenEngine(streams=[{"k": 64}], clock="event")
     for second in range(30):
         add_a_second(engine, random, second)
     merged, merge_sums = [], table.merge_sums
@@ -49,10 +48,10 @@ def test_a_window_that_slides_merges_its_inner_panes_once(monkeypatch):
 
 
 def test_a_sum_that_nobody_asks_for_is_let_go():
-    random, engine = np.random.default_rng(0), Engine(clock="event")
+    random, engine = np.random.default_rng(0), OpenEngine(clock="event")
     for second in range(30):
         add_a_second(engine, random, second)
-    (series,), interiors = Internals(engine).registry.get("s").series.values(), Interiors()
+    series, interiors = engine.series("s"), Interiors()
 
     def memo_at(now):
         interiors.expire(now)
@@ -65,14 +64,14 @@ def test_a_sum_that_nobody_asks_for_is_let_go():
 
 def test_a_kept_sum_does_not_keep_an_expired_series():
     random = np.random.default_rng(0)
-    engine = Engine(clock="event", streams=[{"horizon": "30s", "expire_after": "30s"}])
+    engine = OpenEngine(clock="event", streams=[{"horizon": "30s", "expire_after": "30s"}])
     for second in range(10):
         add_a_second(engine, random, second)
     engine.advance(START + 11)
     engine.query("distinct(s[20s])")
-    series = weakref.ref(Internals(engine).registry.get("s").series[()])
+    pane = weakref.ref(engine.series("s").folded.panes[0])
 
     engine.advance(START + 45)
     gc.collect()
 
-    assert series() is None
+    assert pane() is None

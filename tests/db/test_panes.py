@@ -10,6 +10,8 @@ import pytest
 from sketchd.db.panes.boundaries import pane_edges
 from sketchd.db.reader.edges import BoundedTable, TimeSpan
 from sketchd.model.durations import DAY, HOUR, MINUTE, SECOND
+from sketchd.sketches import table
+from sketchd.sketches.table import NO_LIMIT
 from tests.sketches.test_tables import fields_of
 from tests.sketches.updates import chunk_of, hash_of, random_updates
 
@@ -58,7 +60,9 @@ def test_the_bounds_of_a_cut_pane_hold_what_is_really_inside(seed, deletions, un
         if update.delta and span.start <= update.time < span.end:
             truth[:, pane.hashes.tolist().index(hash_of(update.key))] += fields_of(update)
 
-    low, mid, high = BoundedTable.of([], [pane], span).at(pane.hashes)
+    low, mid, high = BoundedTable.of(table.merge_sums([], NO_LIMIT), [pane], span, piece_rows=1000).at(
+        pane.hashes
+    )
 
     truth = truth[: len(mid)]
     assert (low <= truth + 1e-9).all()

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from sketchd.db.head import tails
 from sketchd.db.head.tails import Tails
 from sketchd.db.panes import recent
 from sketchd.model.batch import Batch, SeriesTable
@@ -21,10 +20,9 @@ def updates_in(rows):
     ]
 
 
-@pytest.fixture(autouse=True, params=["on the caller's thread", "on the helper's"])
-def either_thread(request, monkeypatch):
-    if request.param == "on the helper's":
-        monkeypatch.setattr(tails, "_ROWS_WORTH_A_THREAD", 1)
+def tail_of(store, slot):
+    frozen = store.freeze([slot])
+    return updates_in(rows_on(frozen.tape, frozen.picks([0])))
 
 
 def deal(random, store, slots, updates, batches):
@@ -32,18 +30,15 @@ def deal(random, store, slots, updates, batches):
     sent, folded = {slot: [] for slot in slots}, {slot: [] for slot in slots}
 
     def fold(slot):
-        def into(chunk):
-            folded[slot].append(updates_in(rows_on(chunk.tape, chunk.picks)))
-
-        store.drain(slot, int(store.states[slot]["most_rows"]), into)
+        folded[slot].append(tail_of(store, slot))
+        store.clear(slot, store.state(slot).most_rows)
 
     for piece in pieces(random, updates, batches):
         run = random.integers(1, 80)
         chosen = random.choice([*slots, -1], len(piece)).repeat(run)[: len(piece)].astype(np.int32)
-        store.append(Batch(SeriesTable(), *rows_of(piece)), chosen, fold)
+        assert store.append(Batch(SeriesTable(), *rows_of(piece)), chosen, fold, lambda: None) == len(piece)
         for slot, update in zip(chosen.tolist(), piece, strict=True):
             sent.get(slot, []).append(update)
-    store.helper.finish()
     return sent, folded
 
 
@@ -52,7 +47,7 @@ def test_each_tail_gets_its_updates_in_order_and_folds_at_its_size(seed):
     random = np.random.default_rng(seed)
     updates = random_updates(random, 3000, 500, deletions=True, uncertain=True, groups=3)
     updates[::50] = [Update(b"k" * 256, group=b"g" * 256)] * 60
-    store = Tails()
+    store = Tails(arena_pages=1 << 12)
     slots = [store.open(most_rows=130) for _ in range(1 + 4 * seed)]
 
     sent, folded = deal(random, store, slots, updates, batches=30)
@@ -60,7 +55,7 @@ def test_each_tail_gets_its_updates_in_order_and_folds_at_its_size(seed):
     for slot, expected in sent.items():
         full = len(expected) // 130 * 130
         assert folded[slot] == [expected[start : start + 130] for start in range(0, full, 130)]
-        assert updates_in(store.copy(store.picks(np.array([slot])))) == expected[full:]
+        assert tail_of(store, slot) == expected[full:]
         state = store.states[slot]
         assert state["updates"] == len(expected)
         assert state["deletions"] == sum(update.delta < 0 for update in expected)
@@ -69,17 +64,16 @@ def test_each_tail_gets_its_updates_in_order_and_folds_at_its_size(seed):
         assert state["last_time"] == max((update.time for update in expected), default=-1)
 
 
-def test_a_full_arena_folds_early_and_loses_nothing(monkeypatch):
-    monkeypatch.setattr(tails, "_MOST_PAGES", 16)
+def test_a_full_arena_folds_early_and_loses_nothing():
     random = np.random.default_rng(0)
-    store = Tails()
+    store = Tails(arena_pages=16)
     slots = [store.open(most_rows=10_000) for _ in range(5)]
 
     sent, folded = deal(random, store, slots, random_updates(random, 4000, 500), batches=20)
 
     assert any(folded.values())
     for slot, expected in sent.items():
-        kept = updates_in(store.copy(store.picks(np.array([slot]))))
+        kept = tail_of(store, slot)
         assert [update for chunk in [*folded[slot], kept] for update in chunk] == expected
 
 

@@ -71,7 +71,7 @@ def test_the_kernels_also_run_as_plain_python():
     chosen = "not (random or memory or grows or junk or fifteen or too_long)"
     finished = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", chosen]
-        + [here / f"test_{name}.py" for name in ("hashing", "lines", "statsd")],
+        + [here / name for name in ("../native/test_hashing.py", "test_lines.py", "test_statsd.py")],
         env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
         capture_output=True,
         text=True,

@@ -4,10 +4,10 @@ import contextlib
 
 import msgspec
 
-from sketchd.engine import Engine
 from sketchd.model.messages import SketchdError
+from tests.engines import OpenEngine
 
-_ENGINE = Engine(clock="event", streams=[{"match": "n", "numeric": True, "k": 16}, {"k": 16}])
+_ENGINE = OpenEngine(clock="event", streams=[{"match": "n", "numeric": True, "k": 16}, {"k": 16}])
 for _name, _p in (("a", 1), ("b", 0.5), ("n", 1)):
     _ENGINE.add(_name, [1, 2, 2], deltas=[1, 3, -1], p=_p, t=1.7e9, groups=[1, 1, 2], labels={"dc": "x"})
 
@@ -34,7 +34,7 @@ def check(data):
     msgspec.json.encode(answer)
     assert all(row.value is None or row.low <= row.value <= row.high for row in answer.results)
     with contextlib.suppress(SketchdError):
-        _ENGINE.examples(text, {})
+        _ENGINE.examples(text)
     return None
 
 

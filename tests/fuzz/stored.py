@@ -5,11 +5,11 @@ import contextlib
 import msgspec
 import numpy as np
 
-from sketchd.engine import Engine, Internals
 from sketchd.model.messages import SketchdError
 from sketchd.storage.codec import files, frames, schema
-from sketchd.storage.codec.series import load_series, store_series, store_stream
+from sketchd.storage.codec.series import store_series, store_stream
 from sketchd.storage.replay import Replayer
+from tests.engines import OpenEngine
 
 _SEED = 7
 _STREAMS = {
@@ -21,7 +21,7 @@ _STREAMS = {
 
 
 def _new_engine():
-    engine = Engine(seed=_SEED, clock="event")
+    engine = OpenEngine(seed=_SEED, clock="event")
     for name, settings in _STREAMS.items():
         engine.declare(name, settings)
     return engine
@@ -30,16 +30,15 @@ def _new_engine():
 def seeds(_):
     for keys in (np.arange(3), np.arange(20)):
         engine = _new_engine()
-        registry = Internals(engine).registry
-        for name, stream in registry.streams.items():
+        for name in _STREAMS:
             engine.add(name, keys, deltas=keys % 3 - 1, t=1000, groups=keys % 2 if name == "plain" else None)
-            (series,) = stream.series.values()
-            series.fold()
+        engine.fold_all()
+        for name, stream in engine.database.read().streams.items():
             engine.add(name, [1, 2], p=0.5, t=1001)
-            stored = store_series(name, series)
+            stored = store_series(engine.series(name))
             yield msgspec.msgpack.encode(stored)
             named = files.Numbered(number=0, stream=name, labels=(("dc", "x"),), k_limit=16)
-            changes = (store_stream(stream, registry.filters), named, stored.tail)
+            changes = (store_stream(stream), named, stored.tail, files.Incomplete(0))
             changes += (files.Removed(0), files.Dropped(name))
             commit = files.Commit(number=1, synced=0, now=5, changes=changes)
             yield msgspec.msgpack.encode(commit)
@@ -51,10 +50,10 @@ def check(data):
         frames.decode(data, files.Commit)
     with contextlib.suppress(frames.CorruptError):
         record = frames.parse(data, schema.Series | files.Commit)
-        engine = Internals(_new_engine())
+        replayer = Replayer(_new_engine().database)
         if isinstance(record, schema.Series):
-            load_series(record, engine.registry, _SEED)
+            changes = files.Numbered(number=0, stream=record.stream, labels=record.labels), record
         else:
-            replayer = Replayer(engine)
-            for change in record.changes:
-                replayer.apply(change)
+            changes = record.changes
+        for change in changes:
+            replayer.apply(change)

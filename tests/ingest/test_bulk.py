@@ -8,6 +8,7 @@ import pytest
 
 from sketchd.ingest.sources.listeners import datagrams
 from sketchd.ingest.sources.listeners.bulk import SLOTS, BulkReader
+from sketchd.ingest.sources.listeners.slices import Turns
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="recvmmsg is Linux's")
 
@@ -51,22 +52,16 @@ def test_a_turn_ends_at_enough_bytes_or_datagrams_and_leaves_the_rest(sockets):
 
 def test_large_datagrams_after_small_ones_do_not_overrun_the_listener(sockets, monkeypatch):
     monkeypatch.setattr(BulkReader, "suits", lambda _: True)
-    monkeypatch.setattr(datagrams, "TURN_BYTES", 2048)
-    monkeypatch.setattr(datagrams, "MAX_DATAGRAM_BYTES", 1500)
     (bound, sender), taken = sockets, []
     sent = [b"x", *(bytes([65 + number]) * 1400 for number in range(20))]
     decoder = SimpleNamespace(fork=lambda: decoder, decode_inputs=lambda data, _: data.tobytes())
-    pipeline = SimpleNamespace(submit=lambda text, _: taken.append(text), dropped=lambda *_: None)
 
-    async def take_a_turn():
-        listener = datagrams.TextListener(
-            bound, pipeline, SimpleNamespace(checks_senders=False), "udp", decoder
-        )
-        for datagram in sent:
-            sender.send(datagram)
-        listener.read()
-        listener.close()
+    async def submit(text, _):
+        taken.append(text)
 
-    asyncio.run(take_a_turn())
-
+    turns = Turns(datagram_bytes=2048, largest_datagram=1500)
+    listener = datagrams.TextListener(bound, SimpleNamespace(checks_senders=False), "udp", decoder, turns)
+    for datagram in sent:
+        sender.send(datagram)
+    asyncio.run(listener.read(SimpleNamespace(submit=submit, dropped=lambda *_: None)))
     assert b"".join(taken) == b"\n".join([*sent, b""])

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import resource
 import socket
 import struct
@@ -12,14 +13,24 @@ from pathlib import Path
 
 import pytest
 
-from sketchd.engine import Engine
+from sketchd.alerting.schedule import Schedule
 from sketchd.formats.lines import LineDecoder
+from sketchd.formats.mappings import DEFAULT_MAPPINGS
 from sketchd.formats.statsd import StatsdDecoder
 from sketchd.ingest.pipeline import Pipeline
-from sketchd.ingest.sources.listeners import Listeners, connections, sockets
+from sketchd.ingest.sources.lines import LineSource
+from sketchd.ingest.sources.listeners.allowlist import Allowlist
+from sketchd.ingest.sources.listeners.datagrams import SenderListener
+from sketchd.ingest.sources.listeners.settings import Listen
+from sketchd.ingest.sources.listeners.slices import Turns
+from sketchd.ingest.sources.listeners.sockets import bind_network, bound_address
+from sketchd.ingest.sources.source import Setup
+from sketchd.ingest.sources.statsd import StatsdSettings, StatsdSource
 from sketchd.model.addresses import parse_address
 from sketchd.model.messages import SketchdError
+from sketchd.work.queue import WorkQueue
 from tests.daemons import ANY_PORT
+from tests.engines import OpenEngine
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -28,15 +39,53 @@ def _compiled():
     StatsdDecoder(0).warm_up()
 
 
+class Listeners:
+    """Opens and runs a source for each address that it is given, and returns where that is bound."""
+
+    def __init__(self, pipeline):
+        self._pipeline, self._allowlist = pipeline, Allowlist()
+        self._open, self._running = contextlib.ExitStack(), []
+        self.udp, self.tcp, self.unix, self.statsd = (
+            functools.partial(self._start, flag) for flag in ("udp", "tcp", "unix", "statsd")
+        )
+
+    @property
+    def connections(self):
+        return self._allowlist.open_connections
+
+    async def close(self):
+        await asyncio.sleep(0)
+        for task in self._running:
+            task.cancel()
+        await asyncio.gather(*self._running, return_exceptions=True)
+        self._open.close()
+
+    def _start(self, flag, address, **options):
+        listen, database = (
+            Listen(**{"udp": "off", "tcp": "off", flag: address}),
+            self._pipeline.engine.database,
+        )
+        setup = Setup(
+            {"statsd": StatsdSettings()}, listen, DEFAULT_MAPPINGS, self._allowlist, LineDecoder(0), database
+        )
+        self.source = (StatsdSource if flag == "statsd" else LineSource)(setup, **options)
+        (bound,) = self._open.enter_context(self.source.opened())[flag]
+        self._running.append(asyncio.create_task(self.source.run(self._pipeline)))
+        return bound
+
+
 @pytest.fixture
 def pipeline():
-    return Pipeline(Engine())
+    engine = OpenEngine()
+    pipeline = Pipeline(engine.database, Schedule(staggered=True), WorkQueue())
+    pipeline.engine = engine
+    return pipeline
 
 
 @pytest.fixture
 async def listeners(pipeline):
-    with contextlib.closing(Listeners(pipeline, LineDecoder(0), StatsdDecoder(0))) as opened:
-        yield opened
+    yield (opened := Listeners(pipeline))
+    await opened.close()
 
 
 @pytest.fixture
@@ -72,9 +121,9 @@ async def test_a_datagrams_end_ends_its_line(listeners, pipeline):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a socket's drops")
-async def test_every_datagram_is_accepted_or_counted_as_dropped(listeners, pipeline, monkeypatch):
-    monkeypatch.setattr(sockets, "RECEIVE_BUFFER_BYTES", 20_000)
+async def test_every_datagram_is_accepted_or_counted_as_dropped(listeners, pipeline):
     with connect(listeners.udp(ANY_PORT), socket.SOCK_DGRAM) as sender:
+        listeners.source._datagrams[0].socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 20_000)
         for total in (500, 1000):
             for _ in range(500):
                 sender.send(b"s k")
@@ -126,19 +175,16 @@ async def test_a_web_page_cannot_write(listeners, pipeline, transport, target):
     assert "secret" not in pipeline.recent_rejects[-1].text
 
 
-async def test_busy_connections_take_turns_with_the_loop_and_each_other(pipeline, monkeypatch):
-    monkeypatch.setattr(connections, "SLICE_BYTES", 400)
-    monkeypatch.setattr(connections, "TURN_SECONDS", 0)
-    with contextlib.closing(Listeners(pipeline, LineDecoder(0), StatsdDecoder(0))) as sliced:
-        address = sliced.tcp(ANY_PORT)
-        with connect(address) as first, connect(address) as second:
-            first.sendall(b"a k\n" * 5000)
-            second.sendall(b"b k\n" * 5000)
-            while pipeline.accepted < 2000:
-                before = pipeline.accepted
-                await asyncio.sleep(0)
-                assert pipeline.accepted - before <= 100
-            assert pipeline.engine.query("abs(count(a) - count(b))").results[0].value <= 100
+async def test_busy_connections_take_turns_with_the_loop_and_each_other(listeners, pipeline):
+    address = listeners.tcp(ANY_PORT, turns=Turns(seconds=0, stream_bytes=400))
+    with connect(address) as first, connect(address) as second:
+        first.sendall(b"a k\n" * 5000)
+        second.sendall(b"b k\n" * 5000)
+        while pipeline.accepted < 2000:
+            before = pipeline.accepted
+            await asyncio.sleep(0)
+            assert pipeline.accepted - before <= 100
+        assert pipeline.engine.query("abs(count(a) - count(b))").results[0].value <= 100
 
 
 async def test_a_sender_faster_than_the_daemon_is_held_back_and_loses_nothing(listeners, pipeline):
@@ -167,19 +213,19 @@ async def test_idle_connections_hold_little_memory(listeners, pipeline):
         assert tracemalloc.get_traced_memory()[0] < count * 3000
 
 
-async def test_flows_reach_their_decoder_with_their_senders(listeners):
-    received = []
+async def test_flows_reach_their_decoder_with_their_senders(pipeline):
+    received, bound = [], bind_network(ANY_PORT, socket.SOCK_DGRAM)
 
-    def decode(datagrams):
+    async def take(datagrams, _):
         received.extend((bytes(payload), sender) for payload, sender in datagrams)
-        return []
 
-    address = listeners.flows(ANY_PORT, decode)
-    with connect(address, socket.SOCK_DGRAM) as first, connect(address, socket.SOCK_DGRAM) as second:
+    listener, address = SenderListener(bound, Allowlist(), "flows", take), bound_address(bound)
+    with bound, connect(address, socket.SOCK_DGRAM) as first, connect(address, socket.SOCK_DGRAM) as second:
         sent = [(b"one", first), (b"", second), (b"x" * 65_000, first)]
         for payload, sender in sent:
             sender.send(payload)
-        await until(lambda: len(received) == 3)
+        while len(received) < 3:
+            await listener.read(pipeline)
         assert received == [(payload, sender.getsockname()) for payload, sender in sent]
 
 
@@ -187,7 +233,7 @@ async def test_closing_takes_in_what_has_arrived_and_removes_the_file(listeners,
     with connect(listeners.udp(ANY_PORT), socket.SOCK_DGRAM) as udp, connect(listeners.unix(path)) as unix:
         udp.send(b"s datagram")
         unix.sendall(b"s stream\ns unfinished")
-        listeners.close()
+        await listeners.close()
     assert keys(pipeline, "s") == {"datagram", "stream"}
     assert not Path(path).exists()
 

@@ -18,8 +18,8 @@ from datetime import datetime
 import pytest
 from msgspec import UNSET
 
-from sketchd.engine import Engine
 from sketchd.model.messages import SketchdError
+from tests.engines import OpenEngine
 from tests.query.checking import load
 
 
@@ -64,7 +64,7 @@ class Script:
         return failures
 
     def do_engine(self, arguments):
-        self.engine, self.now = Engine(seed=1, **json.loads(arguments)), 0.0
+        self.engine, self.now = OpenEngine(seed=1, **json.loads(arguments)), 0.0
 
     def do_at(self, time):
         self.now = datetime.fromisoformat(time).timestamp() if "T" in time else float(time)

@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import pytest
 
-from sketchd.db.head import series
-from sketchd.engine import Engine
+from sketchd.db.tuning import Tuning
 from sketchd.model.messages import SketchdError
+from tests.engines import OpenEngine
 from tests.exact.engine import ExactEngine
 from tests.exact.functions import NoMeaningError
 from tests.exact.generate import Scenario
@@ -16,19 +16,22 @@ from tests.query.checking import compare, load
 ROUNDING = 1e-6
 
 
-@pytest.fixture
-def _early_folds(monkeypatch):
-    """Sends even short streams through the sketches, so that the exact engine can keep up."""
-    monkeypatch.setattr(series, "_TAIL_ROWS", (37, 37))
+# Sends even short streams through the sketches, so that the exact engine can keep up.
+EARLY_FOLDS = Tuning(tail_rows=(37, 37))
+# And has readers take a few series at a time, as they do where there are many.
+SMALL_PIECES = EARLY_FOLDS._replace(piece_rows=32)
+each_tuning = pytest.mark.parametrize("tuning", [EARLY_FOLDS, SMALL_PIECES], ids=["whole", "in pieces"])
 
 
-def engine_for(scenario, seed, **settings):
+def engine_for(scenario, seed, tuning=None, **settings):
     settings |= {
         "numeric": True,
         "horizon": f"{scenario.horizon}ms",
         "deletion_proof": scenario.random.choice(["stream", "windows", "off"]),
     }
-    engine = Engine(seed=seed, streams=[settings], timezone=scenario.timezone, clock="event")
+    engine = OpenEngine(
+        seed=seed, streams=[settings], timezone=scenario.timezone, clock="event", tuning=tuning
+    )
     assert load(engine, scenario.updates) == []
     engine.advance(scenario.now / 1000)
     return engine
@@ -54,28 +57,31 @@ def comparisons(seed, updates, keys, queries, **settings):
 
 
 @pytest.mark.parametrize(("updates", "keys", "seeds"), [(6, 3, 30), (60, 12, 30), (1000, 300, 4)])
-def test_up_to_1000_updates_every_answer_is_exact(updates, keys, seeds):
+@pytest.mark.parametrize("tuning", [None, Tuning(piece_rows=32)], ids=["whole", "in pieces"])
+def test_up_to_1000_updates_every_answer_is_exact(updates, keys, seeds, tuning):
     for seed in range(seeds):
-        for query, rows, exact in comparisons(seed, updates, keys, queries=30):
+        for query, rows, exact in comparisons(seed, updates, keys, queries=30, tuning=tuning):
             assert all(row.covered for row in rows), f"seed {seed}: {query}"
             assert all(row.exact for row in rows) or exact.overdraws(query), f"seed {seed}: {query}"
 
 
-@pytest.mark.usefixtures("_early_folds")
-def test_while_samples_hold_every_key_the_bounds_of_ragged_windows_never_miss():
+@each_tuning
+def test_while_samples_hold_every_key_the_bounds_of_ragged_windows_never_miss(tuning):
     inexact = 0
     for seed in range(30):
-        for query, rows, _ in comparisons(seed, updates=250, keys=40, queries=30):
+        for query, rows, _ in comparisons(seed, updates=250, keys=40, queries=30, tuning=tuning):
             assert all(row.covered for row in rows), f"seed {seed}: {query}"
             inexact += sum(not row.exact for row in rows)
     assert inexact > 100
 
 
-@pytest.mark.usefixtures("_early_folds")
-def test_intervals_of_overflowing_sketches_mostly_hold_the_truth():
+@each_tuning
+def test_intervals_of_overflowing_sketches_mostly_hold_the_truth(tuning):
     covered = defaultdict(list)
     for seed in range(30):
-        for query, rows, _ in comparisons(seed, updates=500, keys=400, queries=40, k=16 << seed % 3):
+        for query, rows, _ in comparisons(
+            seed, updates=500, keys=400, queries=40, k=16 << seed % 3, tuning=tuning
+        ):
             covered[query.name if isinstance(query, Call) else "operators"] += [
                 row.covered for row in rows if not row.exact
             ]
@@ -84,14 +90,16 @@ def test_intervals_of_overflowing_sketches_mostly_hold_the_truth():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_streams_long_enough_to_fill_the_levels(seed):
+@pytest.mark.parametrize("tuning", [None, Tuning(piece_rows=512)], ids=["whole", "in pieces"])
+def test_streams_long_enough_to_fill_the_levels(seed, tuning):
     rows = [
-        row for _, rows, _ in comparisons(seed, updates=12_000, keys=6000, queries=12, k=256) for row in rows
+        row
+        for _, rows, _ in comparisons(seed, updates=12_000, keys=6000, queries=12, k=256, tuning=tuning)
+        for row in rows
     ]
     assert sum(row.covered for row in rows) >= 0.93 * len(rows) - 1
 
 
-@pytest.mark.usefixtures("_early_folds")
 @pytest.mark.parametrize("confidence", [1e-300, 0.5, 0.95, 1 - 2**-53])
 def test_intervals_stay_inside_logical_limits_at_any_confidence(confidence):
     def ask(query):
@@ -101,7 +109,7 @@ def test_intervals_stay_inside_logical_limits_at_any_confidence(confidence):
 
     for seed in range(4):
         scenario = Scenario(seed, updates=500, keys=400)
-        engine = engine_for(scenario, seed, k=16)
+        engine = engine_for(scenario, seed, EARLY_FOLDS, k=16)
         for _ in range(6):
             a, b = scenario.selector(), scenario.selector()
             try:

@@ -6,8 +6,8 @@ import re
 import msgspec
 import pytest
 
-from sketchd.engine import Engine
 from sketchd.model.messages import SketchdError
+from tests.engines import OpenEngine
 from tests.exact.generate import Scenario
 from tests.query.checking import load
 
@@ -23,7 +23,7 @@ def scenario():
 
 @pytest.fixture(scope="module")
 def engine(scenario):
-    engine = Engine(streams=[{"numeric": True, "horizon": "36500d"}], clock="event")
+    engine = OpenEngine(streams=[{"numeric": True, "horizon": "36500d"}], clock="event")
     load(engine, scenario.updates)
     return engine
 
@@ -66,7 +66,7 @@ def test_mangled_queries_are_answered_or_refused(scenario, engine):
     ],
 )
 def test_64_levels_are_answered_and_65_refused(outside, level, core):
-    engine = Engine(streams=[{"k": 16}])
+    engine = OpenEngine(streams=[{"k": 16}])
     for stream in "abc":
         engine.add(stream, range(5000))
     for _ in range(63):
@@ -87,7 +87,7 @@ def test_parentheses_in_strings_do_not_nest(engine):
 
 
 def test_patterns_do_not_backtrack_and_huge_ones_are_refused():
-    engine = Engine()
+    engine = OpenEngine()
     engine.add("a", ["key"], labels={"x": "a" * 190})
     assert engine.query('count(a{x=~"(a*)*(a|aa)+b"})').results[0].value == 0
     assert code_of(engine, 'count(a{x=~"(.{30}){30}"})') == "query_too_large"

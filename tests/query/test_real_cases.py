@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sketchd.db.settings import parse_settings
-from sketchd.engine import Engine
+from tests.engines import OpenEngine
 from tests.exact.engine import ExactEngine
 from tests.exact.language import Calendar, Selector, SetOperation, Update, call
 from tests.outside import shared_file
@@ -29,7 +29,7 @@ def test_500_keys_left_of_a_million_are_counted_exactly_in_any_order():
         "backwards": slice(None, None, -1),
         "shuffled": np.random.default_rng(1).permutation(len(keys)),
     }
-    engine = Engine()
+    engine = OpenEngine()
     for stream, order in orders.items():
         engine.add(stream, keys[order], deltas=deltas[order])
         row = row_of(engine, f"distinct({stream})")
@@ -37,7 +37,7 @@ def test_500_keys_left_of_a_million_are_counted_exactly_in_any_order():
 
 
 def test_two_streams_that_share_half_their_keys():
-    engine = Engine()
+    engine = OpenEngine()
     engine.add("a", np.arange(200_000))
     engine.add("b", np.arange(100_000, 300_000))
     for operator, truth in {"|": 300_000, "&": 100_000, "-": 100_000}.items():
@@ -45,7 +45,7 @@ def test_two_streams_that_share_half_their_keys():
 
 
 def test_sets_are_exact_while_each_series_has_at_most_k_keys_left():
-    engine = Engine(streams=[{"k": 1024}])
+    engine = OpenEngine(streams=[{"k": 1024}])
     for site in range(6):
         keys = np.arange(20_000) + 500 * site
         engine.add("a", keys, labels={"site": str(site)})
@@ -60,7 +60,7 @@ def test_a_ragged_window_in_which_most_keys_cancel_is_counted_from_the_levels():
     closed = keys[keys % 200 > 0]
     order = np.r_[keys, closed].argsort(kind="stable")
     keys, deltas = np.r_[keys, closed][order], np.r_[np.ones(len(keys)), -np.ones(len(closed))][order]
-    engine = Engine(streams=[{"k": 256, "deletion_proof": "windows"}], clock="event")
+    engine = OpenEngine(streams=[{"k": 256, "deletion_proof": "windows"}], clock="event")
     engine.add("open", keys, deltas=deltas, t=keys / 5000)
     row = row_of(engine, "distinct(open[17.5s])", now=20)
     assert covers(row, 437)
@@ -81,7 +81,7 @@ def test_numeric_functions_of_a_stream_with_many_negative_counts_are_narrow_and_
     truths = [ExactEngine(updates).query(query, 0)[()] for query in queries]
     covered = []
     for seed in range(10):
-        engine = Engine(seed=seed, streams=[{"numeric": True}])
+        engine = OpenEngine(seed=seed, streams=[{"numeric": True}])
         engine.add("v", keys.astype("S"), deltas=deltas)
         rows = [row_of(engine, query) for query in queries]
         covered += map(covers, rows, truths)
@@ -112,7 +112,7 @@ def test_active_users_and_retention_over_40_days_with_a_clock_change():
         SetOperation(users_in("day", 1), "&", users_in("day", 8)),
     ]
     settings = [{"match": "users", "horizon": "70d", "k": k} for k in (4096, 256)]
-    default, small = (Engine(streams=[each], timezone=zone, clock="event") for each in settings)
+    default, small = (OpenEngine(streams=[each], timezone=zone, clock="event") for each in settings)
     sent = 0
     for now in (start + 28 * day, start + days * day):
         due = int(times.searchsorted(now))
@@ -129,7 +129,7 @@ def test_active_users_and_retention_over_40_days_with_a_clock_change():
 @pytest.mark.parametrize("name", ["retail-stock-deletions", "retail-customers", "ppi5k-heads", "ppi5k-join"])
 def test_public_tables_as_protocol_lines(name):
     cases = json.loads(shared_file("data/expected.json").read_text())["cases"]
-    case, engine = next(case for case in cases if case["case"] == name), Engine()
+    case, engine = next(case for case in cases if case["case"] == name), OpenEngine()
     rejects = [code for send in case["sends"] for code in load(engine, _lines_of(*send))]
     assert rejects == ["empty_key"] * case.get("rejected", 0)
     for query, truth in case["expected"].items():

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pytest
 
-from sketchd.engine import Engine
+from tests.engines import OpenEngine
 from tests.exact.engine import ExactEngine
 from tests.exact.language import Key, Selector, SetOperation, Sliding, Update, call
 from tests.query.checking import load
@@ -61,7 +61,7 @@ def test_expectations_and_central_moments_equal_those_of_all_worlds(seed):
     certain = [update(stream, 1.0) for stream in "ccm"]
     tuples = [update("m" if place > 1 else "n", round(rng.uniform(0.01, 0.99), 2)) for place in range(TUPLES)]
     retracted = update("m", 0.6)
-    engine = Engine(streams=[{"numeric": True}])
+    engine = OpenEngine(streams=[{"numeric": True}])
     assert load(engine, [*certain, replace(retracted, delta=-1), *tuples, retracted], NOW / 1000) == []
 
     chances, worlds = [], []

@@ -3,7 +3,8 @@
 import msgspec
 import numpy as np
 
-from sketchd.engine import Engine, Internals
+from sketchd.storage.changes import ChangeBuffer
+from tests.engines import OpenEngine
 
 START = 1_700_000_000.0
 SEED = 7
@@ -41,8 +42,11 @@ QUERIES = [
 ]
 
 
-def new_engine(streams=STREAMS):
-    return Engine(seed=SEED, streams=streams, clock="event")
+def new_engine(streams=STREAMS, **options):
+    changes = ChangeBuffer()
+    engine = OpenEngine(seed=SEED, streams=streams, clock="event", journal=changes, **options)
+    engine.changes = changes
+    return engine
 
 
 def feed(engine, step, size=1500):
@@ -69,16 +73,13 @@ def answers(engine):
 
 def state_of(engine):
     """All that an engine holds, as plain data. It walks live objects, so it sees any field not stored."""
-    registry = Internals(engine).registry
-    filters = registry.filters
-    blooms = {
-        name: (filters.bits[first : first + words].tobytes(), rest)
-        for name, (first, words, *rest) in zip(filters.streams, filters.shapes.tolist(), strict=True)
-    }
+    version = engine.database.read(with_blooms=True)
     streams = {
-        name: vars(stream) | {"series": {labels: _series(one) for labels, one in stream.series.items()}}
-        for name, stream in registry.streams.items()
+        name: msgspec.structs.asdict(stream)
+        | {"series": {labels: _series(one) for labels, one in stream.series.items()}}
+        for name, stream in version.streams.items()
     }
+    blooms = {name: plain(vars(bloom)) for name, bloom in version.blooms.items()}
     return {"now": engine.now, "blooms": blooms, "streams": streams}
 
 
@@ -109,17 +110,11 @@ def updates_in(rows):
 
 def _series(series):
     places = {"first_page", "last_page", "end", "page_end", "began", "ended", "latest_hash"}
-    folded = series.folded
-    series.current_also()  # Queries feed these early, which changes no answer.
-    kept = {
-        name: value
-        for name, value in vars(series).items()
-        if name not in ("tails", "slot", "revision", "before_rewrite", "_folded")
-    }
-    return plain(
-        kept | {"whole": folded.whole, "panes": folded.panes, "forgotten": folded.forgotten_until}
-    ) | {
-        "recent": [updates_in(piece) for piece in folded.recent],
-        "tail": updates_in(series.tails.copy(series.picks())),
-        "counters": {name: int(series.state[name]) for name in set(series.state.dtype.names) - places},
+    of_this_run = {"number", "identity", "revision", "_latest", "_tails", "_place", "_lease"}
+    kept = {name: value for name, value in msgspec.structs.asdict(series).items() if name not in of_this_run}
+    folded = msgspec.structs.asdict(series.folded) | {"caught_up": None}  # Queries fill that.
+    return plain(kept | folded) | {
+        "recent": [updates_in(piece) for piece in series.folded.recent],
+        "tail": updates_in(series.tail()),
+        "counters": {name: value for name, value in series.state._asdict().items() if name not in places},
     }

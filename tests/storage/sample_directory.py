@@ -11,11 +11,11 @@ from pathlib import Path
 
 import msgspec
 
-from sketchd.api import operations
-from sketchd.engine import Internals
+from sketchd.api.operations import rules
 from sketchd.formats.flows.exporters import TemplateKey
 from sketchd.formats.flows.templates import Template
-from sketchd.storage import store
+from sketchd.ingest.sources.flows import FlowSource
+from sketchd.ingest.sources.statsd import StatsdSource
 from sketchd.storage.codec.frames import VERSION
 from tests.storage.engines import SMALL_PUBLISHED, START
 from tests.storage.services import post, serving
@@ -57,12 +57,10 @@ def facts(service):
     """What stays true when an estimator improves."""
     found = {
         "updates": {stream.name: stream.updates for stream in service.engine.streams()},
-        "events": [(event.seq, event.name, event.state) for event in service.registry.log.after(0)],
-        "alerts": [
-            (alert.labels, alert.state, alert.since) for alert in service.registry.find("busy").alerts()
-        ],
-        "flows": service.packets.exporters.export(),
-        "cautions": list(Internals(service.engine).cautions.about(["plain"], 0)),
+        "events": [(event.seq, event.name, event.state) for event in service.rules.log.after(0)],
+        "alerts": [(alert.labels, alert.state, alert.since) for alert in service.rules.find("busy").alerts()],
+        "flows": service.decoder_of(FlowSource).exporters.export(),
+        "cautions": service.database.read(["plain"]).warnings,
     }
     return json.loads(msgspec.json.encode(found))
 
@@ -75,29 +73,30 @@ def _lines(keys, second):
 
 
 async def _fill(service):
-    engine, registry = service.engine, Internals(service.engine).registry
+    engine, catalog = service.engine, service.engine.catalog
     for name, settings in _STREAMS.items():
         engine.declare(name, settings)
-    operations.register(service, "busy", {"q": "count(plain) by (dc) > 1", "for": "2s"})
+    rules.register(service, "busy", {"q": "count(plain) by (dc) > 1", "for": "2s"})
     first = [f"allowed k1 t={START}", *_lines(range(OTHER_KEYS - 5), 0), "dropped k"]
     await post(service, "\n".join([*first, *(f"levels k{key}" for key in range(LEVELS_KEYS))]), "first")
-    for stream in registry.streams.values():
-        for series in stream.series.values():
-            series.fold()
+    engine.fold_all()
+    catalog.streams["lean"].series[()].mark_incomplete()
     await post(service, f"plain {'long' * 70} g={'long' * 70}")
-    service.pipeline.submit(service.statsd.feed(b"level:10|g\n"), "sample")
+    service.pipeline.apply(service.decoder_of(StatsdSource).feed(b"level:10|g\n"), "sample")
     template = Template(((8, 4), (12, 4)), options=False)
-    service.packets.exporters.learn_template("192.0.2.1", TemplateKey(2055, 10, 0, 256), template)
-    engine.caution("plain", "a lasting warning", lasting=1e9)
+    service.decoder_of(FlowSource).exporters.learn_template(
+        "192.0.2.1", TemplateKey(2055, 10, 0, 256), template
+    )
+    service.pipeline.warn("plain", "a lasting warning", lasting=10**15)
     await service.store.snapshot()
     await post(service, "\n".join(_lines(range(OTHER_KEYS - 5, OTHER_KEYS), 10)), "second")
-    registry.limit_k(registry.streams["uncertain"], registry.streams["uncertain"].series[()], 16)
+    catalog.journal.series_incomplete(catalog.streams["numbers"].series[()].slot)
+    catalog.limit_k(catalog.streams["uncertain"].series[()], 16)
     engine.drop("dropped")
     await service.store.stored()
 
 
 async def make(sample):
-    store.REPLAY_SECONDS = 1e9  # Only the one snapshot, however long kernels take to compile.
     with tempfile.TemporaryDirectory() as folder:
         async with serving(Path(folder)) as service:
             await _fill(service)

@@ -2,20 +2,38 @@
 
 import contextlib
 
-from sketchd.api.service import Service
 from sketchd.app.config import load_config
-from sketchd.app.persistence import persistence_of
+from sketchd.app.daemon import Daemon, Overrides
+from sketchd.app.persistence import directory_of, storing
+from tests.engines import OpenEngine
+from tests.storage.stores import NO_TIMED_SNAPSHOTS
+
+
+class Served:
+    """Has the attributes of a daemon's services."""
+
+    def __init__(self, daemon):
+        vars(self).update(daemon.services._asdict())
+        self.daemon, self.pipeline, self.engine = (
+            daemon,
+            daemon.pipeline,
+            OpenEngine(self.database, self.queries),
+        )
+
+    def decoder_of(self, kind):
+        return next(source.decoder for source in self.daemon.sources if isinstance(source, kind))
 
 
 @contextlib.asynccontextmanager
-async def serving(path, *, config=None, **flags):
-    service = Service(load_config(config, {"data_dir": str(path), "clock": "event"} | flags, {}))
-    service.start_receivers()
-    with persistence_of(service) as persistence:
-        await persistence.recover()
-        async with persistence.running():
-            yield service
-    await service.notifier.close()
+async def serving(path, *, config=None, overrides=None, **flags):
+    loaded = load_config(config, {"data_dir": str(path), "clock": "event"} | flags, {})
+    with directory_of(loaded) as directory:
+        daemon = Daemon(loaded, directory, Overrides(storing=NO_TIMED_SNAPSHOTS, **overrides or {}))
+        daemon.start_receivers()
+        await daemon.services.store.recover()
+        async with storing(daemon, daemon.services.store):
+            yield Served(daemon)
+    await daemon.notifier.close()
 
 
 async def post(service, lines, key=None):

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from sketchd.engine import Internals
 from sketchd.model.batch import RECORD, Rows
 from sketchd.model.messages import SketchdError
 from sketchd.storage.codec import frames, schema
@@ -15,13 +14,13 @@ from sketchd.storage.codec.arrays import load_array, store_array
 from sketchd.storage.codec.frames import CorruptError, decode, encode
 from sketchd.storage.codec.rows import load_rows, store_rows
 from sketchd.storage.codec.series import (
-    load_bloom,
     load_series,
-    load_stream,
     store_bloom,
     store_series,
     store_stream,
 )
+from sketchd.storage.replay import Replayer
+from sketchd.storage.snapshots import numbers_in
 from tests.bounds import bounds_checked
 from tests.storage.engines import SEED, answers, feed, new_engine, state_of
 
@@ -40,26 +39,24 @@ def through_bytes(record):
 
 def copy_of(engine):
     copy = new_engine(streams=[])
-    source, target = Internals(engine).registry, Internals(copy).registry
-    for name, stream in source.streams.items():
-        load_stream(through_bytes(store_stream(stream, source.filters)), target)
-        if name in source.filters.streams:
-            load_bloom(through_bytes(store_bloom(name, source.filters)), target.filters)
-        for series in stream.series.values():
-            load_series(through_bytes(store_series(name, series)), target, SEED)
-    Internals(copy).resume_at(Internals(engine).now)
+    version, replayer = engine.database.read(with_blooms=True), Replayer(copy.database)
+    for record in (
+        *map(store_stream, version.streams.values()),
+        *numbers_in(version),
+        *(store_bloom(*named) for named in version.blooms.items()),
+        *map(store_series, version.all_series()),
+    ):
+        replayer.apply(through_bytes(record))
+    copy.database.advance(version.now, expire=False)
     return copy
 
 
 def stored_series(name):
-    stream = Internals(full_engine()).registry.streams[name]
-    return through_bytes(store_series(name, next(iter(stream.series.values()))))
+    return through_bytes(store_series(full_engine().series(name)))
 
 
 def load_alone(stored):
-    source, target = Internals(full_engine()).registry, Internals(new_engine()).registry
-    load_stream(store_stream(source.streams[stored.stream], source.filters), target)
-    load_series(stored, target, SEED)
+    load_series(stored, full_engine().database.read().streams[stored.stream].settings, SEED)
 
 
 def test_every_field_comes_back_and_the_copy_goes_on_like_the_original():
@@ -77,8 +74,7 @@ def test_every_field_comes_back_and_the_copy_goes_on_like_the_original():
 def test_a_plain_row_takes_its_key_and_two_bytes():
     engine = new_engine()
     engine.add("s", ["192.0.2.1"] * 100, t=5)
-    (series,) = Internals(engine).registry.streams["s"].series.values()
-    assert store_series("s", series).tail.data.nbytes == 28 + 100 * (9 + 2)
+    assert store_series(engine.series("s")).tail.data.nbytes == 28 + 100 * (9 + 2)
 
 
 def test_a_change_to_any_bit_of_a_frame_is_noticed():
@@ -93,10 +89,8 @@ def test_a_change_to_any_bit_of_a_frame_is_noticed():
             decode(cut, schema.Rows)
 
 
-def test_a_newer_format_is_told_from_damage(monkeypatch):
-    monkeypatch.setattr(frames, "VERSION", frames.VERSION + 1)
-    frame = encode(schema.Rows(0, memoryview(b"")))
-    monkeypatch.undo()
+def test_a_newer_format_is_told_from_damage():
+    frame = encode(schema.Rows(0, memoryview(b"")), version=frames.VERSION + 1)
     with pytest.raises(SketchdError, match="use a newer sketchd") as refusal:
         decode(frame, schema.Rows)
     assert refusal.value.code == "newer_format"

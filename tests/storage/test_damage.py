@@ -13,8 +13,6 @@ from sketchd.storage.directory import read_frames
 from tests.storage.engines import SEED, START, new_engine
 from tests.storage.stores import crash, files_in, recovered_from, storing
 
-pytestmark = pytest.mark.usefixtures("no_timed_snapshots")
-
 
 @pytest.fixture
 async def path(tmp_path):
@@ -174,10 +172,8 @@ def test_another_seed_or_clock_is_refused(path):
 
 
 @pytest.mark.parametrize("kind", ["journal", "snapshot"])
-def test_a_newer_format_is_refused_untouched(path, monkeypatch, kind):
-    with monkeypatch.context() as patch:
-        patch.setattr(frames, "VERSION", frames.VERSION + 1)
-        newer = frames.encode(Origin(seed=SEED, clock="event", commit=99))
+def test_a_newer_format_is_refused_untouched(path, kind):
+    newer = frames.encode(Origin(seed=SEED, clock="event", commit=99), version=frames.VERSION + 1)
     (path / f"{kind}-0000000000000099").write_bytes(newer)
     assert f"format {frames.VERSION + 1}" in refusal(path)
 

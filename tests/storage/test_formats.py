@@ -3,14 +3,23 @@
 If this fails, users' data would be lost or misread: change the code, and never the sample.
 """
 
+import contextlib
 import json
 import re
 import shutil
 
+import msgspec
 import pytest
 
+from sketchd.alerting.checkpoints import _Event, _Options, _Row, _Rule
+from sketchd.db.database import Database
+from sketchd.ingest.sources.statsd import StatsdSource
+from sketchd.ingest.uploads import _StoredReceipt, _StoredReject, _StoredUpload
+from sketchd.model.messages import Event, Receipt, Reject, Row, Rule
 from sketchd.storage.codec import files, schema
 from sketchd.storage.codec.frames import VERSION
+from sketchd.storage.directory import Directory
+from sketchd.storage.recovery import recover
 from tests.storage.sample_directory import LEVELS_KEYS, OTHER_KEYS, SAMPLES, facts
 from tests.storage.services import post, serving
 
@@ -44,6 +53,8 @@ async def test_a_directory_of_each_format_opens(tmp_path, version):
         for query, values in expected["values"].items():
             for row, then in zip(service.engine.query(query).results, values, strict=True):
                 assert row.low <= then <= row.high, query
+        for stream in ("lean", "numbers"):
+            assert service.engine.query(f"count({stream})").results[0].exact == (version == 1)
         for key in ("first", "second"):
             assert (await post(service, "", key)).accepted > 0
 
@@ -55,5 +66,26 @@ async def test_a_directory_of_each_format_opens(tmp_path, version):
         assert value("selfjoin(published)") < OTHER_KEYS / 4  # Not 2 * OTHER_KEYS, as from other cells.
         await post(service, "gated k1\ngated k2")
         assert value("count(gated)") == 2
-        service.pipeline.submit(service.statsd.feed(b"level:+1|g\n"), "test")
+        service.pipeline.apply(service.decoder_of(StatsdSource).feed(b"level:+1|g\n"), "test")
         assert value("sum(level[last 1])") == 11
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+async def test_rules_alerts_events_and_receipts_are_stored_again_as_they_were(tmp_path, version):
+    path = shutil.copytree(SAMPLES / str(version), tmp_path / "data")
+    with contextlib.closing(Directory(path, 0, "event")) as directory:
+        entries = recover(directory, Database(clock="event")).entries
+    twins = {"rules": _Rule, "uploads": _StoredUpload, "events": _Event}
+    for name, twin in twins.items():
+        values = [value for key, value in entries[name].items() if key != b"log"]
+        assert (
+            [msgspec.json.encode(msgspec.json.decode(value, type=twin)) for value in values] == values != []
+        )
+
+
+@pytest.mark.parametrize(
+    ("twin", "message"),
+    [(_Options, Rule), (_Row, Row), (_Event, Event), (_StoredReceipt, Receipt), (_StoredReject, Reject)],
+)
+def test_no_field_of_a_message_is_left_unstored_by_accident(twin, message):
+    assert twin.__struct_fields__ == message.__struct_fields__

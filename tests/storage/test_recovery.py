@@ -5,25 +5,22 @@ import os
 
 import pytest
 
-from sketchd.engine import Engine, Internals
 from sketchd.model.messages import SketchdError
 from sketchd.storage import snapshots
-from sketchd.storage import store as store_module
+from sketchd.storage.store import Timing
 from tests.daemons import until
-from tests.storage.engines import SEED, START, STREAMS, answers, feed, new_engine, state_of
+from tests.storage.engines import START, STREAMS, answers, feed, new_engine, state_of
 from tests.storage.stores import crash, recovered_from, storing
-
-pytestmark = pytest.mark.usefixtures("no_timed_snapshots")
 
 
 def reshape(engine):
     """Every change but an update."""
-    registry = Internals(engine).registry
+    catalog = engine.catalog
     engine.declare("plain", {"k": 16, "last": 5})
     engine.declare("empty", {"also": ["bloom"], "bloom_capacity": 10})
     engine.drop("grouped")
     engine.add("newcomer", ["takes", "a", "freed", "slot"])
-    registry.limit_k(registry.streams["proof"], registry.streams["proof"].series[()], 16)
+    catalog.limit_k(catalog.streams["proof"].series[()], 16)
     engine.query("distinct(published) using fm")
 
 
@@ -51,13 +48,13 @@ async def test_a_snapshot_is_of_one_instant_whatever_happens_while_it_is_written
         at_the_start = state_of(engine)
         write = snapshots.Snapshot.write
 
-        async def write_after_changes(snapshot):
+        async def write_after_changes(*given):
             engine.add("quiet", ["only the tail grows"])
             engine.add("published", ["a query will feed this early"])
             reshape(engine)
             for step in range(6, 9):
                 feed(engine, step)
-            await write(snapshot)
+            return await write(*given)
 
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(snapshots.Snapshot, "write", write_after_changes)
@@ -97,7 +94,7 @@ async def test_a_lower_series_limit_loses_nothing(tmp_path):
     async with storing(tmp_path / "live", engine := new_engine()) as store:
         feed(engine, 0)
         crashed = await crash(store, tmp_path / "crashed")
-    copy, _ = recovered_from(crashed, Engine(seed=SEED, clock="event", max_series=1))
+    copy, _ = recovered_from(crashed, new_engine([], max_series=1))
     assert state_of(copy) == state_of(engine)
 
 
@@ -123,13 +120,15 @@ async def test_changed_settings_apply_only_where_the_sketches_allow(tmp_path):
     assert gated.startswith("`gated`: the stored settings stay")
 
 
-async def test_old_files_go_and_a_long_journal_brings_a_snapshot(tmp_path, monkeypatch):
+async def test_a_large_journal_brings_a_snapshot(tmp_path):
     async with storing(tmp_path, engine := new_engine(), snapshot_after_bytes=1024) as store:
         feed(engine, 0)
         await until(lambda: store.status().snapshots == 1)
-        monkeypatch.setattr(store_module, "REPLAY_SECONDS", 1e-3)
-        await until(lambda: engine.add("plain", range(100)) and store.status().snapshots == 3)
-        monkeypatch.setattr(store_module, "REPLAY_SECONDS", 1e9)
+
+
+async def test_old_files_go_and_a_slow_journal_brings_a_snapshot(tmp_path):
+    async with storing(tmp_path, engine := new_engine(), Timing(replay_seconds=1e-3)) as store:
+        await until(lambda: engine.add("plain", range(100)) and store.status().snapshots >= 3)
     older, newer = sorted(path.name[-16:] for path in tmp_path.glob("snapshot-*"))
     assert sorted(path.name[-16:] for path in tmp_path.glob("journal-*")) == [older, newer]
 
@@ -138,9 +137,8 @@ async def test_old_files_go_and_a_long_journal_brings_a_snapshot(tmp_path, monke
 async def test_acknowledgements_share_an_fsync_that_follows_their_write(
     tmp_path, monkeypatch, fsync, expected
 ):
-    monkeypatch.setattr(store_module, "SYNC_SECONDS", 1e6)
     sizes, real = [], os.fsync
-    async with storing(tmp_path, engine := new_engine(), fsync=fsync) as store:
+    async with storing(tmp_path, engine := new_engine(), Timing(1e6, 1e6), fsync=fsync) as store:
         monkeypatch.setattr(os, "fsync", lambda file: (sizes.append(os.fstat(file).st_size), real(file)))
 
         async def send(key):

@@ -6,9 +6,10 @@ import time
 
 import pytest
 
-from sketchd.api import operations
+from sketchd.api.operations import rules
 from sketchd.app.config import load_config
-from sketchd.ingest import uploads
+from sketchd.ingest.sources.statsd import StatsdSource
+from sketchd.ingest.uploads import UploadSizes
 from sketchd.model.durations import to_micros
 from tests.alerting.test_receivers import inbox  # noqa: F401
 from tests.daemons import until
@@ -16,15 +17,13 @@ from tests.storage.engines import START
 from tests.storage.services import post, serving
 from tests.storage.stores import crash
 
-pytestmark = pytest.mark.usefixtures("no_timed_snapshots")
-
 
 def value(service, query):
     return service.engine.query(query).results[0].value
 
 
 def story(service):
-    return [(event.name, event.state) for event in service.registry.log.after(0)]
+    return [(event.name, event.state) for event in service.rules.log.after(0)]
 
 
 @pytest.mark.parametrize(
@@ -42,38 +41,36 @@ def test_where_it_stores(flags, expected):
     assert (directory and directory.name) == expected
 
 
-async def test_the_retry_of_an_interrupted_body_goes_on_where_it_stopped(tmp_path, monkeypatch):
+async def test_the_retry_of_an_interrupted_body_goes_on_where_it_stopped(tmp_path):
     lines = "\n".join(f"s k{number}" if number % 100 else "bad" for number in range(3000))
-    monkeypatch.setattr(uploads, "SLICE_BYTES", 10)
-    async with serving(tmp_path / "live") as service:
+    async with serving(tmp_path / "live", overrides={"uploads": UploadSizes(slice_bytes=10)}) as service:
         sending = asyncio.create_task(post(service, lines, "key"))
         while service.pipeline.accepted < 500:
             await asyncio.sleep(0)
         # So that the copy is made at once, while the body is still being applied.
-        service.store.hurry()
+        service.store._changes.due.set()
         while (journal := min((tmp_path / "live").iterdir())).stat().st_size < 3000:
             await asyncio.sleep(0)
             time.sleep(0.001)
         crashed = shutil.copytree(journal.parent, tmp_path / "crashed")
         receipt = await sending
-    monkeypatch.setattr(uploads, "SLICE_BYTES", 777)
-    async with serving(crashed) as service:
+    async with serving(crashed, overrides={"uploads": UploadSizes(slice_bytes=777)}) as service:
         assert 0 < value(service, "count(s)") < 2970
         assert await post(service, lines, "key") == receipt
         assert value(service, "count(s)") == value(service, "distinct(s)") == 2970
 
 
-async def test_only_the_latest_keys_and_events_stay_stored(tmp_path, monkeypatch):
-    monkeypatch.setattr(uploads, "REMEMBERED_KEYS", 3)
-    async with serving(tmp_path, max_events=4) as service:
-        operations.register(service, "odd", {"q": "count(s) > 0"})
+async def test_only_the_latest_keys_and_events_stay_stored(tmp_path):
+    async with serving(
+        tmp_path, max_events=4, overrides={"uploads": UploadSizes(remembered_keys=3)}
+    ) as service:
+        rules.register(service, "odd", {"q": "count(s) > 0"})
         for second in range(10):
             await post(service, f"s k {(-1) ** second} t={START + second}", f"key-{second}")
             await service.store.stored()
-        events = service.registry.log.after(0)
-    monkeypatch.undo()
+        events = service.rules.log.after(0)
     async with serving(tmp_path) as service:
-        assert service.registry.log.after(0) == events
+        assert service.rules.log.after(0) == events
         assert [event.seq for event in events] == [6, 7, 8, 9]
         for second in (6, 7):
             await post(service, f"again k{second}", f"key-{second}")
@@ -82,22 +79,22 @@ async def test_only_the_latest_keys_and_events_stay_stored(tmp_path, monkeypatch
 
 async def test_after_a_restart_alerts_hold_until_the_shortest_window_has_refilled(tmp_path):
     def tick(service, at):
-        for watch in service.registry.watches.values():
-            watch.tick(to_micros(at), at)
+        for rule in service.rules.running.values():
+            rule.tick(to_micros(at), at)
 
     async with serving(tmp_path, clock="wall") as service:
         await post(service, f"beat k t={(now := time.time())}")
-        operations.register(service, "alive", {"q": "count(beat[10m]) > 0"})
-        operations.register(service, "silent", {"q": "count(beat[10m]) < 1 or count(beat[1h]) < 1"})
+        rules.register(service, "alive", {"q": "count(beat[10m]) > 0"})
+        rules.register(service, "silent", {"q": "count(beat[10m]) < 1 or count(beat[1h]) < 1"})
         tick(service, now + 1)
         await post(service, "beat k -1")
     async with serving(tmp_path, clock="wall") as service:
         tick(service, now + 599)
         assert story(service) == [("alive", "firing")]
-        assert "hold their state" in service.registry.find("silent").describe().warnings[0]
+        assert "hold their state" in service.rules.find("silent").describe(time.time()).warnings[0]
         tick(service, time.time() + 600)
         assert story(service)[1:] == [("alive", "resolved"), ("silent", "firing")]
-        assert not any("hold" in text for text in service.registry.find("silent").describe().warnings)
+        assert not any("hold" in text for text in service.rules.find("silent").describe(time.time()).warnings)
 
 
 async def test_alertmanager_hears_of_a_firing_alert_right_after_a_restart(tmp_path, inbox):  # noqa: F811
@@ -106,7 +103,7 @@ async def test_alertmanager_hears_of_a_firing_alert_right_after_a_restart(tmp_pa
         f'[[receivers]]\nname = "am"\ntype = "alertmanager"\nurl = "{inbox.url}"\ndefault = true'
     )
     async with serving(tmp_path / "data") as service:
-        operations.register(service, "up", {"q": "count(s) > 0"})
+        rules.register(service, "up", {"q": "count(s) > 0"})
         await post(service, f"s k t={START}\ns k t={START + 1}")
     async with serving(tmp_path / "data", config=config, notify=True):
         ((alert,),) = await until(lambda: inbox.bodies("api/v2/alerts"))
@@ -118,22 +115,22 @@ async def test_a_rule_that_the_stored_streams_cannot_answer_keeps_nothing_down(t
     config.write_text('[[receivers]]\nname = "pager"\ntype = "webhook"\nurl = "http://127.0.0.1:9/"')
     async with serving(tmp_path / "data", config=config) as service:
         await post(service, f"s word t={START}")
-        operations.register(service, "paging", {"q": "count(s) > 5", "notify": ["pager"]})
+        rules.register(service, "paging", {"q": "count(s) > 5", "notify": ["pager"]})
     config.write_text('[[streams]]\nnumeric = true\n[[standing]]\nname = "mean"\nq = "avg(s)"')
     async with serving(tmp_path / "data", config=config) as service:
-        assert service.registry.find("mean").error.code == "not_numeric"
+        assert service.rules.find("mean").error.code == "not_numeric"
         assert "`paging` notifies `pager`" in service.status().storage.warnings[-1]
 
 
 async def test_statsd_types_and_readings_outlast_a_new_table_of_names(tmp_path):
     def feed(service, lines):
-        return service.pipeline.submit(service.statsd.feed(lines), "test")
+        return service.pipeline.apply(service.decoder_of(StatsdSource).feed(lines), "test")
 
     async with serving(tmp_path / "live") as service:
         await post(service, "plain first")
         feed(service, b"plain:second|s\nkept:5|g\nzeroed:7|g\n")
         await service.store.stored()
-        service.statsd._forget_names()
+        service.decoder_of(StatsdSource)._forget_names()
         await service.store.stored()
         feed(service, b"zeroed:0|g\n")
         crashed = await crash(service.store, tmp_path / "crashed")
@@ -148,7 +145,7 @@ async def test_any_text_that_is_accepted_can_be_stored(tmp_path):
     )
     async with serving(tmp_path / "live") as service:
         await service.uploads.apply(lines + b"\xff\n", service.lines.fork(), "test", "\udcff")
-        service.pipeline.submit(service.statsd.feed(b"t:\xff|s|#\xfe:\xfd\n"), "test")
+        service.pipeline.apply(service.decoder_of(StatsdSource).feed(b"t:\xff|s|#\xfe:\xfd\n"), "test")
         streams = service.engine.streams()
         crashed = await crash(service.store, tmp_path / "crashed")
     async with serving(crashed) as service:

@@ -2,15 +2,14 @@
 
 import gc
 
+import sketchd.app.lifecycle
 import sketchd.cli  # noqa: F401
-from sketchd.app import lifecycle
-from sketchd.app.config import load_config
-from sketchd.formats.lines import BodyDecoder
+from sketchd import Engine
+from sketchd.formats.lines import BodyDecoder, LineDecoder
 from sketchd.storage.codec import rows, summaries
 
-_service = lifecycle.Service(load_config(None, {}, {}))
-_service.engine.warm_up()
-BodyDecoder.warm_up(_service.lines)
+Engine().warm_up()
+BodyDecoder.warm_up(LineDecoder(0))
 rows.warm_up()
 summaries.warm_up()
 gc.freeze()

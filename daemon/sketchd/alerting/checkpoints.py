@@ -1,69 +1,114 @@
-"""Rules, alerts and the event log as values that storage can keep. These shapes are part of its format."""
+"""Rules, alerts and the event log as values that storage can keep.
+
+The structs here are the stored format, and no message of the API is. Their field names never change.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Literal
 
 import msgspec
+from msgspec import UNSET, UnsetType
 
 from sketchd.alerting.events import EventLog
 from sketchd.alerting.rule_book import RuleBook
 from sketchd.alerting.rules import check_rule
-from sketchd.alerting.running_rule import ActiveAlert, RuleSource
+from sketchd.alerting.running_rule import ActiveAlert
 from sketchd.alerting.states import AlertState
 from sketchd.model.messages import Event, Row, Rule
+from sketchd.model.stored import Stored
 
 
-class _StoredAlert(msgspec.Struct):
+class _Options(Stored, kw_only=True):
+    q: str
+    every: str
+    for_: str = msgspec.field(name="for")
+    keep_firing_for: str
+    clear: str | None
+    confident: bool
+    labels: dict[str, str]
+    summary: str
+    notify: list[str]
+
+
+class _Row(Stored, kw_only=True):
+    labels: dict[str, str]
+    value: float | None
+    low: float | None
+    high: float | None
+    stderr: float | None
+    exact: bool
+    key: str | UnsetType | None = UNSET
+    holds: bool | UnsetType | None = UNSET
+    holds_surely: bool | UnsetType | None = UNSET
+    warming_up: bool | UnsetType = UNSET
+
+
+class _Event(Stored, kw_only=True, tag="alert"):
+    seq: int
+    name: str
+    labels: dict[str, str]
+    key: str | UnsetType | None = UNSET
+    state: Literal["pending", "firing", "resolved", "inactive"]
+    time: float
+    value: float | None
+    low: float | None
+    high: float | None
+    examples: list[str]
+    warnings: list[str]
+    summary: str
+    query: str
+
+
+class _Alert(msgspec.Struct):
     phase: Literal["pending", "firing"]
     since: int
     recovered_since: int | None
-    row: Row
+    row: _Row
     examples: list[str]
 
 
-class _StoredRule(msgspec.Struct):
-    rule: Rule
-    source: RuleSource
-    alerts: list[_StoredAlert]
+class _Rule(msgspec.Struct):
+    rule: _Options
+    source: Literal["config", "api"]
+    alerts: list[_Alert]
 
 
 class RuleCheckpoint:
     """By name. A rule is stored again when one of its alerts changes state, not for each new figure."""
 
-    def __init__(self, registry: RuleBook) -> None:
-        self._registry = registry
-        self._changed: dict[str, None] = {}
-        registry.on_change = self._changed.setdefault
+    def __init__(self, rules: RuleBook) -> None:
+        self._rules = rules
 
-    def changes(self) -> list[tuple[str, _StoredRule | None]]:
-        changes = [(name, self._stored(name)) for name in self._changed]
-        self._changed.clear()
-        return changes
+    def changes(self) -> list[tuple[str, _Rule | None]]:
+        return [(name, self._stored(name)) for name in self._rules.changed.take()]
 
     def restore(self, values: Mapping[str, bytes]) -> None:
         rules = []
         for name, value in values.items():
-            stored = msgspec.json.decode(value, type=_StoredRule)
+            stored = msgspec.json.decode(value, type=_Rule)
             alerts = [
                 ActiveAlert(
-                    AlertState(alert.phase, alert.since, alert.recovered_since), alert.row, alert.examples
+                    AlertState(one.phase, one.since, one.recovered_since), one.row.load(Row), one.examples
                 )
-                for alert in stored.alerts
+                for one in stored.alerts
             ]
             # A receiver that has left the config file is no reason to lose the rule.
-            rules.append((check_rule(name, stored.rule, stored.rule.notify), stored.source, alerts))
-        self._registry.restore(rules)
+            rules.append(
+                (check_rule(name, stored.rule.load(Rule), stored.rule.notify), stored.source, alerts)
+            )
+        self._rules.changed.take()
+        self._rules.restore(rules)
 
-    def _stored(self, name: str) -> _StoredRule | None:
-        if (watch := self._registry.watches.get(name)) is None:
+    def _stored(self, name: str) -> _Rule | None:
+        if (running := self._rules.running.get(name)) is None:
             return None
         alerts = [
-            _StoredAlert(
-                alert.state.phase, alert.state.since, alert.state.recovered_since, alert.row, alert.examples
+            _Alert(
+                one.state.phase, one.state.since, one.state.recovered_since, _Row.of(one.row), one.examples
             )
-            for alert in watch.active.values()
+            for one in running.active.values()
         ]
-        return _StoredRule(watch.rule.given, watch.source, alerts)
+        return _Rule(_Options.of(running.rule.given), running.source, alerts)
 
 
 class EventCheckpoint:
@@ -74,19 +119,23 @@ class EventCheckpoint:
         self._stored = range(1, 1)
         self._is_named = False
 
-    def changes(self) -> Iterator[tuple[str, Event | str | None]]:
+    def changes(self) -> Iterator[tuple[str, _Event | str | None]]:
         log, stored = self._log, self._stored
         if not self._is_named:
             self._is_named = True
             yield "log", log.name
         self._stored = range(log.forgotten + 1, log.last + 1)
         yield from ((str(seq), None) for seq in range(stored.start, min(stored.stop, self._stored.start)))
-        yield from ((str(event.seq), event) for event in log.after(stored.stop - 1))
+        yield from ((str(event.seq), _Event.of(event)) for event in log.after(stored.stop - 1))
 
     def restore(self, values: Mapping[str, bytes]) -> None:
         if "log" not in values:
             return
-        events = [msgspec.json.decode(value, type=Event) for key, value in values.items() if key != "log"]
+        events = [
+            msgspec.json.decode(value, type=_Event).load(Event)
+            for key, value in values.items()
+            if key != "log"
+        ]
         if events:
             self._stored = range(events[0].seq, events[0].seq + len(events))
         if [event.seq for event in events] != list(self._stored):

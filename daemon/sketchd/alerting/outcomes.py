@@ -2,18 +2,18 @@
 
 import logging
 
-from sketchd.engine import Engine
 from sketchd.model.messages import Answer, Problem, SketchdError
 from sketchd.query import Query
+from sketchd.query.execution.runner import Queries
 
 Outcome = Answer | Problem
 
 logger = logging.getLogger(__name__)
 
 
-def ask(engine: Engine, query: Query, at: float) -> Outcome:
+def ask(queries: Queries, query: Query, at: float) -> Outcome:
     try:
-        return engine.query(query, tick=at, missing_ok=True)
+        return queries.answer(query, tick=at, missing_ok=True)
     except SketchdError as error:
         return Problem.of(error)
     except Exception as error:
@@ -22,12 +22,13 @@ def ask(engine: Engine, query: Query, at: float) -> Outcome:
         return Problem(code="internal", message=f"the query failed: {error!r}")
 
 
-def ask_examples(engine: Engine, query: Query, labels: dict[str, str], at: float) -> list[str]:
+def ask_examples(queries: Queries, query: Query, rows: list[dict[str, str]], at: float) -> list[list[str]]:
     """An alert goes out even if its examples cannot be had."""
+    found: list[list[str]] = []
     try:
-        return engine.examples(query, labels, tick=at)
+        found += queries.examples(query, rows, tick=at) if rows else ()
     except SketchdError:
-        return []
+        pass
     except Exception:
         logger.exception("finding examples for %r failed", query.text)
-        return []
+    return found + [[]] * (len(rows) - len(found))

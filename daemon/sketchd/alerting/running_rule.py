@@ -1,9 +1,10 @@
 """One registered rule at work: its latest answer, its health, its history and its alerts."""
 
 import math
+import time
 from collections.abc import Callable, Iterable, Iterator
 from string import Template
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import msgspec
 from msgspec import UNSET, UnsetType
@@ -14,14 +15,18 @@ from sketchd.alerting.history import History
 from sketchd.alerting.outcomes import Outcome, ask, ask_examples
 from sketchd.alerting.rules import CheckedRule
 from sketchd.alerting.states import AlertState, Change, change, deadline, step, verdict
-from sketchd.engine import Engine
 from sketchd.model.batch import Labels
+from sketchd.model.changed_keys import ChangedKeys
 from sketchd.model.display import format_row
 from sketchd.model.durations import to_seconds
 from sketchd.model.messages import Alert, Answer, Event, Problem, Row, Standing
+from sketchd.query.execution.runner import Queries
+from sketchd.work.pacing import paced, seconds_worked
 
 RuleSource = Literal["config", "api"]
 RowId = tuple[Labels, str | UnsetType | None]
+
+_OWN_SHARE = 0.25
 
 
 class ActiveAlert(msgspec.Struct, frozen=True):
@@ -30,16 +35,22 @@ class ActiveAlert(msgspec.Struct, frozen=True):
     examples: list[str]
 
 
+class _Step(NamedTuple):
+    row_id: RowId
+    row: Row
+    before: ActiveAlert | None
+    state: AlertState | None
+
+    @property
+    def happened(self) -> Change | None:
+        return change(self.before.state if self.before else None, self.state)
+
+
 class RunningRule:
-    """`on_change` is given the rule's name when the state of one of its alerts changes."""
+    """`changed` is given the rule's name when the state of one of its alerts changes."""
 
     def __init__(
-        self,
-        rule: CheckedRule,
-        source: RuleSource,
-        engine: Engine,
-        log: EventLog,
-        on_change: Callable[[str], object],
+        self, rule: CheckedRule, source: RuleSource, queries: Queries, log: EventLog, changed: ChangedKeys
     ) -> None:
         self.rule = rule
         self.source = source
@@ -47,10 +58,11 @@ class RunningRule:
         self.error: Problem | None = None
         self.active: dict[RowId, ActiveAlert] = {}
         self.history = History()
-        self._engine = engine
+        self._queries = queries
         self._log = log
-        self._on_change = on_change
+        self._changed = changed
         self._held_until: float | None = None
+        self._overrun: str | None = None
 
     def restore(self, alerts: Iterable[ActiveAlert]) -> None:
         self.active = {_identify(alert.row): alert for alert in alerts}
@@ -60,22 +72,31 @@ class RunningRule:
         if self.rule.query.is_condition and self.rule.query.shortest_window:
             self._held_until = now + self.rule.query.shortest_window
 
-    def tick(self, tick: int, now: float) -> Outcome:
-        """Ask the rule's queries. One that fails marks the rule unhealthy and changes no alert."""
-        answer = ask(self._engine, self.rule.query, now)
-        clear = None
-        if self.rule.clear is not None and isinstance(answer, Answer):
-            clear = ask(self._engine, self.rule.clear, now)
+    def tick(self, tick: int, now: float) -> Outcome | None:
+        """Ask the rule's queries. One that fails marks the rule unhealthy and changes no alert.
+
+        None if the rule was changed or removed while this paused.
+        """
+        rule, active = self.rule, self.active
+        began, worked = time.monotonic(), seconds_worked()
+
+        def is_current() -> bool:
+            return self.rule is rule and self.active is active
+
+        answer = ask(self._queries, rule.query, now)
+        clear = ask(self._queries, rule.clear, now) if rule.clear and isinstance(answer, Answer) else None
+        if not is_current():
+            return None
         if isinstance(answer, Problem):
             self.error = answer
-            return answer
-        self.last = answer
-        self.history.append(answer)
-        self.error = clear if isinstance(clear, Problem) else None
-        if self._held_until is not None and now >= self._held_until:
-            self._held_until = None
-        if self.rule.query.is_condition and self._held_until is None:
-            self._step_alerts(answer, self._clear_verdicts(clear), tick)
+        else:
+            self.last, self.error = answer, clear if isinstance(clear, Problem) else None
+            self.history.append(answer)
+            if self._held_until is not None and now >= self._held_until:
+                self._held_until = None
+            if rule.query.is_condition and self._held_until is None:
+                self._apply(list(self._steps(answer, self._clear_verdicts(clear), tick)), answer, is_current)
+        self._note_cost(time.monotonic() - began, seconds_worked() - worked)
         return answer
 
     def end_alerts(self, now: float, why: str) -> None:
@@ -100,16 +121,17 @@ class RunningRule:
                 examples=alert.examples,
                 summary=self._summary(alert.row),
             )
-            for alert in self.active.values()
+            for alert in paced(list(self.active.values()))
         ]
 
-    def describe(self) -> Standing:
+    def describe(self, now: float) -> Standing:
         failure = [] if self.error is None else [f"the latest tick failed: {self.error.message}"]
         if self._held_until is not None:
-            left = math.ceil(max(0, self._held_until - self._engine.now))
+            left = math.ceil(max(0, self._held_until - now))
             failure.append(
                 f"the daemon restarted, so alerts hold their state while the window refills: {left} s"
             )
+        failure += [self._overrun] if self._overrun else []
         return Standing(
             **asdict(self.rule.given),
             name=self.rule.name,
@@ -127,30 +149,42 @@ class RunningRule:
         if isinstance(clear, Problem):
             return {((), UNSET): None}
         rows = [] if clear is None else clear.results
-        return {_identify(row): verdict(row, confident=self.rule.given.confident) for row in rows}
+        return {_identify(row): verdict(row, confident=self.rule.given.confident) for row in paced(rows)}
 
-    def _step_alerts(self, answer: Answer, clears: dict[RowId, bool | None], tick: int) -> None:
-        for row_id, row, breached in self._verdicts(answer):
+    def _note_cost(self, took: float, worked: float) -> None:
+        """A cheap rule that only waited for the others is not to blame."""
+        every, self._overrun = to_seconds(self.rule.every), None
+        if took > every and worked > every * _OWN_SHARE:
+            self._overrun = (
+                f"the rule costs more than its `every` of {self.rule.given.every} allows: "
+                f"the latest tick took {took:.2g} s, so it falls behind; raise `every`, or ask for less"
+            )
+
+    def _steps(self, answer: Answer, clears: dict[RowId, bool | None], tick: int) -> Iterator[_Step]:
+        for row_id, row, breached in paced(self._verdicts(answer)):
             before = self.active.get(row_id)
-            if before is None and not breached:
-                continue
-            old = None if before is None else before.state
-            cleared = _paired(row_id, clears)
-            new = step(old, breached=breached, cleared=cleared, tick=tick, timers=self.rule.timers)
-            happened = change(old, new)
-            if new != old:
-                self._on_change(self.rule.name)
-            if new is None:
-                examples = []
-                del self.active[row_id]
+            if before or breached:
+                old, cleared = before.state if before else None, _paired(row_id, clears)
+                new = step(old, breached=breached, cleared=cleared, tick=tick, timers=self.rule.timers)
+                yield _Step(row_id, row, before, new)
+
+    def _apply(self, steps: list[_Step], answer: Answer, is_current: Callable[[], bool]) -> None:
+        found = self._examples([one for one in steps if one.state and one.happened], answer.time)
+        for one in paced(steps):
+            if not is_current():
+                return
+            if one.state != (one.before.state if one.before else None):
+                self._changed.add(self.rule.name)
+            examples = found.get(one.row_id, one.before.examples if one.before and one.state else [])
+            if one.state:
+                self.active[one.row_id] = ActiveAlert(one.state, one.row, examples)
             else:
-                examples = before.examples if before and not happened else self._examples(row, answer.time)
-                self.active[row_id] = ActiveAlert(new, row, examples)
-            self._announce(happened, row, examples, answer.time, answer.warnings)
+                del self.active[one.row_id]
+            self._announce(one.happened, one.row, examples, answer.time, answer.warnings)
 
     def _verdicts(self, answer: Answer) -> Iterator[tuple[RowId, Row, bool | None]]:
         rows: dict[RowId, Row] = {}
-        for row in answer.results:
+        for row in paced(answer.results):
             # Keys whose text was not kept cannot be told apart, so the first stands for them all.
             rows.setdefault(_identify(row), row)
         gone = [
@@ -160,10 +194,11 @@ class RunningRule:
             yield row_id, row, verdict(row, confident=self.rule.given.confident)
         yield from gone
 
-    def _examples(self, row: Row, now: float) -> list[str]:
-        if row.key is not UNSET:
-            return [] if row.key is None else [row.key]
-        return ask_examples(self._engine, self.rule.query, row.labels, now)
+    def _examples(self, steps: list[_Step], now: float) -> dict[RowId, list[str]]:
+        unkeyed = [one for one in steps if one.row.key is UNSET]
+        drawn = ask_examples(self._queries, self.rule.query, [one.row.labels for one in unkeyed], now)
+        found = {one.row_id: [one.row.key] if isinstance(one.row.key, str) else [] for one in steps}
+        return found | {one.row_id: keys for one, keys in zip(unkeyed, drawn, strict=True)}
 
     def _announce(
         self, happened: Change | None, row: Row, examples: list[str], now: float, warnings: list[str]

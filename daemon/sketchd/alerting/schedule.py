@@ -1,22 +1,26 @@
 """When standing work runs. A job's ticks are the multiples of its period; times are microseconds.
 
 On the wall clock a job without a lane answers as of its tick, so all of them share their merges. A job
-with a lane is urgent: it goes ahead of those, and answers as of a fixed fraction of a second after each
-tick. Jobs of one lane share that fraction, and lanes spread over the second, so none waits long. A job
-that falls behind runs its latest tick only, so no backlog builds.
+with a lane is a condition: it answers as of a fixed fraction of a second after each tick. Jobs of one
+lane share that fraction, and lanes spread over the second, so none waits long. A job that falls behind
+runs its latest tick only, so no backlog builds.
 
 On the event clock every job runs exactly at its ticks, in an order that depends on nothing but
 the jobs' names.
 """
 
+import asyncio
 import heapq
 import itertools
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from sketchd.model.durations import SECOND
 from sketchd.model.messages import TickCounts
+from sketchd.work.pacing import pause_point
+from sketchd.work.queue import Priority, WorkQueue
 
 LATE_AFTER = SECOND // 10
 # A job answers as of when it was due, so a lane shares one time across slices. Later than this, as of now.
@@ -48,13 +52,13 @@ class Schedule:
         self._staggered = staggered
         self._jobs: set[Job] = set()
         self._heap: list[tuple[int, str, int, Job]] = []
-        self._waiting: deque[tuple[int, Job]] = deque()
-        """Jobs without a lane that are due."""
+        self._taken: dict[Job, asyncio.Future[None] | None] = {}
+        """Those whose tick is under way, or waits for its turn."""
         self._lane_sizes: Counter[str | None] = Counter()
         self._lane_slots: dict[str | None, int] = {}
         self._serials = itertools.count()
         self._run = self._late = self._skipped = 0
-        self.on_add: Callable[[], None] = lambda: None
+        self.changed = asyncio.Event()
         """Lets whoever sleeps until `next_due` look again."""
 
     def add(self, job: Job, now: int) -> None:
@@ -64,10 +68,11 @@ class Schedule:
             taken = set(self._lane_slots.values())
             self._lane_slots[job.lane] = next(slot for slot in itertools.count() if slot not in taken)
         self._push_after(job, now)
-        self.on_add()
 
     def remove(self, job: Job) -> None:
         self._jobs.remove(job)
+        if under_way := self._taken.pop(job, None):
+            under_way.cancel()
         self._lane_sizes[job.lane] -= 1
         if not self._lane_sizes[job.lane]:
             del self._lane_sizes[job.lane], self._lane_slots[job.lane]
@@ -77,34 +82,28 @@ class Schedule:
     def restart(self, now: int) -> None:
         """Forget every tick up to `now`."""
         self._heap.clear()
-        self._waiting.clear()
-        for job in self._jobs:
+        for job in self._jobs - self._taken.keys():
             self._push_after(job, now)
 
     def next_due(self) -> int | None:
         while self._heap and self._heap[0][-1] not in self._jobs:
             heapq.heappop(self._heap)
-        while self._waiting and self._waiting[0][-1] not in self._jobs:
-            self._waiting.popleft()
-        return min((queue[0][0] for queue in (self._heap, self._waiting) if queue), default=None)
+        return self._heap[0][0] if self._heap else None
 
     def counts(self) -> TickCounts:
         return TickCounts(run=self._run, late=self._late, skipped=self._skipped)
 
-    def run_due(self, now: int, out_of_time: Callable[[], bool]) -> bool:
-        """Wall clock: run what is due. Returns whether all of it ran."""
-        while (due := self.next_due()) is not None and due <= now:
-            if out_of_time():
-                return False
-            due, job = self._most_pressing(now)
-            missed = (now - due) // job.every
-            self._skipped += missed
-            self._late += now - due > LATE_AFTER
-            self._run += 1
-            due += missed * job.every
-            self._push(job, due + job.every)
-            job.run(due - self._phase(job), due if now - due < STALE_AFTER else now)
-        return True
+    def start_due(self, work: WorkQueue, now: Callable[[], int]) -> list[asyncio.Future[None]]:
+        """Wall clock: hand the ticks that are due to `work`."""
+        started, until = [], now()
+        while (due := self.next_due()) is not None and due <= until:
+            job = heapq.heappop(self._heap)[-1]
+            self._taken[job] = None
+            priority = Priority.BACKGROUND if job.lane is None else Priority.CONDITION
+            started.append(work.run(partial(self._run_tick, job, due, now), priority))
+            if job in self._taken:
+                self._taken[job] = started[-1]
+        return started
 
     def run_until(self, target: int, *, quiet_since: int) -> None:
         """Event clock: run the ticks up to `target`, knowing that no update comes before it."""
@@ -113,20 +112,19 @@ class Schedule:
             self._run += 1
             job.run(tick, tick)
             self._push(job, self._tick_after(job, tick, target, quiet_since))
+            pause_point()
 
-    def _most_pressing(self, now: int) -> tuple[int, Job]:
-        """The longest overdue among the urgent. The others wait for those, but not for ever."""
-        while self._heap and self._heap[0][0] <= now:
-            due, _, _, job = self._heap[0]
-            urgent = job.lane is not None and job in self._jobs
-            if urgent and self._waiting and self._waiting[0][0] + STALE_AFTER < due:
-                break
-            heapq.heappop(self._heap)
-            if urgent:
-                return due, job
-            if job in self._jobs:
-                self._waiting.append((due, job))
-        return self._waiting.popleft()
+    def _run_tick(self, job: Job, due: int, now: Callable[[], int]) -> None:
+        began = now()
+        missed = max(0, began - due) // job.every
+        self._skipped += missed
+        self._late += began - due > LATE_AFTER
+        self._run += 1
+        due += missed * job.every
+        job.run(due - self._phase(job), due if began - due < STALE_AFTER else began)
+        if job in self._taken:
+            del self._taken[job]
+            self._push_after(job, min(due, now()))  # The clock may have been set back meanwhile.
 
     def _tick_after(self, job: Job, tick: int, target: int, quiet_since: int) -> int:
         silence = tick - quiet_since
@@ -154,3 +152,5 @@ class Schedule:
 
     def _push(self, job: Job, due: int) -> None:
         heapq.heappush(self._heap, (due, job.name, next(self._serials), job))
+        if self._heap[0][-1] is job:
+            self.changed.set()

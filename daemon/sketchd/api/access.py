@@ -2,13 +2,16 @@
 
 import hashlib
 import ipaddress
+import re
 import ssl
 from collections import Counter
 from collections.abc import Mapping
 from typing import Literal, NoReturn, get_args
 from urllib.parse import urlsplit
 
-from sketchd.app.config import Config
+import msgspec
+
+from sketchd.ingest.sources.listeners.allowlist import Network
 from sketchd.model.addresses import is_loopback, parse_address
 from sketchd.model.messages import SketchdError
 
@@ -16,14 +19,55 @@ Role = Literal["read", "write", "admin"]
 Roles = frozenset[Role]
 
 ALL_ROLES: Roles = frozenset(get_args(Role))
+MIN_TOKEN_LENGTH = 16
+
+Texts = str | tuple[str, ...]
+
+
+class Auth(msgspec.Struct, frozen=True, kw_only=True):
+    """The `[auth]` table of the config file. No message here repeats a token."""
+
+    read_token: Texts = ()
+    write_token: Texts = ()
+    admin_token: Texts = ()
+    no_auth: bool = False
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    allow_hosts: tuple[str, ...] = ()
+    allow_networks: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        for role in ("read", "write", "admin"):
+            if not all(re.fullmatch(f"[!-+\\--~]{{{MIN_TOKEN_LENGTH},}}", one) for one in self.tokens(role)):
+                raise ValueError(
+                    f"`{role}_token` must be at least {MIN_TOKEN_LENGTH} ASCII characters, without spaces "
+                    "or commas; `openssl rand -hex 32` makes one"
+                )
+        self.networks()
+
+    def __repr__(self) -> str:
+        return "Auth(...)"
+
+    def tokens(self, role: str) -> tuple[str, ...]:
+        given: Texts = getattr(self, f"{role}_token")
+        return (given,) if isinstance(given, str) else given
+
+    def networks(self) -> list[Network] | None:
+        """None lets every sender in."""
+        if self.allow_networks is None:
+            return None
+        try:
+            return [ipaddress.ip_network(network, strict=False) for network in self.allow_networks]
+        except ValueError as error:
+            raise ValueError(f'`allow_networks`: {error}; write one like "10.0.0.0/8"') from None
 
 
 class Access:
     """Refuses a config that would open the daemon to a network by accident."""
 
-    def __init__(self, config: Config, denied: Counter[str]) -> None:
+    def __init__(self, auth: Auth, addresses: list[str], denied: Counter[str]) -> None:
         self._denied = denied
-        self._auth = auth = config.auth
+        self._auth = auth
         # Looked up by digest, so the time of a comparison tells nothing about a token.
         self._roles: dict[bytes, Roles] = {}
         for role in ALL_ROLES:
@@ -31,7 +75,7 @@ class Access:
                 granted = ALL_ROLES if role == "admin" else frozenset({role})
                 self._roles[digest] = granted | self._roles.get(digest, frozenset())
         self._hosts = {host.lower() for host in auth.allow_hosts}
-        self.exposed = [at for at in config.listen.addresses("http") if not is_loopback(parse_address(at)[0])]
+        self.exposed = [at for at in addresses if not is_loopback(parse_address(at)[0])]
         if self.exposed and not self._roles and not auth.no_auth:
             raise SketchdError(
                 "bad_config",

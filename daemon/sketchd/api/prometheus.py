@@ -10,14 +10,15 @@ from prometheus_client.registry import Collector
 from sketchd.alerting.running_rule import RunningRule
 from sketchd.model.label_names import prometheus_labels
 from sketchd.model.messages import UNBOUNDED, ClusterStatus, Status
+from sketchd.work.pacing import paced
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 Samples = Iterable[tuple[dict[str, str], float]]
 
 
-def render_metrics(status: Status, watches: Mapping[str, RunningRule]) -> bytes:
-    return generate_latest(_Snapshot([*_standing(watches), *_health(status)]))
+def render_metrics(status: Status, rules: Mapping[str, RunningRule]) -> bytes:
+    return generate_latest(_Snapshot([*_standing(rules), *_health(status)]))
 
 
 @dataclass
@@ -25,16 +26,18 @@ class _Snapshot(Collector):
     families: list[Metric]
 
     def collect(self) -> Iterable[Metric]:
-        return self.families
+        for family in self.families:
+            family.samples = paced(family.samples)  # type: ignore[assignment]  # They are only iterated.
+            yield family
 
 
-def _standing(watches: Mapping[str, RunningRule]) -> Iterator[Metric]:
+def _standing(rules: Mapping[str, RunningRule]) -> Iterator[Metric]:
     # An unhealthy rule shows no rows: its last answer would pass for a current one.
     rows = [
         (prometheus_labels({"standing": name}, row.labels, row.key), row)
-        for name, watch in watches.items()
-        if watch.last is not None and watch.error is None
-        for row in watch.last.results
+        for name, rule in rules.items()
+        if rule.last is not None and rule.error is None
+        for row in paced(rule.last.results)
     ]
     for figure, meaning in (
         ("value", "The latest estimate of a standing query."),
@@ -44,12 +47,12 @@ def _standing(watches: Mapping[str, RunningRule]) -> Iterator[Metric]:
         yield _family(
             f"standing_{figure}", meaning, ((ls, _number(getattr(row, figure))) for ls, row in rows)
         )
-    healthy = {name: watch.error is None for name, watch in watches.items()}
+    healthy = {name: rule.error is None for name, rule in rules.items()}
     yield _family("standing_healthy", "1 if its latest tick was answered.", _by("standing", healthy))
     alerts = [
         (prometheus_labels({"standing": name, "state": alert.state}, alert.labels, alert.key), 1)
-        for name, watch in watches.items()
-        for alert in watch.alerts()
+        for name, rule in rules.items()
+        for alert in paced(rule.alerts())
     ]
     yield _family("alerts", "1 for each alert that is pending or firing.", alerts)
 
@@ -128,7 +131,7 @@ def _family(name: str, meaning: str, samples: Samples) -> Metric:
     kind = "counter" if name.endswith("_total") else "gauge"
     family = Metric(f"sketchd_{name.removesuffix('_total')}", meaning, kind)
     seen = set()
-    for labels, value in samples:
+    for labels, value in paced(samples):
         # One repeated label set would fail the whole scrape.
         if (identity := frozenset(labels.items())) not in seen:
             seen.add(identity)

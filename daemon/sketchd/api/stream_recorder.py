@@ -12,15 +12,20 @@ from array import array
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import msgspec
 
-from sketchd.engine import Engine
+from sketchd.db.database import Database
 from sketchd.model.durations import MINUTE, format_duration, parse_duration
 from sketchd.model.messages import Row, SketchdError, StreamHistory, StreamInfo, StreamPoint
+from sketchd.query.execution.runner import Queries
+from sketchd.work.pacing import paced, seconds_worked
+from sketchd.work.queue import Priority, WorkQueue
 
-BUSIEST = 200
+T = TypeVar("T")
+
 POINTS = 720
 PERIOD = 5.0
 BUSY_SHARE = 0.05
@@ -48,22 +53,19 @@ class _Track:
 
 
 class StreamRecorder:
-    def __init__(self, engine: Engine, now: Callable[[], float]) -> None:
-        self._engine = engine
-        self._now = now
+    def __init__(
+        self, database: Database, queries: Queries, now: Callable[[], float], busiest: int = 200
+    ) -> None:
+        self._database, self._queries, self._now, self._busiest = database, queries, now, busiest
         self._readings: dict[str, _Reading] = {}
         self._read_at = now()
         self._tracks: dict[str, _Track] = {}
 
-    async def run(self) -> None:
+    async def run(self, work: WorkQueue) -> None:
         while True:
             began = time.monotonic()
-            chosen = self.choose()
-            await _rest(began)
-            for stream in chosen:
-                step_began = time.monotonic()
-                self.record(stream)
-                await _rest(step_began)
+            for stream in await _then_rest(work, self.choose):
+                await _then_rest(work, partial(self.record, stream))
             await asyncio.sleep(max(0, began + PERIOD - time.monotonic()))
 
     def choose(self) -> list[StreamInfo]:
@@ -71,11 +73,11 @@ class StreamRecorder:
         now = self._now()
         if now <= self._read_at:
             return []
-        streams = self._engine.streams()
-        self._readings = {stream.name: self._read(stream, now) for stream in streams}
+        streams = self._database.describe()
+        self._readings = {stream.name: self._read(stream, now) for stream in paced(streams)}
         self._read_at = now
         streams.sort(key=lambda stream: self._readings[stream.name].score, reverse=True)
-        busiest = streams[:BUSIEST]
+        busiest = streams[: self._busiest]
         self._tracks = {s.name: self._tracks.get(s.name) or _Track(_queries(s)) for s in busiest}
         return busiest
 
@@ -94,7 +96,7 @@ class StreamRecorder:
         self._readings.pop(name, None)
 
     def rates(self) -> dict[str, float]:
-        return {name: self._readings[name].rate for name in self._tracks}
+        return {name: self._readings[name].rate for name in self._tracks if name in self._readings}
 
     def history(self, name: str, after: float) -> StreamHistory:
         track = self._tracks.get(name, _Track({}))
@@ -114,7 +116,7 @@ class StreamRecorder:
 
     def _ask(self, query: str, now: float) -> Row | None:
         try:
-            return self._engine.query(query, now=now).results[0]
+            return self._queries.answer(query, now=now).results[0]
         except SketchdError:
             return None
         except Exception:
@@ -122,8 +124,10 @@ class StreamRecorder:
             return None
 
 
-async def _rest(began: float) -> None:
-    await asyncio.sleep((time.monotonic() - began) * (1 / BUSY_SHARE - 1))
+async def _then_rest(work: WorkQueue, job: Callable[[], T]) -> T:
+    result, seconds = await work.run(lambda: (job(), seconds_worked()), Priority.BACKGROUND)
+    await asyncio.sleep(seconds * (1 / BUSY_SHARE - 1))
+    return result
 
 
 def _queries(stream: StreamInfo) -> dict[str, str]:

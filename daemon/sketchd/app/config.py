@@ -15,20 +15,20 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
+from sketchd.alerting.receivers.settings import ReceiverSettings
 from sketchd.alerting.rules import CheckedRule, check_rule
+from sketchd.api.access import Auth
 from sketchd.cluster.settings import ClusterSettings
 from sketchd.db.panes.calendar import zone_named
 from sketchd.db.settings import StreamRules
 from sketchd.formats.encoding import GUESSES, encoding_of
 from sketchd.formats.mappings import FlowMapping, parse_mappings
-from sketchd.model.addresses import is_url, parse_address
-from sketchd.model.durations import parse_duration
-from sketchd.model.limits import Auth, Limits
+from sketchd.ingest.sources.listeners.settings import Listen
+from sketchd.ingest.sources.table import SOURCES
+from sketchd.model.limits import Limits
 from sketchd.model.messages import Rule, SketchdError
 from sketchd.model.validation import convert, keys_of, require_known
 from sketchd.storage.settings import StorageSettings
-
-OFF = "off"
 
 Table = dict[str, Any]
 
@@ -52,59 +52,6 @@ class General(msgspec.Struct, frozen=True, kw_only=True):
         zone_named(self.timezone, _BAD)
 
 
-class Listen(msgspec.Struct, frozen=True, kw_only=True):
-    http: str = "127.0.0.1:7071"
-    udp: str = "127.0.0.1:7070"
-    tcp: str = "127.0.0.1:7070"
-    unix: str = OFF
-    statsd: str | tuple[str, ...] = OFF
-    flows: str = OFF
-
-    def __post_init__(self) -> None:
-        for name in keys_of(Listen):
-            for address in self.addresses(name):
-                is_path = name == "unix" or (name == "statsd" and address.startswith(("unix:", "unixgram:")))
-                try:
-                    if not is_path:
-                        parse_address(address)
-                    elif address in ("", "unix:", "unixgram:"):
-                        raise ValueError("the socket's path is empty")
-                except (ValueError, SketchdError) as error:
-                    raise ValueError(f"`{name}`: {error}") from None
-
-    def addresses(self, name: str) -> list[str]:
-        """Where one listener is to bind; none if it is off."""
-        given = getattr(self, name)
-        return [address for address in ([given] if isinstance(given, str) else given) if address != OFF]
-
-
-class Statsd(msgspec.Struct, frozen=True, kw_only=True):
-    absolute_gauges: bool = False
-
-
-class ReceiverSettings(msgspec.Struct, frozen=True, kw_only=True):
-    name: Annotated[str, Meta(min_length=1)]
-    type: Literal["alertmanager", "webhook"]
-    url: str
-    headers: dict[str, str] = {}
-    timeout: str = "10s"
-    default: bool = False
-
-    def __post_init__(self) -> None:
-        # A webhook's URL and headers are secrets, so no message repeats them.
-        if not is_url(self.url, ("http", "https")):
-            raise ValueError("`url` must look like http://HOST:PORT/PATH, or the same with https")
-        if not all(
-            re.fullmatch(r"[\w-]+", name) and text.isprintable() for name, text in self.headers.items()
-        ):
-            raise ValueError("`headers` holds a name or a value that HTTP does not allow")
-        try:
-            if not parse_duration(self.timeout):
-                raise ValueError("it must be longer than 0s")
-        except ValueError as error:
-            raise ValueError(f"`timeout`: {error}") from None
-
-
 @dataclass(frozen=True, kw_only=True)
 class Config:
     path: Path | None
@@ -112,7 +59,8 @@ class Config:
     listen: Listen
     limits: Limits
     auth: Auth
-    statsd: Statsd
+    sources: dict[str, Any]
+    """The sources' own tables, by name."""
     storage: StorageSettings
     cluster: ClusterSettings
     streams: list[Table]
@@ -121,11 +69,12 @@ class Config:
     standing: list[CheckedRule]
 
 
+_SOURCE_TABLES = {name: shape for source in SOURCES for name, shape in source.SETTINGS.items()}
 _TABLES: dict[str, type[msgspec.Struct]] = {
     "listen": Listen,
     "limits": Limits,
     "auth": Auth,
-    "statsd": Statsd,
+    **_SOURCE_TABLES,
     "storage": StorageSettings,
     "cluster": ClusterSettings,
 }
@@ -160,7 +109,7 @@ def load_config(path: Path | None, flags: Mapping[str, Any], environ: Mapping[st
         listen=convert(tables[Listen], Listen, _BAD),
         limits=convert(tables[Limits], Limits, _BAD),
         auth=convert(tables[Auth], Auth, _BAD),
-        statsd=convert(tables[Statsd], Statsd, _BAD),
+        sources={name: convert(tables[shape], shape, _BAD) for name, shape in _SOURCE_TABLES.items()},
         storage=convert(tables[StorageSettings], StorageSettings, _BAD),
         cluster=cluster,
         streams=file.get("streams", []),

@@ -7,29 +7,24 @@ import gc
 import logging
 import signal
 import socket
+import time
 from collections.abc import AsyncIterator, Callable
 
 import uvloop
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from sketchd.api.http.endpoints import READY
+from sketchd.alerting.ticker import run_ticks
 from sketchd.api.http.routes import build_app
-from sketchd.api.limits import reserve_descriptors
-from sketchd.api.service import Service
 from sketchd.app.config import Config
-from sketchd.app.persistence import Persistence, persistence_of
-from sketchd.app.timers import run_ticks, run_upkeep
+from sketchd.app.daemon import Daemon
+from sketchd.app.descriptors import reserve_descriptors
+from sketchd.app.persistence import directory_of, storing
 from sketchd.app.warm_up import warmed_up
-from sketchd.db.panes import methods
-from sketchd.engine import Internals
-from sketchd.formats.lines import BodyDecoder
-from sketchd.ingest.sources.listeners import Listeners
-from sketchd.ingest.sources.listeners.allowlist import Allowlist
+from sketchd.engine import Engine
 from sketchd.ingest.sources.listeners.sockets import check_free, explaining_failure
 from sketchd.model.addresses import format_address, parse_address
 from sketchd.model.display import printable
-from sketchd.model.durations import to_micros
 from sketchd.model.messages import SketchdError
 from sketchd.native.memory import keep_freed_blocks
 from sketchd.storage.codec import rows, summaries
@@ -49,53 +44,57 @@ def run_daemon(config: Config, reread: Callable[[], Config]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     keep_freed_blocks()
-    service = Service(config)
     reserve_descriptors(config.limits.max_connections)
-    with persistence_of(service) as persistence:
-        uvloop.run(_run(service, persistence, reread))
+    with directory_of(config) as directory:
+        uvloop.run(_run(Daemon(config, directory), reread))
 
 
-async def _run(service: Service, persistence: Persistence | None, reread: Callable[[], Config]) -> None:
-    loop = asyncio.get_running_loop()
-    app = build_app(service)
+async def _run(daemon: Daemon, reread: Callable[[], Config]) -> None:
+    loop, services = asyncio.get_running_loop(), daemon.services
     async with contextlib.AsyncExitStack() as stack:
-        service.start_receivers()
-        stack.push_async_callback(service.notifier.close)
+        daemon.start_receivers()
+        stack.push_async_callback(daemon.notifier.close)
         # Filled later, but left after every source of changes has closed.
         saving = await stack.enter_async_context(contextlib.AsyncExitStack())
-        await stack.enter_async_context(_serving_http(service, app))
-        _check_ports(service.config)
-        async with warmed_up(_warm_up_steps(service, persistence)):
-            if persistence:
-                await persistence.recover()
-                await asyncio.to_thread(_warm_up_stored_sketches, service)
-        stack.callback(_listen(service).close)
-        if persistence:
-            await saving.enter_async_context(persistence.running())
-        await saving.enter_async_context(service.cluster.running())
+        await stack.enter_async_context(serving_http(daemon))
+        _check_ports(daemon.config)
+        async with warmed_up(_warm_up_steps(daemon)):
+            if services.store:
+                await services.store.recover()
+            await asyncio.to_thread(services.database.warm_up)  # Stored streams may list methods too.
+        for source in daemon.sources:
+            daemon.listening |= stack.enter_context(source.opened())
+        if services.store:
+            await saving.enter_async_context(storing(daemon, services.store))
+        await saving.enter_async_context(services.cluster.running())
         # The compiler leaves many objects that live for good. Scanning them would pause the ticks.
         gc.collect()
         gc.freeze()
-        service.budget.start()
-        stop = asyncio.Event()
+        services.database.budget.start(sum(stream.bytes for stream in services.database.each_stream()))
+        stop, reloads = asyncio.Event(), asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, stop.set)
-        loop.add_signal_handler(signal.SIGHUP, _reload, service, reread)
-        async with _running_timers(service):
-            app[READY].set()
-            _announce(service)
+        loop.add_signal_handler(signal.SIGHUP, reloads.set)
+        loops = [
+            *(source.run(daemon.pipeline) for source in daemon.sources),
+            services.recorder.run(services.work),
+        ]
+        loops += [_keep_up(daemon), _tick(daemon), _keep_reloading(daemon, reread, reloads)]
+        # A loop that fails stops the daemon: one that ran on without its alerts would look healthy.
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(each) for each in loops]
+            daemon.port.ready.set()
+            _announce(daemon)
             await stop.wait()
-        logger.info("stopping")
+            logger.info("stopping")
+            for task in tasks:
+                task.cancel()
 
 
 @contextlib.asynccontextmanager
-async def _serving_http(service: Service, app: web.Application) -> AsyncIterator[None]:
-    async def close_websockets(_: web.Application) -> None:
-        await asyncio.gather(*(connection.close() for connection in service.connections))
-
-    app.on_shutdown.append(close_websockets)
+async def serving_http(daemon: Daemon) -> AsyncIterator[None]:
     runner = web.AppRunner(
-        app,
+        build_app(daemon.port),
         access_log=None,
         auto_decompress=False,
         max_line_size=MAX_REQUEST_LINE,
@@ -105,18 +104,18 @@ async def _serving_http(service: Service, app: web.Application) -> AsyncIterator
     assert runner.server is not None
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(runner.cleanup)
-        for address in service.config.listen.addresses("http"):
-            server = await _bind_http(service, runner.server, address)
+        for address in daemon.config.listen.addresses("http"):
+            server = await _bind_http(daemon, runner.server, address)
             stack.callback(server.close)
-            service.listening["http"] = [format_address(*bound.getsockname()[:2]) for bound in server.sockets]
+            daemon.listening["http"] = [format_address(*bound.getsockname()[:2]) for bound in server.sockets]
         yield
 
 
-async def _bind_http(service: Service, handlers: web.Server, address: str) -> asyncio.Server:
-    tls = service.access.tls
+async def _bind_http(daemon: Daemon, handlers: web.Server, address: str) -> asyncio.Server:
+    tls = daemon.port.access.tls
     with explaining_failure(f"HTTP {address}"):
         return await asyncio.get_running_loop().create_server(
-            service.http_connections.guarding(handlers),
+            daemon.port.connections.guarding(handlers),
             *parse_address(address),
             backlog=1024,
             ssl=tls,
@@ -124,23 +123,21 @@ async def _bind_http(service: Service, handlers: web.Server, address: str) -> as
         )
 
 
-@contextlib.asynccontextmanager
-async def _running_timers(service: Service) -> AsyncIterator[None]:
-    """A timer that fails stops the daemon: one that ran on without its alerts would look healthy."""
-    async with asyncio.TaskGroup() as group:
-        loops = [run_upkeep(service), service.recorder.run()]
-        if service.engine.clock == "wall":
-            loops.append(_tick(service))
-        tasks = [group.create_task(loop) for loop in loops]
-        yield
-        for task in tasks:
-            task.cancel()
+async def _keep_up(daemon: Daemon) -> None:
+    database = daemon.services.database
+    while True:
+        daemon.pipeline.sample_rate(time.monotonic())
+        database.maintain()
+        if database.clock == "wall":
+            database.advance(database.moment())
+        await asyncio.sleep(1)
 
 
-async def _tick(service: Service) -> None:
-    await service.cluster.caught_up()
-    service.registry.schedule.restart(to_micros(service.now()))
-    await run_ticks(service.registry.schedule)
+async def _tick(daemon: Daemon) -> None:
+    """On the event clock, the pipeline runs the ticks."""
+    if daemon.config.general.clock == "wall":
+        await daemon.services.cluster.caught_up()
+        await run_ticks(daemon.schedule, daemon.services.work)
 
 
 def _check_ports(config: Config) -> None:
@@ -153,78 +150,57 @@ def _check_ports(config: Config) -> None:
                     check_free(address, kind)
 
 
-def _listen(service: Service) -> Listeners:
-    config = service.config
-    allowlist = Allowlist(
-        config.auth.networks(), config.limits.max_connections, service.denied, service.refused
-    )
-    listeners = Listeners(service.pipeline, service.lines, service.statsd, allowlist)
-    binders: dict[str, Callable[[str], str]] = {
-        "udp": listeners.udp,
-        "tcp": listeners.tcp,
-        "unix": listeners.unix,
-        "statsd": listeners.statsd,
-        "flows": lambda address: listeners.flows(address, service.packets.decode_flows),
-    }
-    try:
-        for name, bind in binders.items():
-            for address in config.listen.addresses(name):
-                service.listening.setdefault(name, []).append(bind(address))
-    except SketchdError:
-        listeners.close()
-        raise
-    return listeners
-
-
-def _warm_up_steps(service: Service, persistence: Persistence | None) -> list[Callable[[], None]]:
-    steps = [service.engine.warm_up, lambda: BodyDecoder.warm_up(service.lines)]
-    if service.config.listen.addresses("flows"):
-        steps.append(service.packets.warm_up_flows)
-    if service.config.listen.addresses("statsd"):
-        steps.append(service.statsd.warm_up)
-    if persistence or service.config.cluster.servers:
+def _warm_up_steps(daemon: Daemon) -> list[Callable[[], None]]:
+    steps = [
+        Engine().warm_up,
+        *(source.warm_up for source in daemon.sources),
+        daemon.services.database.warm_up,
+    ]
+    if daemon.services.store or daemon.config.cluster.servers:
         steps += [rows.warm_up, summaries.warm_up]
     return steps
 
 
-def _warm_up_stored_sketches(service: Service) -> None:
-    """Recovered streams may list sketches that the config file does not."""
-    registry = Internals(service.engine).registry
-    methods.warm_up([*registry.rules.settings(), *(stream.settings for stream in registry.streams.values())])
-
-
-def _announce(service: Service) -> None:
+def _announce(daemon: Daemon) -> None:
     places = [
-        f"{name} {address}"
-        for name, bound in service.listening.items()
-        if name != "http"
-        for address in bound
+        f"{name} {address}" for name, bound in daemon.listening.items() if name != "http" for address in bound
     ]
-    scheme = "https" if service.access.tls else "http"
-    if service.access.exposed and not service.access.tls:
-        logger.warning("HTTP on %s is not encrypted; see `tls_cert`", service.access.exposed[0])
-    http = "".join(f" at {scheme}://{address}" for address in service.listening.get("http", [])[:1])
-    logger.info("sketchd is ready%s (%s)", http, ", ".join([*places, f"{service.engine.clock} clock"]))
-    if service.config.receivers and not service.notifier.status():
+    scheme = "https" if daemon.port.access.tls else "http"
+    if daemon.port.access.exposed and not daemon.port.access.tls:
+        logger.warning("HTTP on %s is not encrypted; see `tls_cert`", daemon.port.access.exposed[0])
+    http = "".join(f" at {scheme}://{address}" for address in daemon.listening.get("http", [])[:1])
+    logger.info("sketchd is ready%s (%s)", http, ", ".join([*places, f"{daemon.config.general.clock} clock"]))
+    if daemon.config.receivers and not daemon.notifier.status():
         logger.info("no receiver is notified on the event clock without --notify")
 
 
-def _reload(service: Service, reread: Callable[[], Config]) -> None:
+async def _keep_reloading(daemon: Daemon, reread: Callable[[], Config], wanted: asyncio.Event) -> None:
+    while await wanted.wait():
+        wanted.clear()
+        await _reload(daemon, reread)
+
+
+async def _reload(daemon: Daemon, reread: Callable[[], Config]) -> None:
     try:
         fresh = reread()
-        service.access.reload_certificate()
-        service.reload(fresh)
+        daemon.port.access.reload_certificate()
+        await daemon.services.work.run(lambda: _take_rules(daemon, fresh))
     except SketchdError as error:
-        service.reload_error = error.message
+        daemon.reload_error = error.message
         logger.error("the reload was refused, and the old rules go on: %s", printable(error.message))
         return
-    service.reload_error = None
+    daemon.reload_error = None
     logger.info(
         "reloaded: %d rules and %d receivers from the file", len(fresh.standing), len(fresh.receivers)
     )
     names = (field.name for field in dataclasses.fields(fresh))
-    if changed := [name for name in names if getattr(fresh, name) != getattr(service.config, name)]:
+    if changed := [name for name in names if getattr(fresh, name) != getattr(daemon.config, name)]:
         logger.warning("these changed settings wait for a restart: %s", ", ".join(changed))
+
+
+def _take_rules(daemon: Daemon, fresh: Config) -> None:
+    daemon.load_rules(fresh)
+    daemon.start_receivers()  # In the same turn, so that no event of a new rule misses its receiver.
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:

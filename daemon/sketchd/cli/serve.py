@@ -84,9 +84,9 @@ def check(file: Annotated[Path, typer.Argument(help="A TOML config file.")]) -> 
         file, {}, {name: text for name, text in os.environ.items() if name.endswith("_TOKEN")}
     )
 
-    from sketchd.api.service import Service
+    from sketchd.app.daemon import Daemon
 
-    Service(config)
+    Daemon(config)
     counts = {table: len(getattr(config, table)) for table in ("standing", "streams", "receivers")}
     counts["mappings"] = 0 if config.mappings is DEFAULT_MAPPINGS else len(config.mappings)
     listed = ", ".join(f"{count} [[{table}]]" for table, count in counts.items())

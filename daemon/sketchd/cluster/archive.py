@@ -5,63 +5,51 @@ import gzip
 import zlib
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import IO, Any, NamedTuple
 
-import msgspec
+from msgspec.structs import replace
 
 from sketchd.cluster.replicas import Replicas
 from sketchd.cluster.settings import is_name
 from sketchd.cluster.wire import End, Export, Site, check_seed, seed_mark
-from sketchd.db.catalog.streams import Stream
-from sketchd.db.head.series import Series
-from sketchd.db.layout import Layout
 from sketchd.db.sites import SITE, with_site, without_site
+from sketchd.db.values import StreamDefinition
 from sketchd.model.messages import ImportedSite, SketchdError
 from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.frames import CorruptError, require
-from sketchd.storage.codec.series import CheckedSeries, load_settings, store_series, store_stream
+from sketchd.storage.codec.series import load_series, load_stream, store_series, store_stream
+from sketchd.work.queue import Priority, WorkQueue
 
 _GZIP = 16 + zlib.MAX_WBITS
-_BLOCK_BYTES = 1 << 20
 _NO_EXPORT = "it is not a file that `sketchd export` wrote"
 
 
-async def export(replicas: Replicas, own: Site) -> AsyncIterator[bytes]:
-    """Each series is of one instant. Ingest goes on between them."""
-    packer, block = zlib.compressobj(1, wbits=_GZIP), bytearray()
-    for record in _records(replicas, own):
-        block += frames.encode(record)
-        if len(block) >= _BLOCK_BYTES:
-            yield await asyncio.to_thread(packer.compress, block)
-            block = bytearray()
-        await asyncio.sleep(0)
-    yield packer.compress(block) + packer.flush()
+async def export(replicas: Replicas, own: Site, work: WorkQueue) -> AsyncIterator[bytes]:
+    """Each series is of one instant. One version of all would stay in memory while a client stalls."""
+    packer, records = zlib.compressobj(1, wbits=_GZIP), _records(replicas, own)
+    while block := await work.run(partial(frames.next_block, records), Priority.BACKGROUND):
+        yield await asyncio.to_thread(packer.compress, block)
+    yield packer.flush()
 
 
 def _records(replicas: Replicas, own: Site) -> Iterator[schema.Record]:
-    engine = replicas.engine
-    local = [pair for pair in replicas.all_series() if pair[1].source == "local"]
-    others = [(replicas.site_named(name), pairs) for name, pairs in replicas.by_site().items()]
-    yield Export(seed=seed_mark(engine.seed), now=engine.now)
-    count = 0
-    for site, pairs in [(own, local), *others]:
-        yield site
+    database, count = replicas.database, 0
+    names = {site: [(one.stream, one.labels) for one in held] for site, held in replicas.by_site().items()}
+    yield Export(seed=seed_mark(database.seed), now=database.now)
+    for site in [None, *filter(None, names)]:
+        yield replicas.site_named(site) if site else own
         described = None
-        for stream, series in pairs:
-            if not replicas.holds(stream.name, series):
+        for name, labels in names.get(site, ()):
+            if (stream := database.read_series(name, labels)) is None:
                 continue
-            if stream is not described:
-                described = stream
-                yield store_stream(stream, engine.registry.filters)
+            if (name, stream.settings) != described:
+                described = name, stream.settings
+                yield store_stream(stream)
             count += 1
-            yield _as_copy(stream, series, own.name)
+            stored = store_series(stream.series[labels])
+            yield replace(stored, labels=labels if site else with_site(labels, own.name), remote=True)
     yield End(count)
-
-
-def _as_copy(stream: Stream, series: Series, own_name: str) -> schema.Series:
-    stored = store_series(stream.name, series)
-    labels = stored.labels if stored.remote else with_site(stored.labels, own_name)
-    return msgspec.structs.replace(stored, labels=labels, remote=True)
 
 
 class ImportLimits(NamedTuple):
@@ -74,7 +62,7 @@ class ImportLimits(NamedTuple):
 @dataclass
 class _Section:
     site: Site
-    streams: dict[str, schema.Stream] = field(default_factory=dict)
+    streams: dict[str, StreamDefinition] = field(default_factory=dict)
     names: set[tuple[str, schema.Labels]] = field(default_factory=set)
 
 
@@ -96,8 +84,7 @@ class Import:
         return self._sections[0].site
 
     async def check(self) -> None:
-        registry, seed = self._replicas.engine.registry, self._replicas.engine.seed
-        records = self._read()
+        seed, records = self._replicas.database.seed, self._read()
         header = await anext(records, None)
         if not isinstance(header, Export):
             raise CorruptError(_NO_EXPORT)
@@ -114,14 +101,12 @@ class Import:
                     require(is_name(record.name) and fresh, "it names a site wrongly, or twice")
                     self._sections.append(_Section(record))
                 case schema.Stream():
-                    self._sections[-1].streams[record.name] = record
+                    self._sections[-1].streams[record.name] = load_stream(record)
                 case schema.Series():
                     section = self._sections[-1]
                     placed = record.remote and dict(record.labels).get(SITE) == section.site.name
                     require(placed and record.stream in section.streams, "a series has no site or no stream")
-                    settings = load_settings(section.streams[record.stream])
-                    stream = Stream(record.stream, settings, Layout.of(settings, registry.zone))
-                    CheckedSeries(record, stream, seed)
+                    load_series(record, section.streams[record.stream].settings, seed)
                     section.names.add((record.stream, record.labels))
                 case End(count):
                     ended = count == sum(len(one.names) for one in self._sections)
@@ -131,21 +116,21 @@ class Import:
     async def apply(self) -> list[ImportedSite]:
         replicas, sections = self._replicas, iter(self._sections)
         outcomes = {one.site.name: self._outcome(one) for one in self._sections}
-        installed: dict[str, list[Series]] = {}
         async for record in self._read():
             if isinstance(record, Site):
                 section = next(sections)
                 outcome = outcomes[record.name]
                 if outcome == "imported":
-                    replicas.sites[record.name], installed[record.name] = ("import", record), []
-            elif isinstance(record, schema.Series) and outcome == "imported":
-                series = replicas.install(section.streams[record.stream], record, "import")
-                installed[section.site.name].append(series)
-            elif isinstance(record, schema.Series) and outcome == "restored":
-                own = msgspec.structs.replace(record, labels=without_site(record.labels), remote=False)
-                replicas.install(section.streams[record.stream], own, "local")
-        for name, kept in installed.items():
-            replicas.keep_only(name, kept)
+                    replicas.sites[record.name] = "import", record
+            elif isinstance(record, schema.Series) and outcome in ("imported", "restored"):
+                if outcome == "restored":
+                    record = replace(record, labels=without_site(record.labels), remote=False)
+                stream = section.streams[record.stream]
+                contents = load_series(record, stream.settings, replicas.database.seed)
+                replicas.database.install(stream, contents, "import" if record.remote else "local")
+        for section in self._sections:
+            if outcomes[section.site.name] == "imported":
+                replicas.keep_only(section.site.name, section.names)
         return [
             ImportedSite(name=one.site.name, series=len(one.names), outcome=outcomes[one.site.name])
             for one in self._sections
@@ -167,8 +152,7 @@ class Import:
         return "imported" if section.names or (source and held.identity == site.identity) else "empty"
 
     def _check_fit(self) -> None:
-        replicas, registry = self._replicas, self._replicas.engine.registry
-        added = 0
+        database, added = self._replicas.database, 0
         for section in self._sections:
             outcome, names = self._outcome(section), section.names
             if outcome not in ("imported", "restored"):
@@ -179,23 +163,24 @@ class Import:
             elif cause := self._rival(section.site):
                 raise SketchdError("conflict", cause)
             for stream in section.streams.values():
-                replicas.settings_for(stream)
+                database.check_installable(stream)
             for name, labels in names:
-                old = registry.streams[name].series.get(labels) if name in registry.streams else None
-                if old and old.source == "local":
+                home = database.read_series(name, labels)
+                old = home.series[labels] if home else None
+                if old and old.provenance == "local":
                     raise SketchdError("conflict", f"a local series of `{name}` has the same labels")
                 added += not old
                 self._size -= old.bytes if old else 0
-        if registry.series_count + added > registry.max_series:
-            message = f"its {added} new series do not fit: `max_series` is {registry.max_series}"
+        if database.series_count + added > database.max_series:
+            message = f"its {added} new series do not fit: `max_series` is {database.max_series}"
             raise SketchdError("series_limit", message)
-        if self._size > 0 and not registry.take_room(self._size):
+        if self._size > 0 and not database.budget.take_room(self._size):
             raise SketchdError(
                 "memory_limit", f"it needs {self._size:,} bytes, and `max_memory` leaves no room"
             )
 
     def _has_local_series(self) -> bool:
-        return any(series.source == "local" for _, series in self._replicas.all_series())
+        return None in self._replicas.by_site()
 
     def _check_blank(self, site: Site) -> None:
         if self._has_local_series():

@@ -9,27 +9,25 @@ import msgspec
 
 from sketchd.cluster.broker import Broker, BrokerError
 from sketchd.cluster.parts import MissingPartError, all_of, fetch_record
-from sketchd.cluster.replicas import Replicas
+from sketchd.cluster.replicas import Replicas, SeriesId
 from sketchd.cluster.wire import Body, Head, Index, Part, Root, Site, check_seed
-from sketchd.db.head.series import Series
 from sketchd.db.sites import with_site
+from sketchd.db.values import StreamDefinition
 from sketchd.model.messages import SketchdError
 from sketchd.sketches import weights
 from sketchd.sketches.summary import Summary
 from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.frames import require
-from sketchd.storage.codec.series import check_labels
+from sketchd.storage.codec.series import check_labels, load_series, load_stream
 from sketchd.storage.codec.summaries import load_summary
 
 _SERIES_AT_ONCE = 8
-
-Name = tuple[str, schema.Labels]
 
 
 @dataclass
 class _Copy:
     head: int | None = None
-    series: Series | None = None
+    panes: int = 0
     loaded: dict[int, Any] = field(default_factory=dict)
     """Its parts by digest. The summaries are those that the series itself uses."""
     has_negative_counts: bool = False
@@ -38,11 +36,11 @@ class _Copy:
 class Follower:
     def __init__(self, site: str, replicas: Replicas, broker: Broker) -> None:
         self.site = site
-        self._replicas, self._broker = replicas, broker
-        self._copies: dict[Name, _Copy] = {}
+        self._replicas, self._database, self._broker = replicas, replicas.database, broker
+        self._copies: dict[SeriesId, _Copy] = {}
         self._index: tuple[int, Index] | None = None
         self._settled: tuple[int, int] | None = None
-        """The index that is held in full, and the registry's generation then."""
+        """The index that is held in full, and the database's generation then."""
         self._missed: set[int] = set()
         self.root: Root | None = None
         self.as_of: int | None = None
@@ -59,16 +57,15 @@ class Follower:
         if found is None:
             return True
         self.root = root = frames.decode(found[1], Root)
-        check_seed(root.seed, self._replicas.engine.seed)
+        check_seed(root.seed, self._database.seed)
         if root.index is None:
             return True
-        registry = self._replicas.engine.registry
         site = Site(name=self.site, identity=root.identity, as_of=root.sent)
         if rival := self._replicas.imported_rival(site):
             raise SketchdError("conflict", rival)
         self._replicas.sites[self.site] = "broker", site
-        if self._settled != (root.index.digest, registry.generation):
-            self._settled, generation = None, registry.generation
+        if self._settled != (root.index.digest, self._database.generation):
+            self._settled, generation = None, self._database.generation
             if not self._judge(await self._apply(root.index)):
                 return False
             self._settled = root.index.digest, generation
@@ -96,9 +93,9 @@ class Follower:
         except MissingPartError as error:
             return [error]
         index, failures = self._index[1], []
-        streams = {stream.name: stream for stream in index.streams}
-        self._drop_redefined(index.streams)
-        held = {copy.head for name, copy in self._copies.items() if self._is_held(name, copy)}
+        streams = {stream.name: load_stream(stream) for stream in index.streams}
+        self._drop_redefined(streams.values())
+        held = {copy.head for name, copy in self._copies.items() if self._is_held(name)}
         wanted = [head for head in index.heads if head.digest not in held]
         random.shuffle(wanted)  # A hub that cannot keep up must not always miss the same series.
         current = {head.digest for head in index.heads}
@@ -124,31 +121,33 @@ class Follower:
             self._keep_only(named)
         return failures
 
-    def _drop_redefined(self, streams: Iterable[schema.Stream]) -> None:
+    def _drop_redefined(self, streams: Iterable[StreamDefinition]) -> None:
         """A stream that the site made anew, with other settings, must not clash with its old copy."""
         held = {name for name, _ in self._copies}
         for stream in streams:
             try:
                 if stream.name in held:
-                    self._replicas.settings_for(stream)
+                    self._database.check_installable(stream)
             except SketchdError:
                 self._keep_only({name for name in self._copies if name[0] != stream.name})
 
-    def _keep_only(self, names: set[Name]) -> None:
+    def _keep_only(self, names: set[SeriesId]) -> None:
         self._copies = {name: copy for name, copy in self._copies.items() if name in names}
-        self._replicas.keep_only(self.site, (copy.series for copy in self._copies.values() if copy.series))
+        installed = [name for name, copy in self._copies.items() if copy.head is not None]
+        self._replicas.keep_only(
+            self.site, {(stream, with_site(labels, self.site)) for stream, labels in installed}
+        )
 
-    def _is_held(self, name: Name, copy: _Copy) -> bool:
-        return copy.series is not None and self._replicas.holds(name[0], copy.series)
+    def _is_held(self, name: SeriesId) -> bool:
+        return self._database.provenance_of(name[0], with_site(name[1], self.site)) == "broker"
 
-    async def _apply_series(self, digest: int, head: Head, streams: dict[str, schema.Stream]) -> None:
+    async def _apply_series(self, digest: int, head: Head, streams: dict[str, StreamDefinition]) -> None:
         outline = head.outline
         check_labels(outline.labels)
         require(outline.stream in streams, "a series has no stream")
-        self._replicas.settings_for(streams[outline.stream])  # Refuse it before fetching it.
+        self._database.check_installable(streams[outline.stream])  # Refuse it before fetching it.
         copy = self._copies.setdefault((outline.stream, outline.labels), _Copy())
-        grows = len(head.panes) > len(copy.series.folded.panes if copy.series else ())
-        if grows and not self._replicas.engine.registry.take_room(0):
+        if len(head.panes) > copy.panes and not self._database.budget.take_room(0):
             raise SketchdError(
                 "memory_limit", f"there is no room for more of `{outline.stream}` in `max_memory`"
             )
@@ -173,8 +172,10 @@ class Follower:
         stored = msgspec.structs.replace(
             outline, labels=labels, remote=True, tail=tail, recent=body.recent, also=body.also
         )
-        series = self._replicas.install(streams[outline.stream], stored, "broker", [body.whole, *panes])
-        copy.head, copy.series = digest, series
+        stream = streams[outline.stream]
+        contents = load_series(stored, stream.settings, self._database.seed, [body.whole, *panes])
+        self._database.install(stream, contents, "broker")
+        copy.head, copy.panes = digest, len(panes)
         counts = weights.net(body.whole.sample.sums)[:, 0]
         copy.has_negative_counts = body.whole.has_deletions and bool((counts < 0).any())
 

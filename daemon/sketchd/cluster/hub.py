@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 
 from sketchd.cluster.broker import Broker, BrokerError
 from sketchd.cluster.follower import Follower
@@ -31,9 +31,13 @@ class _Link:
 
 class Hub:
     def __init__(
-        self, settings: ClusterSettings, replicas: Replicas, broker: Broker, reach: Callable[[int], None]
+        self,
+        settings: ClusterSettings,
+        replicas: Replicas,
+        broker: Broker,
+        reach: Callable[[int], Awaitable[None]],
     ) -> None:
-        """`reach` is told each time that a site's engine has got to."""
+        """`reach` is told each time that a site's clock has got to."""
         self._settings, self._replicas, self._broker, self._reach = settings, replicas, broker, reach
         self._links: dict[str, _Link] = {}
         self._turns = asyncio.Semaphore(_SITES_AT_ONCE)
@@ -88,7 +92,7 @@ class Hub:
                 link.trouble.set(None)
                 link.tried = True
                 if follower.root:
-                    self._reach(follower.root.now)
+                    await self._reach(follower.root.now)
             except BrokerError:
                 pass  # No fault of the site. `run` reports an outage once, and the lag shows the rest.
             except SketchdError as error:

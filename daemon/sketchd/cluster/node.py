@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import secrets
 import time
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from typing import IO, TYPE_CHECKING
 
 import msgspec
@@ -13,10 +13,10 @@ from sketchd.cluster import archive
 from sketchd.cluster.replicas import Replicas
 from sketchd.cluster.settings import ClusterSettings, check_name
 from sketchd.cluster.wire import Identity, Site
-from sketchd.engine import Internals
+from sketchd.db.database import Database
 from sketchd.model.durations import to_micros, to_seconds
 from sketchd.model.messages import BrokerStatus, ClusterStatus, Imported, SiteStatus, SketchdError
-from sketchd.storage.codec import rows, summaries
+from sketchd.work.queue import WorkQueue
 
 if TYPE_CHECKING:
     from sketchd.cluster.broker import Broker
@@ -28,21 +28,27 @@ _CATCH_UP_SECONDS = 30.0
 
 
 class Node:
-    def __init__(self, settings: ClusterSettings, engine: Internals, reach: Callable[[int], None]) -> None:
-        """`reach` is told each time that another site's engine has got to."""
-        self._settings, self._reach = settings, reach
-        self.replicas = Replicas(engine)
+    def __init__(
+        self,
+        settings: ClusterSettings,
+        database: Database,
+        work: WorkQueue,
+        reach: Callable[[int], Awaitable[None]],
+        grace_seconds: float = 10.0,
+    ) -> None:
+        """`reach` is told each time that another site's clock has got to.
+
+        A hub has `grace_seconds` to fetch the parts of a root that it has read.
+        """
+        self.settings, self._work, self._reach = settings, work, reach
+        self.replicas = Replicas(database)
         self.identity = secrets.token_hex(8)
         self._importing = asyncio.Lock()
         self._broker: Broker | None = None
         self._publisher: Publisher | None = None
         self._hub: Hub | None = None
         if settings.servers:
-            self._join()
-
-    def warm_up(self) -> None:
-        rows.warm_up()
-        summaries.warm_up()
+            self._join(grace_seconds)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -66,19 +72,23 @@ class Node:
         while self._hub and not self._hub.caught_up and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
 
-    def export(self, name: str | None) -> AsyncIterator[bytes]:
+    def warnings(self) -> list[str]:
+        """For every answer."""
+        return self._hub.warnings() if self._hub else []
+
+    async def export(self, name: str | None) -> AsyncIterator[bytes]:
         own = self._own_site(name)
         try:
             check_name(own.name, "a site's name")
         except ValueError as error:
             raise SketchdError("bad_argument", str(error)) from None
-        if own.name in self.replicas.by_site():
+        if own.name in await self._work.run(self.replicas.by_site):
             raise SketchdError("conflict", f"this daemon holds another site that is named `{own.name}`")
-        return archive.export(self.replicas, own)
+        return archive.export(self.replicas, own, self._work)
 
     async def import_file(self, file: IO[bytes], largest_series: int, *, restore: bool) -> Imported:
         async with self._importing:
-            limits = archive.ImportLimits(self._settings.max_import_bytes, largest_series)
+            limits = archive.ImportLimits(self.settings.max_import_bytes, largest_series)
             job = archive.Import(self.replicas, self._own_site(), file, limits, restore=restore)
             try:
                 await job.check()
@@ -88,11 +98,11 @@ class Node:
             sites = await job.apply()
             if restore:
                 self.identity = job.writer.identity
-            self._reach(job.now)
+            await self._reach(job.now)
             return Imported(sites=sites)
 
     def status(self) -> ClusterStatus | None:
-        held = self.replicas.by_site()
+        held = self.replicas.by_site() if self.replicas.sites or self._hub else {}
         sites = {
             name: SiteStatus(name=name, source="import", lag=max(0.0, time.time() - to_seconds(site.as_of)))
             for name, (source, site) in self.replicas.sites.items()
@@ -105,12 +115,12 @@ class Node:
             msgspec.structs.replace(
                 site,
                 series=len(held.get(name, ())),
-                updates=sum(int(series.state["updates"]) for _, series in held.get(name, ())),
+                updates=sum(series.state.updates for series in held.get(name, ())),
             )
             for name, site in sorted(sites.items())
         ]
         return ClusterStatus(
-            site=self._settings.site, hub=self._settings.hub, broker=self._broker_status(), sites=counted
+            site=self.settings.site, hub=self.settings.hub, broker=self._broker_status(), sites=counted
         )
 
     def _broker_status(self) -> BrokerStatus | None:
@@ -118,7 +128,7 @@ class Node:
             return None
         errors = [role.trouble.error for role in (self._publisher, self._hub) if role and role.trouble.error]
         return BrokerStatus(
-            servers=self._settings.addresses,
+            servers=self.settings.addresses,
             connected=self._broker.connected,
             error=errors[0] if errors else None,
             published=self._publisher.published if self._publisher else None,
@@ -127,10 +137,10 @@ class Node:
         )
 
     def _own_site(self, name: str | None = None) -> Site:
-        name = name or self._settings.site or f"site-{self.identity[:8]}"
+        name = name or self.settings.site or f"site-{self.identity[:8]}"
         return Site(name=name, identity=self.identity, as_of=to_micros(time.time()))
 
-    def _join(self) -> None:
+    def _join(self, grace_seconds: float) -> None:
         try:
             from sketchd.cluster.broker import Broker
             from sketchd.cluster.hub import Hub
@@ -141,13 +151,14 @@ class Node:
             raise SketchdError(
                 "missing_extra", '--nats needs the `cluster` extra: pip install "sketchd[cluster]"'
             ) from None
-        settings = self._settings
+        settings = self.settings
         self._broker = broker = Broker(settings)
         if settings.site:
-            self._publisher = Publisher(settings, settings.site, lambda: self.identity, self.replicas, broker)
+            self._publisher = Publisher(
+                settings, settings.site, lambda: self.identity, self.replicas.database, broker, grace_seconds
+            )
         if settings.hub:
             self._hub = Hub(settings, self.replicas, broker, self._reach)
-            self.replicas.engine.cautions.current = self._hub.warnings
 
 
 class IdentityCheckpoint:

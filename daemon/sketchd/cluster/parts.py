@@ -20,9 +20,6 @@ from sketchd.storage.codec.frames import Buffer, CorruptError, require
 
 T = TypeVar("T")
 
-GRACE_SECONDS = 10.0
-"""How long a hub has to fetch the parts of a root that it has read."""
-
 _WORTH_A_THREAD = 1 << 15
 _LARGEST_FRAME = 1 << 31
 
@@ -63,9 +60,11 @@ async def all_of(jobs: Iterable[Awaitable[T]]) -> list[T]:
 class Shelf:
     """One site's slots."""
 
-    def __init__(self, broker: Broker, site: str, occupied: Iterable[int], live: Iterable[Part]) -> None:
+    def __init__(
+        self, broker: Broker, site: str, occupied: Iterable[int], live: Iterable[Part], grace: float
+    ) -> None:
         """`occupied` has the slots that hold a message, and `live` what the root on the broker leads to."""
-        self._broker, self._site = broker, site
+        self._broker, self._site, self._grace = broker, site, grace
         self._known = {part.digest: part for part in live}
         self._taken = {*occupied, *(number for part in self._known.values() for number in part.slots)}
         self._idle_since: dict[int, float] = {}
@@ -95,12 +94,12 @@ class Shelf:
     async def tidy(self) -> None:
         """Frees the slots whose grace has passed, and empties those that nothing has needed since."""
         now = time.monotonic()
-        for number in [n for n, since in self._idle_since.items() if now - since > GRACE_SECONDS]:
+        for number in [n for n, since in self._idle_since.items() if now - since > self._grace]:
             del self._idle_since[number]
             self._free.append(number)
             self._taken.remove(number)
             self._unblanked[number] = now
-        for number in [n for n, since in self._unblanked.items() if now - since > GRACE_SECONDS][:256]:
+        for number in [n for n, since in self._unblanked.items() if now - since > self._grace][:256]:
             await self._broker.put(self._broker.slot(self._site, number), b"")
             del self._unblanked[number]
 

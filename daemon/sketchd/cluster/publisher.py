@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import secrets
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 
 import msgspec
@@ -12,14 +13,14 @@ import msgspec
 from sketchd.cluster.broker import Broker, BrokerError
 from sketchd.cluster.outgoing import Outgoing
 from sketchd.cluster.parts import Shelf, all_of, fetch_record
-from sketchd.cluster.replicas import Replicas
 from sketchd.cluster.settings import ClusterSettings
 from sketchd.cluster.trouble import Trouble
 from sketchd.cluster.wire import Head, Index, Part, Root, Wishes, seed_mark
-from sketchd.db.head.series import Series
+from sketchd.db.database import Database
+from sketchd.db.reader.version import SeriesVersion
 from sketchd.model.durations import to_micros, to_seconds
 from sketchd.model.messages import SketchdError
-from sketchd.storage.codec import frames
+from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.frames import CorruptError
 from sketchd.storage.codec.series import store_stream
 
@@ -33,15 +34,17 @@ class Publisher:
         settings: ClusterSettings,
         site: str,
         identity: Callable[[], str],
-        replicas: Replicas,
+        database: Database,
         broker: Broker,
+        grace_seconds: float,
     ) -> None:
         self._settings, self._site, self._identity = settings, site, identity
-        self._replicas, self._broker = replicas, broker
+        self._database, self._broker, self._grace = database, broker, grace_seconds
         self._run = secrets.token_hex(8)
         self._rounds = itertools.count()
         self._shelf: Shelf | None = None
-        self._outgoing: dict[Series, Outgoing] = {}
+        self._outgoing: dict[int, Outgoing] = {}
+        """By the identity of their series."""
         self._index: Index | None = None
         self._index_part: Part | None = None
         self._stored_round = -1
@@ -72,23 +75,17 @@ class Publisher:
         if self._resend and time.monotonic() - self._resent > _WISH_SECONDS:
             self._resend, self._resent, self._outgoing, self._index = False, time.monotonic(), {}, None
             shelf.forget()
-        sent, engine = time.time(), self._replicas.engine
-        local = [(stream, one) for stream, one in self._replicas.all_series() if one.source == "local"]
-        streams = tuple(
-            store_stream(one, engine.registry.filters) for one in dict.fromkeys(s for s, _ in local)
-        )
-        self._outgoing = {
-            series: self._outgoing.get(series) or Outgoing(stream.name, series, engine.seed)
-            for stream, series in local
-        }
+        sent, (streams, waiting) = time.time(), self._local_series()
+        seed = self._database.seed
+        self._outgoing = {one.identity: self._outgoing.get(one.identity) or Outgoing(seed) for one in waiting}
         self._wished_until = {name: end for name, end in self._wished_until.items() if end > time.monotonic()}
-        waiting = iter(local)
 
         async def send_some() -> None:
-            for stream, series in waiting:
-                outgoing, wished = self._outgoing[series], all_levels or stream.name in self._wished_until
-                if self._replicas.holds(stream.name, series) and outgoing.is_due(wished):
-                    await outgoing.send(shelf)
+            while waiting:
+                series = waiting.popleft()
+                outgoing = self._outgoing[series.identity]
+                if outgoing.is_due(series, all_levels or series.stream in self._wished_until):
+                    await outgoing.send(series, shelf)
 
         await all_of(send_some() for _ in range(_SERIES_AT_ONCE))
         index = Index(streams, tuple(one.head for one in self._outgoing.values() if one.head))
@@ -99,6 +96,13 @@ class Publisher:
         if changed and part:
             shelf.keep([part, *(part for one in self._outgoing.values() for part in one.parts)])
         await shelf.tidy()
+
+    def _local_series(self) -> tuple[tuple[schema.Stream, ...], deque[SeriesVersion]]:
+        """Of one instant. A round lets go of each series once it is sent."""
+        version = self._database.read()
+        local = deque(series for series in version.all_series() if series.provenance == "local")
+        names = dict.fromkeys(series.stream for series in local)
+        return tuple(store_stream(version.streams[name]) for name in names), local
 
     async def _own_shelf(self) -> Shelf:
         """Starts afresh unless the root on the broker is the one that this process wrote last."""
@@ -115,7 +119,7 @@ class Publisher:
             self._yield_to(root, sequence)
         occupied = await self._broker.subjects(self._broker.slot(self._site, "*"))
         numbers = [int(word) for subject in occupied if (word := subject.rpartition(".")[2]).isdecimal()]
-        shelf = Shelf(self._broker, self._site, numbers, await self._parts_of(root))
+        shelf = Shelf(self._broker, self._site, numbers, await self._parts_of(root), self._grace)
         # Until the first round ends, hubs keep seeing what was there, and how old it is.
         claim = root or self._root(time.time(), None)
         claim = msgspec.structs.replace(claim, run=self._run, round=next(self._rounds))
@@ -159,14 +163,13 @@ class Publisher:
         self._stored_round = root.round
 
     def _root(self, sent: float, index: Part | None) -> Root:
-        engine = self._replicas.engine
         return Root(
-            seed=seed_mark(engine.seed),
+            seed=seed_mark(self._database.seed),
             identity=self._identity(),
             run=self._run,
             round=next(self._rounds),
             sent=to_micros(sent),
-            now=engine.now,
+            now=self._database.now,
             late_after=to_micros(self._settings.patience),
             index=index,
         )

@@ -24,13 +24,10 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True):
 
     @classmethod
     def of(cls, settings: StreamSettings, zone: ZoneInfo) -> "Layout":
-        proof = "off" if settings.lean else settings.deletion_proof
-        whole = Plan(
-            k=settings.k, whole=True, lean=settings.lean, numeric=settings.numeric, levels=proof != "off"
-        )
+        whole, pane = plans_of(settings)
         return cls(
             whole=whole,
-            pane=msgspec.structs.replace(whole, whole=False, levels=proof == "windows"),
+            pane=pane,
             horizon=parse_duration(settings.horizon),
             resolution=parse_duration(settings.resolution) if settings.resolution else None,
             last=0 if settings.lean else settings.last,
@@ -48,3 +45,12 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True):
     def reach(self) -> int:
         """How far back panes are kept."""
         return self.horizon and self.horizon + TICK_LAG
+
+
+def plans_of(settings: StreamSettings) -> tuple[Plan, Plan]:
+    """That of a whole series, and that of a pane."""
+    proof = "off" if settings.lean else settings.deletion_proof
+    whole = Plan(
+        k=settings.k, whole=True, lean=settings.lean, numeric=settings.numeric, levels=proof != "off"
+    )
+    return whole, msgspec.structs.replace(whole, whole=False, levels=proof == "windows")

@@ -13,6 +13,8 @@ from sketchd.model.validation import require_known
 
 MIN_K = 16
 MAX_K = 1 << 20
+# The others decide what a sketch means, so they cannot change under its data.
+CHANGEABLE_SETTINGS = ("k", "horizon", "last", "resolution", "expire_after", "only_in", "not_in")
 
 Fraction = Annotated[float, Meta(gt=0, lt=1)]
 Copies = Annotated[int, Meta(ge=16, le=16_384)]
@@ -69,6 +71,10 @@ class StreamSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
             raise ValueError("a lean stream keeps no values, so it cannot be numeric")
         if self.lean and self.deletion_proof == "windows":
             raise ValueError('a lean stream keeps no levels, so it cannot have deletion_proof = "windows"')
+
+    def kept_labels(self, labels: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
+        keep = self.keep_labels
+        return labels if keep is None else tuple(label for label in labels if label[0] in keep)
 
 
 def parse_settings(given: Mapping[str, Any], kind: str = "") -> StreamSettings:

@@ -1,13 +1,11 @@
 """Warnings about a stream's input, which answers over it carry for a while."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 
 class StreamWarnings:
     def __init__(self) -> None:
         self._until: dict[str | None, dict[str, int]] = {}
-        self.current: Callable[[], Iterable[str]] = tuple
-        """Warnings for every answer, worked out when it is given."""
 
     def add(self, stream: str | None, text: str, until: int) -> None:
         """With no stream, it is for all of them."""
@@ -15,8 +13,7 @@ class StreamWarnings:
 
     def about(self, streams: Iterable[str], now: int) -> list[str]:
         found = (self._until.get(stream, {}) for stream in (None, *streams))
-        lasting = [text for texts in found for text, until in texts.items() if until >= now]
-        return [*lasting, *self.current()]
+        return [text for texts in found for text, until in texts.items() if until >= now]
 
     def lasting_past(self, time: int) -> Iterator[tuple[str | None, str, int]]:
         for stream, texts in self._until.items():

@@ -1,31 +1,35 @@
-"""The one door through which updates reach the engine, and the count of what became of them."""
+"""The one way by which updates reach the database, and the count of what became of them."""
 
+import asyncio
 import time
 from collections import Counter, deque
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from sketchd.alerting.schedule import Schedule
-from sketchd.db.budget import MemoryBudget
-from sketchd.engine import Engine, Internals
+from sketchd.db.database import Database
 from sketchd.model.batch import MAX_SECONDS, Batch, Decoded, Rejects
-from sketchd.model.durations import to_micros
-from sketchd.model.messages import Receipt, RecentReject, Reject, UpdateCounts
+from sketchd.model.durations import MINUTE, to_micros
+from sketchd.model.messages import Receipt, RecentReject, UpdateCounts
+from sketchd.work.queue import Priority, WorkQueue
+
+T = TypeVar("T")
 
 RATE_SAMPLES = 6
 RECENT_REJECTS = 50
 # One bad input must not push every other source's rejects out of the list.
 RECENT_FROM_ONE_INPUT = 10
-MEMORY_IS_FULL = "updates are refused, since memory is past `max_memory` and no series can shrink"
 
 
 class Pipeline:
-    def __init__(
-        self, engine: Engine, schedule: Schedule | None = None, budget: MemoryBudget | None = None
-    ) -> None:
-        self._budget = budget
-        self.engine = engine
-        self._replayed = schedule if engine.clock == "event" else None
+    """On the event clock it runs the ticks too, each just before the update that reaches it."""
+
+    def __init__(self, database: Database, schedule: Schedule, work: WorkQueue) -> None:
+        self._database, self._schedule, self._work = database, schedule, work
+        self.mid_batch = asyncio.Lock()
+        """Held while the ticks inside a batch run. Other input waits, and so do commits."""
         self._replay_began = False
         self.accepted = 0
         self.rejected_by_reason: Counter[str] = Counter()
@@ -33,10 +37,22 @@ class Pipeline:
         self.recent_rejects: deque[RecentReject] = deque(maxlen=RECENT_REJECTS)
         self._samples: deque[tuple[float, int]] = deque(maxlen=RATE_SAMPLES)
 
-    def submit(self, decoded: Decoded, source: str) -> Receipt:
-        """Apply a decoder's result. The next query sees it. `source` is shown beside its rejects."""
+    async def submit(self, decoded: Decoded, source: str) -> Receipt:
+        """Apply a decoder's result. The next query sees it. `source` is shown beside its rejects.
+
+        It returns in the turn in which it finishes, so a checkpoint set next commits with these rows.
+        """
+        batch = decoded.batch
+        if self._database.clock == "wall" or not (self.mid_batch.locked() or self._reaches_a_tick(batch)):
+            return self.apply(decoded, source)
+        # The decoder will use its buffers again while this waits.
+        copy = Decoded(Batch(batch.table, batch.records.copy(), batch.text.copy()), decoded.rejects)
+        return await self._between_ticks(lambda: self.apply(copy, source))
+
+    def apply(self, decoded: Decoded, source: str) -> Receipt:
+        """`submit`, for a caller that has the pipeline to itself."""
         batch, rejects = decoded
-        refused = self._apply(batch) if len(batch) else Rejects()
+        refused = self._append(batch) if len(batch) else Rejects()
         accepted = len(batch) - refused.counts.total()
         self.accepted += accepted
         if not rejects.counts and not refused.counts:
@@ -60,19 +76,22 @@ class Pipeline:
         """Count input that was lost unread. Nobody knows its streams, so every answer is warned."""
         if count > 0:
             self.dropped_by_reason[reason] += count
-            self.engine.caution(None, f"updates were dropped lately ({reason}), so the figures may be off")
+            self.warn(None, f"updates were dropped lately ({reason}), so the figures may be off")
 
-    def caution(self, stream: str, text: str, *, lasting: float = 60.0) -> None:
-        """Put a warning on answers over a stream."""
-        self.engine.caution(stream, text, lasting=lasting)
+    def warn(self, stream: str | None, text: str, lasting: int = MINUTE) -> None:
+        """Put a warning on answers over a stream, or over all of them."""
+        self._database.warn(stream, text, self._database.moment() + lasting)
 
-    def reach(self, time: int) -> None:
+    async def reach(self, time: int) -> None:
         """Another site's sketches have got this far. That moves the event clock as an update would."""
-        if self._replayed is None or time <= to_micros(self.engine.now):
-            return
-        self._begin_replay(self._replayed, time)
-        self._replayed.run_until(time, quiet_since=to_micros(self.engine.now))
-        Internals(self.engine).resume_at(time)
+
+        def run_ticks() -> None:
+            self._begin_replay(time)
+            self._schedule.run_until(time, quiet_since=self._database.now)
+            self._database.advance(time, expire=False)
+
+        if self._database.clock == "event" and time > self._database.now:
+            await self._between_ticks(run_ticks)
 
     def counts(self) -> UpdateCounts:
         return UpdateCounts(
@@ -92,44 +111,38 @@ class Pipeline:
         (began, before), (ended, after) = self._samples[0], self._samples[-1]
         return (after - before) / (ended - began)
 
-    def _apply(self, batch: Batch) -> Rejects:
-        """Near the memory limit in slices, so that the budget can act between them."""
-        if self._budget is None:
-            return self._ingest(batch)
-        refused, start = Rejects(), 0
-        while start < len(batch) and not self._budget.full:
-            stop = start + self._budget.safe_updates(len(batch) - start)
-            refused.extend(self._ingest(batch.slice(start, stop)))
-            self._budget.check()
-            start = stop
-        if start < len(batch):
-            self.engine.caution(None, "updates were refused lately, at the limit `max_memory`")
-            first = Reject(line=int(batch.records[start]["line"]), code="memory_limit", reason=MEMORY_IS_FULL)
-            refused.extend(Rejects(Counter(memory_limit=len(batch) - start), [first]))
-        return refused
+    async def _between_ticks(self, job: Callable[[], T]) -> T:
+        async with self.mid_batch:
+            running = self._work.run(job, Priority.CONDITION)
+            try:
+                return await asyncio.shield(running)
+            finally:
+                await running  # Even if the caller is cancelled, since half a batch must not be stored.
 
-    def _ingest(self, batch: Batch) -> Rejects:
-        return self.engine.ingest(batch) if self._replayed is None else self._replay(batch, self._replayed)
+    def _reaches_a_tick(self, batch: Batch) -> bool:
+        tick = self._schedule.next_due()
+        return tick is not None and len(batch) > 0 and tick <= batch.records["time"].max()
 
-    def _begin_replay(self, schedule: Schedule, time: int) -> None:
-        if not self._replay_began and not self.engine.now:
+    def _begin_replay(self, time: int) -> None:
+        if not self._replay_began and not self._database.now:
             # Time starts with the first update: a rule on silence must not fire for the years before.
             self._replay_began = True
-            schedule.restart(time)
+            self._schedule.restart(time)
 
-    def _replay(self, batch: Batch, schedule: Schedule) -> Rejects:
-        """Run each tick just before the update that reaches it, wherever the batch begins and ends."""
+    def _append(self, batch: Batch) -> Rejects:
+        database = self._database
+        if database.clock == "wall":
+            return database.append(batch, database.moment())
         times = batch.records["time"]
         reached = np.maximum.accumulate(np.where(times < to_micros(MAX_SECONDS), times, 0))
-        self._begin_replay(schedule, max(0, int(reached[0])))
-        refused = Rejects()
-        start = 0
+        self._begin_replay(max(0, int(reached[0])))
+        refused, start = Rejects(), 0
         while start < len(batch):
-            tick = schedule.next_due()
+            tick = self._schedule.next_due()
             stop = len(batch) if tick is None else int(np.searchsorted(reached, tick))
             if stop > start:
-                refused.extend(self.engine.ingest(batch.slice(start, stop)))
+                refused.extend(database.append(batch.slice(start, stop), database.now))
                 start = stop
             else:
-                schedule.run_until(int(reached[start]), quiet_since=to_micros(self.engine.now))
+                self._schedule.run_until(int(reached[start]), quiet_since=database.now)
         return refused

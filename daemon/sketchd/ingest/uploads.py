@@ -1,21 +1,30 @@
 """Updates that get a receipt: bodies from HTTP and the WebSocket, each applied at most once."""
 
 import asyncio
+import re
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Coroutine
-from typing import Any, NamedTuple
+from collections.abc import Callable, Coroutine, Mapping
+from typing import Annotated, Any, NamedTuple
 
-from sketchd.api.http.bodies import SLICE_BYTES
+import msgspec
+
 from sketchd.ingest.pipeline import Pipeline
 from sketchd.model.batch import Decoder, Rejects
-from sketchd.model.messages import Receipt, SketchdError
+from sketchd.model.changed_keys import ChangedKeys
+from sketchd.model.messages import Receipt, Reject, SketchdError
+from sketchd.model.stored import Stored
 
-REMEMBERED_KEYS = 10_000
 # A receipt weighs one, and so does each error that it lists.
 REMEMBERED_WEIGHT = 100_000
 MAX_KEY_LENGTH = 256
+MAX_REJECT_CODES = 100
 
 _NOTHING = Receipt(accepted=0, rejected=0, errors=[])
+
+
+class UploadSizes(NamedTuple):
+    slice_bytes: int = 1 << 17
+    remembered_keys: int = 10_000
 
 
 class Progress(NamedTuple):
@@ -24,14 +33,50 @@ class Progress(NamedTuple):
     """How many bytes of the body were applied, while that is not all. A crash can leave it so."""
 
 
+class _StoredReject(Stored):
+    line: int
+    code: str
+    reason: str
+    text: str
+
+
+class _StoredReceipt(msgspec.Struct, omit_defaults=True):
+    accepted: int
+    rejected: int
+    errors: list[_StoredReject]
+    reasons: dict[str, int] = {}
+
+
+class _StoredUpload(msgspec.Struct):
+    """With the two above, part of the stored format."""
+
+    receipt: _StoredReceipt
+    resume_at: Annotated[int, msgspec.Meta(ge=0)] | None
+
+    @classmethod
+    def of(cls, progress: Progress) -> "_StoredUpload":
+        receipt, errors = progress.receipt, [_StoredReject.of(error) for error in progress.receipt.errors]
+        return cls(
+            _StoredReceipt(receipt.accepted, receipt.rejected, errors, receipt.reasons), progress.resume_at
+        )
+
+    def load(self) -> Progress:
+        stored, errors = self.receipt, [error.load(Reject) for error in self.receipt.errors]
+        receipt = Receipt(
+            accepted=stored.accepted, rejected=stored.rejected, errors=errors, reasons=stored.reasons
+        )
+        return Progress(receipt, self.resume_at)
+
+
 class Uploads:
-    def __init__(self, pipeline: Pipeline) -> None:
-        self._pipeline = pipeline
+    """It is its own checkpoint, by idempotency key."""
+
+    def __init__(self, pipeline: Pipeline, sizes: UploadSizes) -> None:
+        self._pipeline, self._sizes = pipeline, sizes
         self._running: dict[str, asyncio.Task[Receipt]] = {}
         self._remembered: OrderedDict[str, Progress] = OrderedDict()
         self._weight = 0
-        self.on_change: Callable[[str, Progress | None], None] = lambda _key, _progress: None
-        """Called in the same turn as the updates that it tells of. None means that the key is forgotten."""
+        self._changed = ChangedKeys()
 
     async def apply(self, body: bytes | bytearray, decoder: Decoder, source: str, key: str | None) -> Receipt:
         """Decode and apply a body in slices, with turns for queries and other senders between them."""
@@ -39,6 +84,14 @@ class Uploads:
 
     async def count_rejects(self, rejects: Rejects, source: str, key: str | None) -> Receipt:
         """Count rows that a sender could not turn into updates."""
+        # Each code becomes a label in /metrics, so their number and their form are bounded.
+        codes = rejects.counts.keys() | self._pipeline.rejected_by_reason.keys()
+        if len(codes) > MAX_REJECT_CODES or not all(
+            re.fullmatch(r"[a-z0-9_]{1,40}", c) for c in rejects.counts
+        ):
+            raise SketchdError(
+                "bad_request", f"a code is a short lower-case word, and {MAX_REJECT_CODES} are kept"
+            )
 
         async def count() -> Receipt:
             self._pipeline.rejected(rejects, source)
@@ -46,16 +99,25 @@ class Uploads:
 
         return await self._once(key, count)
 
-    def remember(self, key: str, progress: Progress) -> None:
+    def changes(self) -> list[tuple[str, _StoredUpload | None]]:
+        kept = self._remembered
+        return [(key, _StoredUpload.of(kept[key]) if key in kept else None) for key in self._changed.take()]
+
+    def restore(self, values: Mapping[str, bytes]) -> None:
+        self._changed.take()
+        for key, value in values.items():
+            self._remember(key, msgspec.json.decode(value, type=_StoredUpload).load())
+
+    def _remember(self, key: str, progress: Progress) -> None:
         if key in self._remembered:
             self._weight -= _weight_of(self._remembered.pop(key))
         self._remembered[key] = progress
         self._weight += _weight_of(progress)
-        self.on_change(key, progress)
-        while len(self._remembered) > REMEMBERED_KEYS or self._weight > REMEMBERED_WEIGHT:
+        self._changed.add(key)
+        while len(self._remembered) > self._sizes.remembered_keys or self._weight > REMEMBERED_WEIGHT:
             oldest, forgotten = self._remembered.popitem(last=False)
             self._weight -= _weight_of(forgotten)
-            self.on_change(oldest, None)
+            self._changed.add(oldest)
 
     async def _once(self, key: str | None, work: Callable[[], Coroutine[Any, Any, Receipt]]) -> Receipt:
         if not key:
@@ -74,7 +136,7 @@ class Uploads:
             receipt = await work
         finally:
             del self._running[key]
-        self.remember(key, Progress(receipt))
+        self._remember(key, Progress(receipt))
         return receipt
 
     async def _feed(self, body: memoryview, decoder: Decoder, source: str, key: str | None) -> Receipt:
@@ -85,13 +147,13 @@ class Uploads:
                 await asyncio.sleep(0)
             # What was applied before a restart is decoded again, for the decoder's state, and passed over.
             repeated = at < applied
-            end = min(at + SLICE_BYTES, applied if repeated else len(body))
+            end = min(at + self._sizes.slice_bytes, applied if repeated else len(body))
             decoded, at = decoder.feed(body[at:end]), end
             if not repeated:
-                receipt = _sum(receipt, self._pipeline.submit(decoded, source))
+                receipt = _sum(receipt, await self._pipeline.submit(decoded, source))
                 if key:
-                    self.remember(key, Progress(receipt, at))
-        return _sum(receipt, self._pipeline.submit(decoder.finish(), source))
+                    self._remember(key, Progress(receipt, at))
+        return _sum(receipt, await self._pipeline.submit(decoder.finish(), source))
 
 
 def _sum(first: Receipt, second: Receipt) -> Receipt:

@@ -40,6 +40,8 @@ RECORD = np.dtype(
 Records = NDArray[np.void]
 Bytes = NDArray[np.uint8]
 Labels = tuple[tuple[str, str], ...]
+Slots = NDArray[np.int32]
+"""For each record, the number of its series, or a negative number to pass it over."""
 
 
 class SeriesName(NamedTuple):

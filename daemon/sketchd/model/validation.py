@@ -8,6 +8,7 @@ from typing import TypeVar
 import msgspec
 
 from sketchd.model.messages import SketchdError
+from sketchd.work.pacing import paced
 
 Shape = TypeVar("Shape", bound=msgspec.Struct)
 
@@ -17,7 +18,7 @@ _COMPLAINT = re.compile(r"(?P<cause>.*?)(?: - at (?:`key` in )?`\$\.?(?P<path>.*
 def nearest(name: str, known: Collection[str]) -> str | None:
     """A hint at the name that was probably meant."""
     spellings = {each.lower(): each for each in sorted(known)}
-    near = difflib.get_close_matches(name.lower(), spellings, n=1)
+    near = difflib.get_close_matches(name.lower(), paced(spellings), n=1)
     return f"did you mean `{spellings[near[0]]}`?" if near else None
 
 

@@ -5,7 +5,7 @@ deletions cancel and sketches merge by addition. For sketches of vectors a and b
 rows estimates <a, b> without bias, with variance (|a|^2 |b|^2 + <a, b>^2) / width at most.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def width_for(k: int) -> int:
     return max(power_of_two_from(k) // 2, 128)
 
 
-def merge(sketches: Sequence[Floats], width: int) -> Floats:
+def merge(sketches: Iterable[Floats], width: int) -> Floats:
     """Widths are powers of two, so a wider sketch folds into a narrower one."""
     total = np.zeros((ROWS, width))
     for sketch in sketches:

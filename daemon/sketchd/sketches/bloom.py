@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from sketchd.native.hashing import mix
-from sketchd.native.jit import inline_kernel
+from sketchd.native.jit import inline_kernel, kernel
 from sketchd.sketches.arrays import Hashes, Integers
 
 FIRST_WORD, WORDS, PROBES, KEYS = range(4)
@@ -42,3 +42,9 @@ def visit(bits: Hashes, shapes: Integers, number: int, key: np.uint64, insert: b
     if insert and not held:
         shapes[number, KEYS] += 1
     return held
+
+
+@kernel
+def holds(bits: Hashes, shapes: Integers, number: int, key: np.uint64) -> bool:
+    """A negative number stands for an empty filter."""
+    return number >= 0 and visit(bits, shapes, number, key, False)

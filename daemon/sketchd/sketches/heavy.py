@@ -14,8 +14,8 @@ import msgspec
 import numpy as np
 
 from sketchd.sketches import weights
-from sketchd.sketches.arrays import Floats, Integers
-from sketchd.sketches.table import KeyTable, merge
+from sketchd.sketches.arrays import Floats, Hashes, Integers
+from sketchd.sketches.table import KeyTable, locate, merge
 
 
 class Heavy(msgspec.Struct, frozen=True, eq=False):
@@ -43,6 +43,15 @@ class Heavy(msgspec.Struct, frozen=True, eq=False):
         # Sums of expected counts round differently in a different order.
         missed[missed <= 1e-12 * self.floor] = 0
         return missed
+
+    def among(self, hashes: Hashes) -> "Heavy":
+        """Only these sorted keys. The floor no longer bounds the others."""
+        rows = (locate(hashes, self.table.hashes) >= 0).nonzero()[0]
+        return Heavy(self.table.take(rows), self.spared[rows], self.floor)
+
+    def with_floor(self, floor: float) -> "Heavy":
+        """A higher bound on the keys that are not listed, which takes nothing from those that are."""
+        return Heavy(self.table, self.spared + (floor - self.floor), floor)
 
     def trimmed(self, capacity: int) -> "Heavy":
         rise, listed = heaviest(weights.gross(self.table.sums) - self.spared, capacity)

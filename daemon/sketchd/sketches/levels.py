@@ -48,11 +48,14 @@ class Levels(msgspec.Struct, frozen=True, eq=False):
         for part in parts:
             add_cells(cells, part.cells)
         keys = table.merge([part.sparse for part in parts])
-        merged = cls(cells, table.EMPTY).plus(keys.hashes, keys.sums.ravel(), keys.maxima)
+        merged = cls(cells, table.EMPTY).plus(keys.hashes, keys.sums.ravel(), keys.maxima, in_place=True)
         return msgspec.structs.replace(merged, stale=max(part.stale for part in parts))
 
-    def plus(self, hashes: Hashes, weights: Floats, words: Integers) -> "Levels":
-        """With these distinct keys added. The result takes over `cells`, so `self` is spent."""
+    def plus(self, hashes: Hashes, weights: Floats, words: Integers, *, in_place: bool = False) -> "Levels":
+        """With these distinct keys added. `in_place` spares a copy of `cells`, and spends `self`."""
+        if not in_place:
+            copy = msgspec.structs.replace(self, cells=grown(self.cells, len(self.cells)))
+            return copy.plus(hashes, weights, words, in_place=True)
         add_keys(self.cells, 0, hashes, weights, words)
         rows = rows_below(hashes, HASH_RANGE >> len(self.cells))
         if not len(rows):

@@ -42,7 +42,7 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True):
         return 1 if self.whole else 512
 
 
-class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True):
+class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, weakref=True):
     plan: Plan
     first: int = 1 << 62
     last: int = -1
@@ -74,8 +74,8 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True):
             return ams.sketch_of(self.sample.hashes, weights.expected(weights.net(self.sample.sums)), width)
         return self.ams if self.ams.shape[1] == width else ams.merge([self.ams], width)
 
-    def plus(self, chunk: Chunk) -> "Summary":
-        """With these updates added. The result takes over the levels' cells, so `self` is spent."""
+    def plus(self, chunk: Chunk, *, in_place: bool = False) -> "Summary":
+        """With these updates added. `in_place` spares a copy of the levels' cells, and spends `self`."""
         plan = self.plan
         arrivals = chunk.keys.smallest(self.sample.threshold, plan.k)
         sample = table.merge(
@@ -89,9 +89,9 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True):
             sample=sample,
             timeline=timeline.coarsened(table.merge([self.timeline, chunk.timeline]), plan.timeline_slots),
         )
-        return grown if plan.lean else self._with_details(grown, chunk)
+        return grown if plan.lean else self._with_details(grown, chunk, in_place)
 
-    def _with_details(self, grown: "Summary", chunk: Chunk) -> "Summary":
+    def _with_details(self, grown: "Summary", chunk: Chunk, in_place: bool) -> "Summary":
         plan = self.plan
         details: dict[str, object] = {"pairs": self.pairs}
         if not grown.sample.complete:
@@ -106,7 +106,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True):
             details["buckets"] = table.merge([self.buckets, chunk.buckets])
         if plan.levels:
             details["levels"] = tuple(
-                levels if keys is None else (levels or Levels.empty(plan.k)).plus(*keys)
+                levels if keys is None else (levels or Levels.empty(plan.k)).plus(*keys, in_place=in_place)
                 for levels, keys in zip_longest(self.levels, chunk.weighted_keys)
             )
         grown = msgspec.structs.replace(grown, **details)

@@ -9,6 +9,7 @@ Cut to the k smallest hashes, the threshold is the next one. Each key then had t
 Sismanis and Gemulla, "On Synopses for Distinct-Value Estimation Under Multiset Operations").
 """
 
+from collections import deque
 from collections.abc import Sequence
 
 import msgspec
@@ -73,14 +74,12 @@ def merge(tables: Sequence[KeyTable], limit: int = NO_LIMIT) -> KeyTable:
         if pending[0].threshold == threshold and len(pending[0].hashes) <= limit:
             return pending[0]
         pending.append(EMPTY)
-    arrays = [(table.hashes, table.sums, table.maxima) for table in pending]
+    arrays = deque((table.hashes, table.sums, table.maxima) for table in pending)
     # Pairs in turn, as in a tournament, so that no row is copied more than log n times.
-    for turn in range(len(pending) - 1):
-        hashes, sums, maxima, threshold = _merge_two(
-            *arrays[2 * turn], *arrays[2 * turn + 1], threshold, limit
-        )
+    while len(arrays) > 1:
+        hashes, sums, maxima, threshold = _merge_two(*arrays.popleft(), *arrays.popleft(), threshold, limit)
         arrays.append((hashes, sums, maxima))
-    return KeyTable(*arrays[-1], threshold)
+    return KeyTable(*arrays[0], threshold)
 
 
 def merge_sums(tables: Sequence[KeyTable], limit: int, threshold: int = HASH_RANGE) -> KeyTable:

@@ -1,98 +1,79 @@
-"""Turns the engine's changes into journal records.
+"""Turns the database's changes into journal records.
 
 Updates are recorded once they are stamped and admitted, and streams with all their settings. So a
 replay depends on no clock, limit or config file.
 """
 
-from collections.abc import Callable
+import asyncio
 
-from sketchd.db.catalog.streams import Catalog, Stream
-from sketchd.db.head.series import Series
-from sketchd.db.head.tails import Slots
-from sketchd.db.journal import Observer
-from sketchd.model.batch import Batch, Rows
+from sketchd.db.journal import Journal
+from sketchd.db.reader.version import SeriesVersion
+from sketchd.db.values import StreamDefinition
+from sketchd.model.batch import Batch, Labels, Rows, Slots
 from sketchd.storage.codec import frames, schema
-from sketchd.storage.codec.files import Change, Dropped, Numbered, Removed
+from sketchd.storage.codec.files import Change, Dropped, Incomplete, Numbered, Removed
 from sketchd.storage.codec.rows import RowPacker
 from sketchd.storage.codec.series import store_series, store_stream
 
 _ENOUGH_BYTES = 1 << 21
 
 
-class ChangeBuffer(Observer):
-    """`on_enough` is called, in the middle of a change, while it holds enough for a commit."""
+class ChangeBuffer(Journal):
+    """It keeps nothing before the first `take`, since what recovery puts back is stored already."""
 
-    def __init__(self, registry: Catalog, on_enough: Callable[[], None]) -> None:
-        self._registry = registry
-        self._on_enough = on_enough
+    def __init__(self) -> None:
         self._changes: list[Change] = []
         self._rows = RowPacker()
         self._bytes = 0
-        self.on_rewrite: Callable[[Series], None] | None = None
+        self._begun = False
+        self.due = asyncio.Event()
+        """Set when a commit should not wait for its timer."""
         self.work = 0.0
-        """The seconds that the engine spent on the rows. A replay takes about as long."""
+        """The seconds that the database spent on the rows. A replay takes about as long."""
 
     def take(self) -> tuple[Change, ...]:
         self._close_rows()
-        changes, self._changes, self._bytes = tuple(self._changes), [], 0
+        changes, self._changes, self._bytes, self._begun = tuple(self._changes), [], 0, True
         return changes
 
-    def stream_changed(self, stream: Stream) -> None:
-        self._add(store_stream(stream, self._registry.filters))
+    def stream_changed(self, stream: StreamDefinition) -> None:
+        self._add(store_stream(stream))
 
     def stream_dropped(self, name: str) -> None:
         self._add(Dropped(name))
 
-    def series_changed(self, stream: Stream, series: Series) -> None:
-        if is_stored(series):
-            self._add(_name(stream, series))
+    def series_changed(self, number: int, stream: str, labels: Labels, k_limit: int | None) -> None:
+        self._add(Numbered(number=number, stream=stream, labels=labels, k_limit=k_limit))
 
-    def series_replaced(self, stream: Stream, series: Series) -> None:
+    def series_replaced(self, series: SeriesVersion) -> None:
         # A copy, since the series may fold before the commit is encoded.
-        frame = frames.encode(store_series(stream.name, series))
+        frame = frames.encode(store_series(series))
         self._add(frames.decode(frame, schema.Series))
         self._bytes += len(frame)
         if self._bytes >= _ENOUGH_BYTES:
-            self._on_enough()
+            self.due.set()
 
-    def series_removed(self, series: Series) -> None:
-        if is_stored(series):
-            self._add(Removed(series.slot))
+    def series_incomplete(self, number: int) -> None:
+        self._add(Incomplete(number))
 
-    def before_rewrite(self, series: Series) -> None:
-        if self.on_rewrite:
-            self.on_rewrite(series)
+    def series_removed(self, number: int) -> None:
+        self._add(Removed(number))
 
-    def rows_applied(self, batch: Batch, slots: Slots, seconds: float) -> None:
-        self._rows.add(Rows(batch.records, batch.text), slots)
+    def rows_applied(self, batch: Batch, numbers: Slots, seconds: float) -> None:
+        if not self._begun:
+            return
+        self._rows.add(Rows(batch.records, batch.text), numbers)
         self.work += seconds
         if self._bytes + self._rows.size >= _ENOUGH_BYTES:
             self._close_rows()
-            self._on_enough()
+            self.due.set()
 
     def _add(self, change: Change) -> None:
-        self._close_rows()
-        self._changes.append(change)
+        if self._begun:
+            self._close_rows()
+            self._changes.append(change)
 
     def _close_rows(self) -> None:
         if self._rows.count:
             self._bytes += self._rows.size
             self._changes.append(self._rows.take())
-
-
-def is_stored(series: Series) -> bool:
-    """What a hub has from the broker, it gets from there again."""
-    return series.source != "broker"
-
-
-def all_names(registry: Catalog) -> tuple[Numbered, ...]:
-    return tuple(
-        _name(stream, one)
-        for stream in registry.streams.values()
-        for one in stream.series.values()
-        if is_stored(one)
-    )
-
-
-def _name(stream: Stream, series: Series) -> Numbered:
-    return Numbered(number=series.slot, stream=stream.name, labels=series.labels, k_limit=series.k_limit)

@@ -1,4 +1,4 @@
-"""State from outside the engine, such as alerts, stored in step with the updates that caused it."""
+"""State from outside the database, such as alerts, stored in step with the updates that caused it."""
 
 from collections.abc import Iterable, Mapping
 from typing import Protocol
@@ -25,10 +25,13 @@ class Checkpoint(Protocol):
 class Checkpoints:
     """Keeps every value in its stored form, so that a snapshot has nothing to work out."""
 
-    def __init__(self, checkpoints: Mapping[str, Checkpoint], entries: Entries) -> None:
+    def __init__(self, checkpoints: Mapping[str, Checkpoint]) -> None:
         self._checkpoints = checkpoints
+        self.entries: Entries = {}
+
+    def restore(self, entries: Entries) -> None:
         self.entries = entries
-        for name, checkpoint in checkpoints.items():
+        for name, checkpoint in self._checkpoints.items():
             try:
                 values = entries.get(name, {})
                 checkpoint.restore({key.decode(errors=_KEY_ERRORS): value for key, value in values.items()})

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from sketchd.engine import Internals
+from sketchd.db.database import Database
 from sketchd.storage.appender import Appender
 from sketchd.storage.changes import ChangeBuffer
 from sketchd.storage.checkpoints import Checkpoints
@@ -13,22 +13,20 @@ from sketchd.storage.codec.files import Change, Commit, EntryChanges, Numbered, 
 _COMMIT_SECONDS = 1e-4
 
 
-class Journal:
-    """Call it only between turns of the event loop, when the engine and the checkpoints agree."""
+class JournalWriter:
+    """Call it only between turns of the event loop, when the database and the checkpoints agree."""
 
-    def __init__(
-        self, engine: Internals, recorder: ChangeBuffer, checkpoints: Checkpoints, next_commit: int
-    ) -> None:
-        self._engine = engine
-        self._recorder = recorder
+    def __init__(self, database: Database, changes: ChangeBuffer, checkpoints: Checkpoints) -> None:
+        self._database = database
+        self._changes = changes
         self._checkpoints = checkpoints
         self.file: Appender | None = None
         """None while commits are being thrown away."""
-        self.next_commit = next_commit
-        self.synced = next_commit
+        self.next_commit = 0
+        self.synced = 0
         """Every commit below this one is on the disk."""
         self.size = 0
-        self._now = engine.now
+        self._now = 0
 
     def begin(self, path: Path, origin: Origin, names: tuple[Numbered, ...]) -> None:
         """Goes on in a new file. Call `seal` first."""
@@ -39,9 +37,9 @@ class Journal:
 
     def seal(self) -> None:
         """Makes one commit of all that changed since the last, if anything did."""
-        changes, entries = self._recorder.take(), self._checkpoints.take_changes()
+        changes, entries = self._changes.take(), self._checkpoints.take_changes()
         # On the wall clock time alone is no change, so an idle daemon leaves the disk alone.
-        if changes or entries or (self._engine.clock == "event" and self._engine.now != self._now):
+        if changes or entries or (self._database.clock == "event" and self._database.now != self._now):
             self._append(changes, entries)
 
     async def flush(self, *, sync: bool) -> None:
@@ -58,7 +56,7 @@ class Journal:
         self.file = None
 
     def _append(self, changes: tuple[Change, ...], entries: EntryChanges) -> None:
-        self._now = self._engine.now
+        self._now = self._database.now
         if self.file:
             commit = Commit(
                 number=self.next_commit,
@@ -71,4 +69,4 @@ class Journal:
             self.file.append(frame)
             self.size += len(frame)
         self.next_commit += 1
-        self._recorder.work += _COMMIT_SECONDS
+        self._changes.work += _COMMIT_SECONDS

@@ -1,4 +1,4 @@
-"""Rebuilds an engine from the latest good snapshot and the journal after it.
+"""Rebuilds a database from the latest good snapshot and the journal after it.
 
 No file is changed until everything has been read. So a refusal leaves the directory as it was,
 and the next start is refused in the same way.
@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
-from sketchd.engine import Internals
+from sketchd.db.database import Database
 from sketchd.model.durations import to_seconds
 from sketchd.model.messages import SketchdError
 from sketchd.storage.appender import sync_path
-from sketchd.storage.codec import frames, rows, summaries
+from sketchd.storage.codec import frames
 from sketchd.storage.codec.files import Commit, Entries, Origin, apply_entries
 from sketchd.storage.codec.frames import CorruptError, require
 from sketchd.storage.directory import Directory, Kind, read_frames
@@ -34,21 +34,18 @@ class Recovered:
     warnings: list[str] = field(default_factory=list)
 
 
-def recover(directory: Directory, engine: Internals) -> Recovered:
-    """`engine` is empty. Raises SketchdError, saying what is lost, if acknowledged changes are missing."""
-    # Even with nothing to read, so that the first start after a crash has nothing to compile.
-    rows.warm_up()
-    summaries.warm_up()
+def recover(directory: Directory, database: Database) -> Recovered:
+    """`database` is empty. Raises SketchdError, saying what is lost, if acknowledged changes are missing."""
     try:
-        return _Recovery(directory, engine).run()
+        return _Recovery(directory, database).run()
     except SketchdError as error:
         raise directory.refusal(error.message) from None
 
 
 class _Recovery:
-    def __init__(self, directory: Directory, engine: Internals) -> None:
+    def __init__(self, directory: Directory, database: Database) -> None:
         self._directory = directory
-        self._engine = engine
+        self._database = database
         self._found = Recovered()
         self._corrupt: dict[int, str] = {}
         self._torn: tuple[Path, int] | None = None
@@ -75,18 +72,18 @@ class _Recovery:
         for number in reversed(self._directory.numbers("snapshot")):
             path = self._directory.file("snapshot", number)
             try:
-                contents = load_snapshot(path, self._directory.origin(number), self._engine)
+                contents = load_snapshot(path, self._directory.origin(number), self._database)
             except CorruptError as error:
                 self._corrupt[number] = f"{path.name} is corrupt ({error})"
-                for name in list(self._engine.registry.streams):
-                    self._engine.registry.drop(name)
+                for name in self._database.read().streams:
+                    self._database.drop(name)
                 continue
-            self._engine.resume_at(contents.now)
+            self._database.advance(contents.now, expire=False)
             self._found = Recovered(number, contents.entries, path.stat().st_size)
             return
 
     def _replay(self, number: int, *, is_last: bool) -> None:
-        path, replayer = self._directory.file("journal", number), Replayer(self._engine)
+        path, replayer = self._directory.file("journal", number), Replayer(self._database)
         good_bytes, applying = 0, False
         try:
             for body in read_frames(path):
@@ -110,7 +107,7 @@ class _Recovery:
         for change in commit.changes:
             replayer.apply(change)
         apply_entries(self._found.entries, commit.entries or {})
-        self._engine.resume_at(commit.now)
+        self._database.advance(commit.now, expire=False)
         self._found.next_commit += 1
 
     def _repair(self) -> None:
@@ -136,7 +133,7 @@ class _Recovery:
             steps = (*steps, f"move {', '.join(useless)} out of the directory")
         lost = "All of its state is lost"
         if self._found.next_commit:
-            last = datetime.fromtimestamp(int(to_seconds(self._engine.now)), UTC)
+            last = datetime.fromtimestamp(int(to_seconds(self._database.now)), UTC)
             lost = f"All that came after {last:%Y-%m-%d %H:%M:%S} UTC is lost"
         return CorruptError(
             f"{', and '.join([*self._corrupt.values(), cause])}. {lost}. No file was changed. "

@@ -1,121 +1,93 @@
-"""The whole state at one instant, written while ingest goes on.
+"""The whole state at one instant: a version of the database, written a few series at a time."""
 
-Taking a snapshot copies only each tail's counters. The series are then encoded a few at a time.
-Until its next fold a series only gains rows at the end of its tail, and the counters say where the
-tail ended. One that is about to fold is encoded first, out of turn.
-"""
-
-import asyncio
-import time
+import contextlib
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-from sketchd.db.head.series import Series
-from sketchd.engine import Internals
+from sketchd.db.database import Database
+from sketchd.db.reader.version import SeriesVersion, Version
 from sketchd.storage.appender import Appender
-from sketchd.storage.changes import is_stored
 from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.files import Contents, Entries, Numbered, Origin
 from sketchd.storage.codec.frames import require
-from sketchd.storage.codec.series import (
-    load_bloom,
-    load_series,
-    load_stream,
-    store_bloom,
-    store_series,
-    store_stream,
-)
+from sketchd.storage.codec.series import store_bloom, store_series, store_stream
 from sketchd.storage.directory import read_frames
+from sketchd.storage.replay import Replayer
+from sketchd.work.pacing import paced
+from sketchd.work.queue import Priority, WorkQueue
 
-_SLICE_SECONDS = 0.005
-_BLOCK_BYTES = 1 << 21
 # One fsync of a whole large snapshot would hold up the journal's, and so every acknowledgement.
 _SYNC_BYTES = 1 << 24
 
 
 class Snapshot:
-    def __init__(
-        self, path: Path, origin: Origin, engine: Internals, names: tuple[Numbered, ...], entries: Entries
-    ) -> None:
-        """From now until `write` returns, `rescue` must hear of each series before it is rewritten."""
-        registry, filters = engine.registry, engine.registry.filters
-        self._states = registry.tails.states.copy()
-        self._waiting = {
-            series.slot: (stream.name, series)
-            for stream in registry.streams.values()
-            for series in stream.series.values()
-            if is_stored(series)
-        }
-        self._block = bytearray()
-        self.size = 0
-        self._file = Appender()
-        self._file.open(path)
-        streams = tuple(store_stream(stream, filters) for stream in registry.streams.values())
-        self._add(origin)
-        self._add(Contents(now=engine.now, streams=streams, series=names, entries=entries))
-        for name in filters.streams:
-            self._add(store_bloom(name, filters))
+    def __init__(self, database: Database, origin: Origin, entries: Entries) -> None:
+        version = database.read(with_blooms=True)
+        self.numbers = numbers_in(version)
+        self._records = _records(
+            version, origin, self.numbers, {name: dict(kept) for name, kept in entries.items()}
+        )
 
-    def rescue(self, series: Series) -> None:
-        if waiting := self._waiting.pop(series.slot, None):
-            self._add_series(*waiting)
-
-    async def write(self) -> None:
-        """Returns once all of it is on the disk."""
-        try:
-            synced = 0
-            while self._waiting:
-                deadline = time.monotonic() + _SLICE_SECONDS
-                while self._waiting and time.monotonic() < deadline:
-                    self._add_series(*self._waiting.popitem()[1])
-                if self.size - synced < _SYNC_BYTES:
-                    await asyncio.sleep(0)
-                else:
-                    synced = self.size
-                    await self._file.flush(sync=True)
-            self._send_block()
-            await self._file.flush(sync=True)
-        finally:
-            self._waiting.clear()
-            self._file.close()
-
-    def _add_series(self, stream: str, series: Series) -> None:
-        self._add(store_series(stream, series, self._states[series.slot]))
-
-    def _add(self, record: schema.Record) -> None:
-        frame = frames.encode(record)
-        self.size += len(frame)
-        if self._block:
-            self._block += frame
-        else:
-            self._block = frame
-        if len(self._block) >= _BLOCK_BYTES:
-            self._send_block()
-
-    def _send_block(self) -> None:
-        self._file.append(self._block)
-        self._block = bytearray()
+    async def write(self, path: Path, work: WorkQueue) -> int:
+        """Returns its size, once all of it is on the disk."""
+        size = synced = 0
+        with contextlib.closing(Appender()) as file:
+            file.open(path)
+            while block := await work.run(partial(frames.next_block, self._records), Priority.BACKGROUND):
+                file.append(block)
+                if (size := size + len(block)) - synced >= _SYNC_BYTES:
+                    synced = size
+                    await file.flush(sync=True)
+            await file.flush(sync=True)
+        return size
 
 
-def load_snapshot(path: Path, origin: Origin, engine: Internals) -> Contents:
-    """Fills an empty engine, but for its time. After a CorruptError the engine holds some part."""
-    registry, bodies = engine.registry, read_frames(path)
+def numbers_in(version: Version) -> tuple[Numbered, ...]:
+    return tuple(
+        Numbered(number=series.number, stream=series.stream, labels=series.labels, k_limit=series.k_limit)
+        for series in _stored_series(version)
+    )
+
+
+def load_snapshot(path: Path, origin: Origin, database: Database) -> Contents:
+    """Fills an empty database, but for its time. After a CorruptError the database holds some part."""
+    replayer, bodies = Replayer(database), read_frames(path)
     require(frames.parse(next(bodies, b""), Origin) == origin, "it belongs elsewhere")
     contents: Contents = frames.parse(next(bodies, b""), Contents)
-    for stored in contents.streams:
-        load_stream(stored, registry)
-    unfilled = set(registry.filters.streams)
+    # The series are made in their order first, since sums of floats depend on it.
+    for stream in contents.streams:
+        replayer.apply(stream)
+    for numbered in contents.series:
+        replayer.apply(numbered)
+    due: set[tuple[str, schema.Labels | None]] = {(one.stream, one.labels) for one in contents.series}
+    due |= {(stream.name, None) for stream in contents.streams if stream.has_bloom}
     for body in bodies:
         record = frames.parse(body, schema.Series | schema.Bloom)
-        if isinstance(record, schema.Series):
-            load_series(record, registry, engine.seed)
-        else:
-            load_bloom(record, registry.filters)
-            unfilled.discard(record.stream)
-    require(not unfilled and registry.series_count == len(contents.series), "it ends early")
-    # Sums of floats depend on the order of the series, so that is put back too.
-    for named in contents.series:
-        stream = registry.streams.get(named.stream)
-        if stream is None or named.labels not in stream.series:
-            raise frames.CorruptError("it lacks a series that it lists")
-        stream.series[named.labels] = stream.series.pop(named.labels)
+        name = record.stream, record.labels if isinstance(record, schema.Series) else None
+        require(name in due, "it holds something twice, or that it does not list")
+        due.remove(name)
+        replayer.apply(record)
+    require(not due, "it ends early")
     return contents
+
+
+def _stored_series(version: Version) -> Iterator[SeriesVersion]:
+    """What a hub has from the broker, it gets from there again."""
+    return (series for series in version.all_series() if series.provenance != "broker")
+
+
+def _records(
+    version: Version, origin: Origin, numbers: tuple[Numbered, ...], entries: Entries
+) -> Iterator[schema.Record]:
+    yield origin
+    streams = tuple(map(store_stream, paced(version.streams.values())))
+    yield Contents(now=version.now, streams=streams, series=numbers, entries=entries)
+    yield from (store_bloom(name, bloom) for name, bloom in version.blooms.items())
+    # Each series is let go once it is written, with all that the database has replaced since.
+    waiting = deque(_stored_series(version))
+    del version
+    while waiting:
+        yield store_series(waiting[0])
+        waiting.popleft()

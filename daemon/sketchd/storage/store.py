@@ -1,6 +1,6 @@
-"""Keeps a running engine on disk: when to commit, when to take a snapshot, and what a failure means.
+"""Keeps a running database on disk: when to commit, when to take a snapshot, and what a failure means.
 
-A failed write leaves a gap in the journal, so nothing is acknowledged from then on. The engine goes
+A failed write leaves a gap in the journal, so nothing is acknowledged from then on. The database goes
 on in memory, and the first snapshot that succeeds closes the gap.
 """
 
@@ -9,26 +9,32 @@ import contextlib
 import logging
 import time
 from collections.abc import AsyncIterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
 
-from sketchd.db.catalog.reconcile import reconcile
-from sketchd.engine import Internals
+from sketchd.db.database import Database
+from sketchd.model.display import format_bytes, printable
 from sketchd.model.messages import SketchdError, StorageStatus, spell
-from sketchd.storage.changes import ChangeBuffer, all_names
+from sketchd.storage.changes import ChangeBuffer
 from sketchd.storage.checkpoints import Checkpoint, Checkpoints
 from sketchd.storage.directory import Directory, partial
-from sketchd.storage.journal import Journal
-from sketchd.storage.recovery import Recovered
+from sketchd.storage.journal import JournalWriter
+from sketchd.storage.recovery import Recovered, recover
 from sketchd.storage.settings import StorageSettings
-from sketchd.storage.snapshots import Snapshot
+from sketchd.storage.snapshots import Snapshot, numbers_in
+from sketchd.work.queue import WorkQueue
 from sketchd.work.waiting import nap
 
-SEAL_SECONDS = 0.2
-SYNC_SECONDS = 0.4
-REPLAY_SECONDS = 2.0
-"""A snapshot is due when replaying the journal would take this long."""
-RETRY_SECONDS = 1.0
+_SEAL_SECONDS = 0.2
+_RETRY_SECONDS = 1.0
 
 logger = logging.getLogger(__name__)
+
+
+class Timing(NamedTuple):
+    sync_seconds: float = 0.4
+    replay_seconds: float = 2.0
+    """A snapshot is due when replaying the journal would take this long."""
 
 
 class Store:
@@ -36,40 +42,51 @@ class Store:
         self,
         directory: Directory,
         settings: StorageSettings,
-        engine: Internals,
-        recovered: Recovered,
+        database: Database,
+        changes: ChangeBuffer,
         checkpoints: Mapping[str, Checkpoint],
+        work: WorkQueue,
+        mid_batch: asyncio.Lock,
+        timing: Timing,
     ) -> None:
-        """Takes over a recovered engine, and restores the checkpoints. Needs a running event loop."""
-        self._directory = directory
-        self._settings = settings
-        self._engine = engine
-        self._loop = asyncio.get_running_loop()
-        self._recorder = ChangeBuffer(engine.registry, lambda: self._sealing.set())
-        self._recorder.work = recovered.replay_seconds
-        engine.registry.observer = self._recorder
-        names = all_names(engine.registry)
-        self.warnings = recovered.warnings + reconcile(engine.registry)
-        self._checkpoints = Checkpoints(checkpoints, recovered.entries)
-        self._journal = Journal(engine, self._recorder, self._checkpoints, recovered.next_commit)
-        self._journal.size = recovered.journal_bytes
-        first = recovered.next_commit
-        self._journal.begin(directory.file("journal", first), directory.origin(first), names)
-        self._snapshot_bytes = recovered.snapshot_bytes
-        # Otherwise a daemon that keeps crashing would pile up files.
-        self._snapshot_wanted = recovered.journals > 1
-        self._snapshots = 0
-        self._snapshot_error: str | None = None
+        """`changes` is the database's journal. No commit is made while somebody holds `mid_batch`."""
+        self._directory, self._settings, self._timing = directory, settings, timing
+        self._database, self._changes, self._work, self._mid_batch = database, changes, work, mid_batch
+        self._checkpoints = Checkpoints(checkpoints)
+        self._journal = JournalWriter(database, changes, self._checkpoints)
+        self._recovered = Recovered()
+        self.warnings: list[str] = []
         self.error: str | None = None
         """Why nothing can be acknowledged."""
+        self._snapshot_bytes = self._snapshots = 0
+        self._snapshot_wanted = self._stopping = False
+        self._snapshot_error: str | None = None
         self._waiters: list[asyncio.Future[None]] = []
-        self._sealing, self._syncing, self._snapshotting = asyncio.Event(), asyncio.Event(), asyncio.Event()
-        self._stopping = False
+        self._syncing, self._snapshotting = asyncio.Event(), asyncio.Event()
+
+    @property
+    def folder(self) -> Path:
+        return self._directory.path
+
+    @property
+    def had_state(self) -> bool:
+        return self._recovered.next_commit > 0
+
+    async def recover(self) -> None:
+        """Runs on a thread, so that the probes answer meanwhile. Nothing else may use the database yet."""
+        began = time.monotonic()
+        logger.info("the data directory is %s", printable(str(self._directory.path)))
+        found = self._recovered = await asyncio.to_thread(recover, self._directory, self._database)
+        if self.had_state:
+            sizes = format_bytes(found.snapshot_bytes), format_bytes(found.journal_bytes)
+            counts = self._database.series_count, time.monotonic() - began
+            logger.info("recovered %d series in %.1f s (%s of snapshot, %s of journal)", *counts, *sizes)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """Leaving saves everything. Nothing else may change the engine by then."""
+        """Enter after `recover`, and before any input is read. Leaving saves everything."""
         try:
+            await self._work.run(self._begin)
             async with asyncio.TaskGroup() as group:
                 for loop in (self._keep_sealing(), self._keep_syncing(), self._keep_snapshotting()):
                     group.create_task(loop)
@@ -78,13 +95,28 @@ class Store:
                     yield
                 finally:
                     self._stopping = True
-                    for wake in (self._sealing, self._syncing, self._snapshotting):
+                    for wake in (self._changes.due, self._syncing, self._snapshotting):
                         wake.set()
             await self._commit(sync=True)
             await self.snapshot()
             self.check()
         finally:
             self._journal.abandon()
+
+    def _begin(self) -> None:
+        found, directory, journal = self._recovered, self._directory, self._journal
+        numbers = numbers_in(self._database.read())
+        self._changes.take()
+        self.warnings += found.warnings + self._database.restorer().reconcile()
+        try:
+            self._checkpoints.restore(found.entries)
+        except SketchdError as error:
+            raise directory.refusal(error.message) from None
+        journal.next_commit = journal.synced = first = found.next_commit
+        journal.size, self._changes.work = found.journal_bytes, found.replay_seconds
+        journal.begin(directory.file("journal", first), directory.origin(first), numbers)
+        self._snapshot_bytes = found.snapshot_bytes
+        self._snapshot_wanted = found.journals > 1  # Or a daemon that keeps crashing would pile up files.
 
     def check(self) -> None:
         if self.error:
@@ -95,14 +127,10 @@ class Store:
         self.check()
         if self._stopping:
             raise SketchdError("storage_failed", "the daemon is stopping")
-        self._waiters.append(waiter := self._loop.create_future())
+        self._waiters.append(waiter := asyncio.get_running_loop().create_future())
         self._syncing.set()
         await waiter
         self.check()
-
-    def hurry(self) -> None:
-        """Has the changes so far written at the next turn of the event loop."""
-        self._sealing.set()
 
     def status(self) -> StorageStatus:
         return StorageStatus(
@@ -118,18 +146,17 @@ class Store:
     async def snapshot(self) -> bool:
         """Whether it succeeded. One runs at a time."""
         journal, directory = self._journal, self._directory
-        journal.seal()
-        number, names, mending = journal.next_commit, all_names(self._engine.registry), self.error is not None
+        await self._seal()
+        number, mending = journal.next_commit, self.error is not None
         origin, path = directory.origin(number), directory.file("snapshot", number)
         journal_path = directory.file("journal", number)
-        size, work = journal.size, self._recorder.work
+        size, work = journal.size, self._changes.work
+        snapshot = Snapshot(self._database, origin, self._checkpoints.entries)
         # After a gap, the new journal means nothing without this snapshot.
-        journal.begin(partial(journal_path) if mending else journal_path, origin, names)
+        journal.begin(partial(journal_path) if mending else journal_path, origin, snapshot.numbers)
         file = journal.file
-        snapshot = Snapshot(partial(path), origin, self._engine, names, self._checkpoints.entries)
-        self._recorder.on_rewrite = snapshot.rescue
         try:
-            await snapshot.write()
+            snapshot_bytes = await snapshot.write(partial(path), self._work)
             await self._commit(sync=True)
             if journal.file is not file:
                 raise OSError(None, "the journal failed")
@@ -139,11 +166,9 @@ class Store:
         except OSError as error:
             await self._give_up_snapshot(error, mending)
             return False
-        finally:
-            self._recorder.on_rewrite = None
         journal.size -= size
-        self._recorder.work -= work
-        self._snapshot_bytes, self._snapshot_wanted, self._snapshot_error = snapshot.size, False, None
+        self._changes.work -= work
+        self._snapshot_bytes, self._snapshot_wanted, self._snapshot_error = snapshot_bytes, False, None
         self._snapshots += 1
         if mending and journal.file is file:
             self.error = None
@@ -162,8 +187,12 @@ class Store:
         with contextlib.suppress(OSError):
             await asyncio.to_thread(self._directory.remove_partials)
 
+    async def _seal(self) -> None:
+        async with self._mid_batch:
+            self._journal.seal()
+
     async def _commit(self, *, sync: bool) -> None:
-        self._journal.seal()
+        await self._seal()
         file = self._journal.file
         try:
             await self._journal.flush(sync=sync)
@@ -180,17 +209,19 @@ class Store:
     async def _keep_sealing(self) -> None:
         """Apart from syncing, so that a slow disk keeps nothing from the kernel."""
         while not self._stopping:
-            await nap(self._sealing, SEAL_SECONDS)
-            self._journal.seal()
+            await nap(self._changes.due, _SEAL_SECONDS)
+            await self._seal()
             if self._snapshot_due():
                 self._snapshotting.set()
 
     async def _keep_syncing(self) -> None:
         last_sync = time.monotonic()
         while self._waiters or not self._stopping:
-            await nap(self._syncing, last_sync + SYNC_SECONDS - time.monotonic())
+            await nap(self._syncing, last_sync + self._timing.sync_seconds - time.monotonic())
             waiters, self._waiters = self._waiters, []
-            sync = self._settings.fsync == "always" or time.monotonic() >= last_sync + SYNC_SECONDS
+            sync = (
+                self._settings.fsync == "always" or time.monotonic() >= last_sync + self._timing.sync_seconds
+            )
             last_sync = time.monotonic() if sync else last_sync
             await self._commit(sync=sync)
             for waiter in waiters:
@@ -203,9 +234,14 @@ class Store:
             began = time.monotonic()
             if self._snapshot_due() and began >= not_before and not await self.snapshot():
                 # Each attempt fills the disk for a moment, so long ones are spaced out.
-                not_before = time.monotonic() + max(RETRY_SECONDS, 4 * (time.monotonic() - began))
-            await nap(self._snapshotting, RETRY_SECONDS)
+                not_before = time.monotonic() + max(_RETRY_SECONDS, 4 * (time.monotonic() - began))
+            await nap(self._snapshotting, _RETRY_SECONDS)
 
     def _snapshot_due(self) -> bool:
         large = self._journal.size >= max(self._settings.snapshot_after_bytes, self._snapshot_bytes)
-        return bool(self.error) or self._snapshot_wanted or large or self._recorder.work >= REPLAY_SECONDS
+        return (
+            bool(self.error)
+            or self._snapshot_wanted
+            or large
+            or self._changes.work >= self._timing.replay_seconds
+        )

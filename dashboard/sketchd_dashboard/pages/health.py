@@ -140,7 +140,11 @@ def _reasons(status: Status) -> Html:
 
 
 def _limits(status: Status) -> Html:
-    spellings = {"max_query_time": "{:g} s".format, "max_memory": format_bytes}
+    spellings = {
+        "max_query_time": "{:g} s".format,
+        "max_memory": format_bytes,
+        "max_query_memory": format_bytes,
+    }
     rows = [
         (code(name), spellings.get(name, "{:,}".format)(each.limit), f"{each.refused:,}")
         for name, each in status.limits.items()

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sketchd import Engine
 from sketchd.native.hashing import HASH_RANGE, hash_key
 from tests.daemons import wait_until
+from tests.engines import OpenEngine
 from tests.sketches.methods import twins
 
 SEEDS = 100
@@ -17,7 +17,7 @@ PER_SERIES = ["fm", "pams", "pfm", "two_level", "two_level_window", "worlds"]
 
 
 def engine_with(*also, seed=0, **settings):
-    return Engine(seed=seed, streams=[{"also": also, **settings}], clock="event")
+    return OpenEngine(seed=seed, streams=[{"also": also, **settings}], clock="event")
 
 
 def row(engine, query, **options):
@@ -198,7 +198,7 @@ def test_akmv_is_the_published_formula_and_keeps_deleted_keys_in_its_sample():
 
 
 def test_akmv_is_exact_up_to_k_keys_and_combines_at_the_smaller_k():
-    engine = Engine(streams=[{"match": "small", "k": 16}])
+    engine = OpenEngine(streams=[{"match": "small", "k": 16}])
     for stream in ("small", "large"):
         engine.add(stream, np.arange(16))
     assert row(engine, "distinct(small & large) using akmv").exact
@@ -234,7 +234,7 @@ def test_two_level_window_reaches_past_horizon_and_last():
         query = f"distinct(a[{window}]) using two_level_window"
         answer = engine.query(query)
         assert answer.results[0].low < 5000 < answer.results[0].high < 9000
-        assert (answer.warnings, engine.examples(query, {})) == ([], [])
+        assert (answer.warnings, engine.examples(query)) == ([], [])
     assert row(engine, "distinct(a[1m]) using two_level_window", now=9060).value == 0
 
 
@@ -257,7 +257,7 @@ def test_queries_and_batch_sizes_leave_no_trace_in_later_answers():
 
 
 def test_a_stream_is_charged_for_the_sketches_that_it_lists():
-    engine = Engine(streams=[{"match": "listed", "also": ["two_level", "fm"]}])
+    engine = OpenEngine(streams=[{"match": "listed", "also": ["two_level", "fm"]}])
     for stream in ("listed", "plain"):
         engine.add(stream, ["key"])
     listed, plain = engine.streams()

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import aiohttp
 
 from sketchd.alerting.receivers.alertmanager import Alertmanager
-from sketchd.alerting.receivers.base import Receiver, Tuning
+from sketchd.alerting.receivers.base import Delivery, Receiver
+from sketchd.alerting.receivers.settings import ReceiverSettings
 from sketchd.alerting.receivers.webhook import Webhook
 from sketchd.alerting.rule_book import RuleBook
 from sketchd.alerting.running_rule import RunningRule
-from sketchd.app.config import ReceiverSettings
 from sketchd.model.messages import Event, ReceiverStatus, Standing
 
 KINDS: dict[str, type[Receiver]] = {"alertmanager": Alertmanager, "webhook": Webhook}
@@ -23,12 +23,11 @@ DRAIN_SECONDS = 2.0
 class Notifier:
     """Hands each event to the receivers that its rule names, or to the default ones."""
 
-    def __init__(self, registry: RuleBook, tuning: Tuning | None = None) -> None:
-        self._registry = registry
-        self._tuning = tuning or Tuning()
+    def __init__(self, rules: RuleBook, delivery: Delivery) -> None:
+        self._rules, self._delivery = rules, delivery
         self._receivers: dict[str, Receiver] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
-        registry.log.followers.add(self._route)
+        rules.log.followers.add(self._route)
 
     def configure(self, entries: Sequence[ReceiverSettings]) -> None:
         """A receiver that keeps its name and type keeps its queue too, so a mended URL gets the backlog."""
@@ -40,7 +39,7 @@ class Notifier:
         for entry in entries:
             if entry.name not in self._receivers:
                 alerting = functools.partial(self._alerting, entry.name)
-                receiver = KINDS[entry.type](entry, alerting, self._tuning)
+                receiver = KINDS[entry.type](entry, alerting, self._delivery)
                 self._receivers[entry.name] = receiver
                 self._tasks[entry.name] = asyncio.create_task(_serve(receiver))
             self._receivers[entry.name].settings = entry
@@ -65,17 +64,21 @@ class Notifier:
 
     def _route(self, event: Event) -> None:
         if event.state in ("firing", "resolved"):
-            watch = self._registry.watches[event.name]
+            running = self._rules.running[event.name]
             for name, receiver in self._receivers.items():
-                if self._notifies(watch, name):
+                if self._notifies(running, name):
                     receiver.take(event)
 
     def _alerting(self, name: str) -> list[Standing]:
-        watches = self._registry.watches.values()
-        return [watch.describe() for watch in watches if watch.active and self._notifies(watch, name)]
+        rules = self._rules.running.values()
+        return [
+            self._rules.describe(running)
+            for running in rules
+            if running.active and self._notifies(running, name)
+        ]
 
-    def _notifies(self, watch: RunningRule, name: str) -> bool:
-        named = watch.rule.given.notify
+    def _notifies(self, running: RunningRule, name: str) -> bool:
+        named = running.rule.given.notify
         return name in named if named else self._receivers[name].settings.default
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import aiohttp
 
-from sketchd.alerting.receivers.base import Receiver, Tuning
-from sketchd.app.config import ReceiverSettings
+from sketchd.alerting.receivers.base import Delivery, Receiver
+from sketchd.alerting.receivers.settings import ReceiverSettings
 from sketchd.model.display import format_estimate, printable
 from sketchd.model.durations import parse_duration, to_seconds
 from sketchd.model.label_names import prometheus_labels
@@ -33,9 +33,9 @@ class _Ended(NamedTuple):
 
 class Alertmanager(Receiver):
     def __init__(
-        self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]], tuning: Tuning
+        self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]], delivery: Delivery
     ) -> None:
-        super().__init__(settings, alerting, tuning)
+        super().__init__(settings, alerting, delivery)
         self._starts: dict[Identity, float] = {}
         self._ended: dict[Identity, _Ended] = {}
         self._changes = self._changes_posted = self._changes_delivered = 0
@@ -67,7 +67,7 @@ class Alertmanager(Receiver):
                 self._changes_delivered = self._changes_posted
             await asyncio.sleep(PAUSE_SECONDS)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(self._tuning.resend_seconds):
+                async with asyncio.timeout(self._delivery.resend_seconds):
                     await self._wake.wait()
 
     def posts(self, now: float) -> list[Post]:
@@ -79,7 +79,7 @@ class Alertmanager(Receiver):
         starts = {}
         for rule in self._alerting():
             # Alertmanager resolves an alert when this passes, so it must outlast a few lost posts.
-            lease = 4 * max(to_seconds(parse_duration(rule.every)), self._tuning.resend_seconds)
+            lease = 4 * max(to_seconds(parse_duration(rule.every)), self._delivery.resend_seconds)
             for alert in rule.alerts:
                 if alert.state == "firing":
                     post = _post(rule.name, rule.q, alert)

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import aiohttp
 import msgspec
 
-from sketchd.app.config import ReceiverSettings
+from sketchd.alerting.receivers.settings import ReceiverSettings
 from sketchd.model.durations import parse_duration, to_seconds
 from sketchd.model.messages import Event, ReceiverStatus, Standing
 
 logger = logging.getLogger(__name__)
 
 
-class Tuning(NamedTuple):
+class Delivery(NamedTuple):
     retry_delays: tuple[float, ...] = (0.5, 1, 2, 4, 8, 16, 30)
     max_queued: int = 1000
     """Events that wait for a webhook."""
@@ -30,10 +30,10 @@ class Receiver(ABC):
     """Each runs as a task of its own, so one that hangs delays nothing else."""
 
     def __init__(
-        self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]], tuning: Tuning
+        self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]], delivery: Delivery
     ) -> None:
         self.settings = settings
-        self._tuning = tuning
+        self._delivery = delivery
         self._alerting = alerting
         """The rules that have alerts now and notify this receiver."""
         self._wake = asyncio.Event()
@@ -71,7 +71,7 @@ class Receiver(ABC):
         self, session: aiohttp.ClientSession, url: Callable[[], str], body: Callable[[], object]
     ) -> bool:
         """Post, and retry what may pass later. Both arguments are built anew for each attempt."""
-        for delay in (*self._tuning.retry_delays, None):
+        for delay in (*self._delivery.retry_delays, None):
             error, may_pass = await self._post(session, url(), body())
             if error is not None and error != self._error:
                 logger.warning("receiver %s: %s", self.settings.name, error)

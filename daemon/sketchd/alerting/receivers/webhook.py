@@ -7,17 +7,17 @@ from collections.abc import Callable
 import aiohttp
 import msgspec
 
-from sketchd.alerting.receivers.base import Receiver, Tuning
-from sketchd.app.config import ReceiverSettings
+from sketchd.alerting.receivers.base import Delivery, Receiver
+from sketchd.alerting.receivers.settings import ReceiverSettings
 from sketchd.model.display import format_estimate, format_labels, printable
 from sketchd.model.messages import Event, Standing
 
 
 class Webhook(Receiver):
     def __init__(
-        self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]], tuning: Tuning
+        self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]], delivery: Delivery
     ) -> None:
-        super().__init__(settings, alerting, tuning)
+        super().__init__(settings, alerting, delivery)
         self._queue: deque[Event] = deque()
         self._sending: Event | None = None
 
@@ -26,7 +26,7 @@ class Webhook(Receiver):
         return len(self._queue) + (self._sending is not None)
 
     def take(self, event: Event) -> None:
-        if len(self._queue) == self._tuning.max_queued:
+        if len(self._queue) == self._delivery.max_queued:
             self._queue.popleft()
             self._dropped += 1
         self._queue.append(event)

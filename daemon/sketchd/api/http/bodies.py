@@ -22,7 +22,7 @@ class Bodies:
     nobody. A small body always gets in."""
 
     def __init__(self, max_bytes: int, budget: MemoryBudget, refused: Counter[str]) -> None:
-        self._max_bytes = max_bytes
+        self.max_bytes = max_bytes
         self._budget = budget
         self._refused = refused
 
@@ -40,10 +40,10 @@ class Bodies:
                 self._check_room(held, len(piece))
                 body += piece
                 held += len(piece)
-                self._budget.passing_bytes += len(piece)
+                self._budget.body_bytes += len(piece)
             yield body
         finally:
-            self._budget.passing_bytes -= held
+            self._budget.body_bytes -= held
             # A refusal's traceback would keep the body until the next collection of cycles.
             with contextlib.suppress(BufferError):
                 body.clear()
@@ -51,14 +51,14 @@ class Bodies:
     def _check_size(self, size: int, limit: int | None) -> None:
         if limit is not None and size > limit:
             raise SketchdError("too_large", f"the body is over {limit} bytes, the limit on a JSON request")
-        if limit is None and size > self._max_bytes:
+        if limit is None and size > self.max_bytes:
             self._refused["max_body_bytes"] += 1
-            message = f"the body is over {self._max_bytes} bytes, the limit `max_body_bytes`"
+            message = f"the body is over {self.max_bytes} bytes, the limit `max_body_bytes`"
             raise SketchdError("too_large", message)
 
     def _check_room(self, held: int, more: int) -> None:
-        room = self._max_bytes + self._budget.limit // 32
-        if held + more > SMALL_BODY_BYTES and self._budget.passing_bytes + more > room:
+        room = self.max_bytes + self._budget.limit // 32
+        if held + more > SMALL_BODY_BYTES and self._budget.body_bytes + more > room:
             self._refused["max_memory"] += 1
             raise SketchdError("busy", "other bodies fill their share of `max_memory`; try again")
 

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import msgspec
 
@@ -20,6 +21,7 @@ class HttpConnections:
         self._refused = refused
         self._idle: OrderedDict[asyncio.Transport, None] = OrderedDict()
         self._busy: set[asyncio.Transport] = set()
+        self._dependants: dict[asyncio.Transport | None, asyncio.Task[Any]] = {}
 
     def guarding(self, new_protocol: Callable[[], asyncio.Protocol]) -> Callable[[], asyncio.Protocol]:
         return lambda: _Counted(self, new_protocol)
@@ -37,6 +39,22 @@ class HttpConnections:
                 self._busy.remove(transport)
                 self._idle[transport] = None
 
+    @contextlib.contextmanager
+    def ending_with(self, transport: asyncio.Transport | None) -> Iterator[None]:
+        """Cancels the task if its client hangs up meanwhile.
+
+        aiohttp's own setting would do so for every request, and leave half of an upload applied.
+        """
+        task = asyncio.current_task()
+        assert task is not None
+        if transport is None or transport.is_closing():
+            task.cancel()
+        self._dependants[transport] = task
+        try:
+            yield
+        finally:
+            self._dependants.pop(transport, None)
+
     def admit(self, transport: asyncio.Transport) -> bool:
         if len(self._idle) + len(self._busy) >= self._limit:
             self._refused["max_connections"] += 1
@@ -50,6 +68,8 @@ class HttpConnections:
     def forget(self, transport: asyncio.Transport) -> None:
         self._idle.pop(transport, None)
         self._busy.discard(transport)
+        if task := self._dependants.pop(transport, None):
+            task.cancel()
 
     def _refusal(self) -> bytes:
         message = f"{self._limit} connections are busy, the limit `max_connections`"

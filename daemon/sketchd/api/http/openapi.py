@@ -8,8 +8,10 @@ from typing import Any
 import msgspec
 
 from sketchd import __version__
-from sketchd.api.http.route import BINARY, JSON, Content, Route
+from sketchd.api.http.endpoints import endpoint_of
+from sketchd.api.operation import BINARY, JSON, Content, Endpoint, Operation
 from sketchd.model.messages import Refusal
+from sketchd.work.pacing import paced
 
 Json = dict[str, Any]
 
@@ -22,11 +24,12 @@ _IDEMPOTENCY_KEY = {
 }
 
 
-def describe(routes: Sequence[Route]) -> Json:
+def describe(operations: Sequence[Operation]) -> Json:
     schemas: Json = {}
     paths: dict[str, Json] = {}
-    for route in routes:
-        paths.setdefault(route.path, {})[route.method.lower()] = _operation(route, schemas)
+    for route in paced(operation for operation in operations if operation.route):
+        method, path = route.route.split()
+        paths.setdefault(path, {})[method.lower()] = _operation(route, schemas)
     return {
         "openapi": "3.1.0",
         "info": {"title": "sketchd", "version": __version__},
@@ -38,8 +41,8 @@ def describe(routes: Sequence[Route]) -> Json:
     }
 
 
-def _operation(route: Route, schemas: Json) -> Json:
-    endpoint = route.endpoint
+def _operation(route: Operation, schemas: Json) -> Json:
+    endpoint = endpoint_of(route)
     responses = {
         str(status.value): {"description": status.phrase, "content": _content(content, schemas)}
         for status, content in endpoint.replies.items()
@@ -47,7 +50,7 @@ def _operation(route: Route, schemas: Json) -> Json:
     responses["default"] = {"description": "Refused", "content": _content({JSON: Refusal}, schemas)}
     operation: Json = {
         "operationId": route.name,
-        "parameters": _parameters(route),
+        "parameters": _parameters(route.route, endpoint),
         "responses": responses,
         # The empty choice is for a daemon that has no tokens.
         "security": [] if route.probe else [{"token": [route.role] if route.role else []}, {}],
@@ -57,12 +60,12 @@ def _operation(route: Route, schemas: Json) -> Json:
     return operation
 
 
-def _parameters(route: Route) -> list[Json]:
-    in_path = re.findall(r"{(\w+)}", route.path)
+def _parameters(route: str, endpoint: Endpoint) -> list[Json]:
+    in_path = re.findall(r"{(\w+)}", route)
     parameters = [
         {"name": name, "in": "path", "required": True, "schema": {"type": "string"}} for name in in_path
     ]
-    shape = route.endpoint.parameters
+    shape = endpoint.parameters
     for field in msgspec.structs.fields(shape) if shape else ():
         if field.encode_name not in in_path:
             schema = msgspec.json.schema(field.type)
@@ -71,7 +74,7 @@ def _parameters(route: Route) -> list[Json]:
             parameters.append(
                 {"name": field.encode_name, "in": "query", "required": field.required, "schema": schema}
             )
-    return [*parameters, _IDEMPOTENCY_KEY] if route.endpoint.idempotent else parameters
+    return [*parameters, _IDEMPOTENCY_KEY] if endpoint.idempotent else parameters
 
 
 def _content(content: Content, schemas: Json) -> Json:

@@ -7,7 +7,6 @@ import numpy as np
 
 from sketchd.db.catalog.bloom_filters import HELD_BACK
 from sketchd.db.catalog.streams import Catalog
-from sketchd.db.head.tails import Slots
 from sketchd.model.batch import (
     MAX_TEXT_BYTES,
     NO_TIME,
@@ -17,6 +16,7 @@ from sketchd.model.batch import (
     Rejects,
     SeriesName,
     SeriesTable,
+    Slots,
 )
 from sketchd.model.durations import MINUTE, to_seconds
 from sketchd.model.messages import Reject, spell
@@ -39,22 +39,22 @@ _LIMITS = {_SERIES_LIMIT: "max_series", _MEMORY_LIMIT: "max_memory"}
 
 
 class Admission:
-    def __init__(self, registry: Catalog, event_clock: bool) -> None:
-        self._registry = registry
+    def __init__(self, catalog: Catalog, event_clock: bool) -> None:
+        self._catalog = catalog
         self._event_clock = event_clock
         self._routes: WeakKeyDictionary[SeriesTable, Slots] = WeakKeyDictionary()
-        self._generation = registry.generation
+        self._generation = catalog.generation
         self.refused_streams: set[tuple[str, str]] = set()
         """Those that the last batch could not give a new series, each with the limit in the way."""
 
     def admit(self, batch: Batch, now: int) -> tuple[Slots, Rejects, int]:
         """Each update's slot, the rejects, and the time afterwards, which only the event clock moves."""
-        registry, routes = self._registry, self._routes_for(batch.table)
+        catalog, routes = self._catalog, self._routes_for(batch.table)
         slots = np.empty(len(batch), np.int32)
         done = 0
         while True:
             done, now = _screen(
-                batch.records, batch.text, done, routes, registry.numeric, now, self._event_clock, slots
+                batch.records, batch.text, done, routes, catalog.numeric, now, self._event_clock, slots
             )
             if done == len(batch):
                 break
@@ -65,13 +65,13 @@ class Admission:
                 done += 1
             else:
                 routes[number] = route
-        if registry.gated:
-            registry.filters.apply(batch.records, slots, registry.wiring)
+        if catalog.gated:
+            catalog.filters.apply(batch.records, slots, catalog.wiring)
         return slots, self._rejects(batch, slots, now), now
 
     def _routes_for(self, table: SeriesTable) -> Slots:
-        if self._generation != self._registry.generation:
-            self._generation = self._registry.generation
+        if self._generation != self._catalog.generation:
+            self._generation = self._catalog.generation
             self._routes.clear()
         routes = self._routes.get(table, np.empty(0, np.int32))
         if len(routes) < len(table.names):
@@ -81,28 +81,28 @@ class Admission:
 
     def _resolve(self, name: SeriesName, first_update: Batch) -> int:
         """Creates the series if it is new, unless its first update is about to be rejected."""
-        registry = self._registry
-        full = registry.series_count >= registry.max_series
-        if full and name.stream not in registry.streams:
+        catalog = self._catalog
+        full = catalog.series_count >= catalog.max_series
+        if full and name.stream not in catalog.streams:
             return _SERIES_LIMIT
-        if name.stream not in registry.streams and not registry.take_room(0):
+        if name.stream not in catalog.streams and not catalog.take_room(0):
             return _MEMORY_LIMIT  # Before its settings are worked out, which a flood of names would feel.
-        stream = registry.stream_for(name.stream, name.kind)
+        stream = catalog.stream_for(name.stream, name.kind)
         if name.kind and stream.kind and name.kind != stream.kind:
             return _KIND_CONFLICT
         if stream.settings.numeric and not _is_number(first_update.records[0], first_update.text):
             return _NOT_A_NUMBER
-        labels = stream.kept_labels(name.labels)
-        if labels in stream.series and stream.series[labels].source != "local":
+        labels = stream.settings.kept_labels(name.labels)
+        if labels in stream.series and stream.series[labels].provenance != "local":
             return _OTHER_SITE
         if labels not in stream.series and full:
             return _SERIES_LIMIT
-        if labels not in stream.series and not registry.has_room_for(stream, labels):
+        if labels not in stream.series and not catalog.has_room_for(stream, labels):
             return _MEMORY_LIMIT
         if name.kind and not stream.kind:
             stream.kind = name.kind
-            registry.observer.stream_changed(stream)
-        return (stream.series.get(labels) or registry.add_series(stream, labels)).slot
+            catalog.report_stream(stream)
+        return (stream.series.get(labels) or catalog.add_series(stream, labels)).slot
 
     def _rejects(self, batch: Batch, slots: Slots, now: int) -> Rejects:
         rejects = Rejects()
@@ -117,7 +117,7 @@ class Admission:
             (stream, limit)
             for verdict, limit in _LIMITS.items()
             for number in np.unique(batch.records["series"][slots == verdict])
-            if (stream := batch.table.names[number].stream) in self._registry.streams
+            if (stream := batch.table.names[number].stream) in self._catalog.streams
         }
         return rejects
 
@@ -133,14 +133,14 @@ class Admission:
         elif verdict == _NOT_A_NUMBER:
             reason = f"`{name.stream}` is numeric, and the key is not a finite decimal number"
         elif verdict == _KIND_CONFLICT:
-            kind = self._registry.streams[name.stream].kind
+            kind = self._catalog.streams[name.stream].kind
             reason = f"`{name.stream}` came first with the type {kind}, so the type {name.kind} is rejected"
         elif verdict == _OTHER_SITE:
             reason = "these labels name a copy of another site's series; send the update to that site"
         elif verdict == _MEMORY_LIMIT:
             reason = "there is no room for a new series within `max_memory`"
         else:
-            reason = f"there is no room for a new series: `max_series` is {self._registry.max_series}"
+            reason = f"there is no room for a new series: `max_series` is {self._catalog.max_series}"
         return Reject(
             line=int(record["line"]), code=_CODES[verdict], reason=reason, text=f"{name.stream} {key}"
         )

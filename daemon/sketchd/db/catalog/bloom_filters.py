@@ -1,9 +1,11 @@
 """`only_in` and `not_in`: each stream's Bloom filter, and the updates that they hold back."""
 
+from weakref import WeakSet
+
 import numpy as np
 
-from sketchd.db.head.tails import Slots
-from sketchd.model.batch import Records
+from sketchd.db.values import BloomFilter
+from sketchd.model.batch import Records, Slots
 from sketchd.native.jit import kernel
 from sketchd.sketches import bloom
 from sketchd.sketches.arrays import Hashes, Integers
@@ -17,14 +19,13 @@ EMPTY_FILTER = -2
 HELD_BACK = -1
 """The slot of an update that a filter stopped. It is no reject."""
 
-_WORDS_SAMPLED = 1 << 14  # Enough to know the share of set bits within a thousandth.
-
 
 class BloomFilters:
     def __init__(self) -> None:
         self.bits: Hashes = np.zeros(0, np.uint64)
         self.shapes: Integers = np.zeros((0, 4), np.int64)
         self.streams: list[str] = []
+        self._frozen: WeakSet[BloomFilter] = WeakSet()
 
     def number_of(self, stream: str) -> int:
         return self.streams.index(stream) if stream in self.streams else EMPTY_FILTER
@@ -50,25 +51,28 @@ class BloomFilters:
     def bytes_of(self, stream: str) -> int:
         return 8 * int(self.shapes[self.streams.index(stream), bloom.WORDS]) if stream in self.streams else 0
 
-    def false_positives(self, stream: str) -> float:
-        """The chance, as the filter is now, that it holds a key that never came."""
-        if stream not in self.streams:
-            return 0.0
-        first, words, probes, _ = self.shapes[self.streams.index(stream)]
-        sample = self.bits[first : first + min(words, _WORDS_SAMPLED)]
-        return float((np.bitwise_count(sample).mean() / 64) ** probes)
+    def freeze(self, stream: str) -> BloomFilter:
+        """It shares the bits, which the next update copies if it is still alive then."""
+        first, words, probes, keys = self.shapes[self.streams.index(stream)].tolist()
+        self._frozen.add(frozen := BloomFilter(self.bits[first : first + words], probes, keys))
+        return frozen
 
-    def holds(self, stream: str, key_hash: int) -> bool:
-        return _holds(self.bits, self.shapes, self.number_of(stream), np.uint64(key_hash))
+    def fill(self, stream: str, stored: BloomFilter) -> bool:
+        """Returns whether the stream has a filter of that shape."""
+        if stream not in self.streams:
+            return False
+        shape = self.shapes[self.streams.index(stream)]
+        if fits := (len(stored.bits), stored.probes) == (shape[bloom.WORDS], shape[bloom.PROBES]):
+            self.bits[shape[bloom.FIRST_WORD] :][: len(stored.bits)] = stored.bits
+            shape[bloom.KEYS] = stored.keys
+        return fits
 
     def apply(self, records: Records, slots: Slots, wiring: Integers) -> None:
         """In order of arrival, so that a key passes from the moment it joins the other stream."""
+        if self._frozen:
+            self.bits = self.bits.copy()
+            self._frozen.clear()
         _apply(records, slots, wiring, self.bits, self.shapes)
-
-
-@kernel
-def _holds(bits: Hashes, shapes: Integers, number: int, key: np.uint64) -> bool:
-    return number >= 0 and bloom.visit(bits, shapes, number, key, False)
 
 
 @kernel
@@ -78,8 +82,8 @@ def _apply(records: Records, slots: Slots, wiring: Integers, bits: Hashes, shape
             continue
         key, slot = records[index]["hash"], slots[index]
         required = wiring[slot, ONLY_IN]
-        passes = required == NO_FILTER or _holds(bits, shapes, required, key)
-        if not passes or _holds(bits, shapes, wiring[slot, NOT_IN], key):
+        passes = required == NO_FILTER or bloom.holds(bits, shapes, required, key)
+        if not passes or bloom.holds(bits, shapes, wiring[slot, NOT_IN], key):
             slots[index] = HELD_BACK
         elif wiring[slot, FEEDS] >= 0 and records[index]["delta"] > 0:
             bloom.visit(bits, shapes, wiring[slot, FEEDS], key, True)

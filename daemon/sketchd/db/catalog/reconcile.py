@@ -4,24 +4,24 @@ from collections.abc import Iterator
 
 import msgspec
 
-from sketchd.db.catalog.streams import CHANGEABLE_SETTINGS, Catalog, Stream
-from sketchd.db.settings import parse_settings
+from sketchd.db.catalog.streams import Catalog, Stream
+from sketchd.db.settings import CHANGEABLE_SETTINGS, parse_settings
 from sketchd.model.messages import SketchdError
 
 _NAMES_SHOWN = 5
 
 
-def reconcile(registry: Catalog) -> list[str]:
+def reconcile(catalog: Catalog) -> list[str]:
     """Returns a warning for each thing that the file asks for and cannot have."""
     streams_by_cause: dict[str, list[str]] = {}
-    for stream in list(registry.streams.values()):
-        for cause in _reconcile(registry, stream):
+    for stream in list(catalog.streams.values()):
+        for cause in _reconcile(catalog, stream):
             streams_by_cause.setdefault(cause, []).append(f"`{stream.name}`")
     return [f"{_listed(names)}: {cause}" for cause, names in streams_by_cause.items()]
 
 
-def _reconcile(registry: Catalog, stream: Stream) -> Iterator[str]:
-    if stream.series and stream.name in registry.rules.filter_sources() - set(registry.filters.streams):
+def _reconcile(catalog: Catalog, stream: Stream) -> Iterator[str]:
+    if stream.series and stream.name in catalog.rules.filter_sources() - set(catalog.filters.streams):
         yield (
             "the config file filters by this stream, but its stored updates are in no Bloom filter, "
             "so it counts as empty there; drop it and send it again"
@@ -29,7 +29,7 @@ def _reconcile(registry: Catalog, stream: Stream) -> Iterator[str]:
     try:
         wanted = stream.settings
         if stream.declared is None:
-            wanted = parse_settings(registry.rules.given_for(stream.name), stream.kind)
+            wanted = parse_settings(catalog.rules.given_for(stream.name), stream.kind)
         if stream.series:
             changes = {name: getattr(wanted, name) for name in CHANGEABLE_SETTINGS}
             asked, wanted = wanted, msgspec.structs.replace(stream.settings, **changes)
@@ -42,7 +42,7 @@ def _reconcile(registry: Catalog, stream: Stream) -> Iterator[str]:
                     )
         # One without series may now need a Bloom filter.
         if wanted != stream.settings or not stream.series:
-            registry.configure(stream.name, wanted, stream.kind, stream.declared)
+            catalog.configure(stream.name, wanted, stream.kind, stream.declared)
     except SketchdError as error:
         yield f"the stored settings stay, because {error}"
 

@@ -1,31 +1,31 @@
 """Which streams and series exist, and with what settings."""
 
-import difflib
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakSet
 from zoneinfo import ZoneInfo
 
-import msgspec
 import numpy as np
 
 from sketchd.db.catalog.bloom_filters import NO_FILTER, BloomFilters
-from sketchd.db.head.series import Series
-from sketchd.db.head.tails import PAGE_BYTES, Slots, Tails
-from sketchd.db.journal import Observer
+from sketchd.db.head.series import Head, Series
+from sketchd.db.head.tails import PAGE_BYTES, FrozenTails
+from sketchd.db.journal import Journal
 from sketchd.db.layout import Layout
+from sketchd.db.panes.folded import Folded
 from sketchd.db.panes.methods import bytes_of_sketches, empty_sketches
-from sketchd.db.settings import StreamRules, StreamSettings, parse_settings
+from sketchd.db.reader.version import SeriesVersion, StreamVersion
+from sketchd.db.settings import CHANGEABLE_SETTINGS, StreamRules, StreamSettings, parse_settings
 from sketchd.db.sites import Provenance
-from sketchd.model.batch import Batch, Labels, SeriesName
+from sketchd.db.values import SeriesContents, StreamDefinition
+from sketchd.model.batch import Batch, Labels, SeriesName, SeriesTable, Slots
 from sketchd.model.durations import parse_duration
-from sketchd.model.messages import SketchdError, StreamInfo
+from sketchd.model.messages import SketchdError
 from sketchd.sketches import bloom
 from sketchd.sketches.arrays import Integers, Mask
-
-# The others decide what a sketch means, so they cannot change under its data.
-CHANGEABLE_SETTINGS = ("k", "horizon", "last", "resolution", "expire_after", "only_in", "not_in")
+from sketchd.sketches.summary import Summary
 
 _NEW_SERIES_BYTES = 2 * PAGE_BYTES
 _LABEL_BYTES = 200
@@ -38,22 +38,26 @@ class Stream:
     layout: Layout
     kind: str = ""
     declared: dict[str, Any] | None = None
-    """What `declare` was given. It takes the place of the config file's rule."""
     series: dict[Labels, Series] = field(default_factory=dict)
-
-    def kept_labels(self, labels: Labels) -> Labels:
-        keep = self.settings.keep_labels
-        return labels if keep is None else tuple(label for label in labels if label[0] in keep)
+    readers: WeakSet[FrozenTails] = field(default_factory=WeakSet)
+    """One for each version of it that is still in use. With none, a fold may overwrite what it replaces."""
 
 
 class Catalog:
-    def __init__(self, rules: StreamRules, zone: ZoneInfo, max_series: int) -> None:
-        self.rules = rules
-        self.zone = zone
-        self.max_series = max_series
+    def __init__(
+        self,
+        rules: StreamRules,
+        zone: ZoneInfo,
+        max_series: int,
+        head: Head,
+        journal: Journal,
+        take_room: Callable[[int], bool],
+    ) -> None:
+        """`take_room` asks the memory budget for this many bytes."""
+        self.rules, self.zone, self.max_series = rules, zone, max_series
+        self.head, self.journal, self.take_room = head, journal, take_room
         self.streams: dict[str, Stream] = {}
         self._by_slot: dict[int, Series] = {}
-        self.tails = Tails()
         self.filters = BloomFilters()
         self.generation = 0
         """Goes up when a name may have stopped leading to the same series."""
@@ -61,28 +65,48 @@ class Catalog:
         self.wiring: Integers = np.zeros((0, 3), np.int64)
         """Like `numeric`, by the slot of a series' tail."""
         self.gated = False
-        self.observer = Observer()
-        self.take_room: Callable[[int], bool] = lambda _: True
-        """Asks a memory budget, if there is one, for this many bytes."""
         self._filter_sources = rules.filter_sources()
 
     @property
     def series_count(self) -> int:
         return len(self._by_slot)
 
-    def append(self, batch: Batch, slots: Slots) -> None:
-        began = time.thread_time()
-        self.tails.append(batch, slots, self.fold)
-        seconds = time.thread_time() - began + self.tails.helper.take_seconds()
-        self.observer.rows_applied(batch, slots, seconds)
+    def all_series(self) -> Iterable[Series]:
+        return self._by_slot.values()
 
-    def fold(self, slot: int) -> None:
-        self._by_slot[slot].fold()
+    def append(self, batch: Batch, slots: Slots) -> int:
+        """Returns how many updates the tails had room for."""
+        began, worker = time.thread_time() + self.head.worker.seconds, self.head.worker
+        done = self.head.tails.append(batch, slots, self._fold, worker.wait)
+        self.journal.rows_applied(batch, slots[:done], time.thread_time() + worker.seconds - began)
+        self.report_failed_folds()
+        return done
 
-    def get(self, name: str) -> Stream:
-        if name not in self.streams:
-            raise SketchdError("unknown_stream", f"there is no stream `{name}`{self._suggestions(name)}")
-        return self.streams[name]
+    def report_failed_folds(self) -> None:
+        while self.head.failed:
+            series = self.head.failed.popleft()
+            if self._by_slot.get(series.slot) is series and series.provenance != "broker":
+                self.journal.series_incomplete(series.slot)
+
+    def freeze(self, stream: Stream, series: Iterable[Series]) -> StreamVersion:
+        """With these of its series."""
+        tails, chosen = self.head.tails, list(series)
+        stream.readers.add(frozen := tails.freeze([one.slot for one in chosen]))
+        versions = {
+            one.labels: SeriesVersion.of(one, frozen, place, tails.lease(one.slot))
+            for place, one in enumerate(chosen)
+        }
+        bloom_bytes = self.filters.bytes_of(stream.name)
+        definition = stream.name, stream.settings, stream.kind, stream.declared, bloom_bytes > 0
+        return StreamVersion(*definition, stream.layout, versions, bloom_bytes)
+
+    def freeze_series(self, series: Series) -> SeriesVersion:
+        return self.freeze(self.streams[series.stream], [series]).series[series.labels]
+
+    def report_stream(self, stream: Stream) -> None:
+        has_bloom = stream.name in self.filters.streams
+        definition = StreamDefinition(stream.name, stream.settings, stream.kind, stream.declared, has_bloom)
+        self.journal.stream_changed(definition)
 
     def stream_for(self, name: str, kind: str = "") -> Stream:
         """The stream as it is, or as an update of this StatsD kind would make it. Changes nothing."""
@@ -101,28 +125,43 @@ class Catalog:
             size += self._new_filter_bytes(stream.name, stream.settings)
         return self.take_room(size)
 
-    def add_series(self, stream: Stream, labels: Labels, source: Provenance = "local") -> Series:
+    def add_series(self, stream: Stream, labels: Labels, provenance: Provenance = "local") -> Series:
         """`stream` is what `stream_for` returned."""
         if self.streams.get(stream.name) is not stream:
             self._install(stream)
         if not stream.series:
-            self.observer.stream_changed(stream)
-        series = stream.series[labels] = Series(labels, stream.layout, self.tails, source)
-        series.also = empty_sketches(stream.settings, stream.name, labels)
-        series.before_rewrite = self._before_rewrite
+            self.report_stream(stream)
+        methods = empty_sketches(stream.settings, stream.name, labels)
+        empty = Folded(Summary(plan=stream.layout.whole), methods=methods)
+        series = stream.series[labels] = Series(
+            self.head, stream.name, labels, stream.layout, empty, provenance
+        )
         self._by_slot[series.slot] = series
         self._wire(stream, series)
-        self.observer.series_changed(stream, series)
+        self._report_series(series)
         return series
 
-    def limit_k(self, stream: Stream, series: Series, k: int | None) -> None:
+    def fill_series(self, stream: Stream, contents: SeriesContents, provenance: Provenance) -> Series:
+        """Adds it, or replaces all that the series of that name holds."""
+        series = stream.series.get(contents.labels) or self.add_series(stream, contents.labels, provenance)
+        series.provenance = provenance
+        series.replace_with(contents, stream.layout)
+        batch, slots = (
+            Batch(SeriesTable(), *contents.tail),
+            np.full(len(contents.tail.records), series.slot, np.int32),
+        )
+        if self.head.tails.append(batch, slots, self._fold, self.head.worker.wait) < len(slots):
+            series.mark_incomplete()
+        series.set_counters(contents.counters)
+        return series
+
+    def limit_k(self, series: Series, k: int | None) -> None:
         """Holds one series to a smaller k than its stream's. None lifts the limit."""
-        self.observer.before_rewrite(series)
         series.k_limit = k
-        series.change_layout(stream.layout)
+        series.change_layout(self.streams[series.stream].layout)
         if k is not None:
             series.shrink()
-        self.observer.series_changed(stream, series)
+        self._report_series(series)
 
     def declare(self, name: str, given: Mapping[str, Any]) -> Stream:
         try:
@@ -147,14 +186,13 @@ class Catalog:
         self._check_sources(name, settings)
         stream = self._successor(name, settings, kind, declared)
         self._install(stream)
-        self.observer.stream_changed(stream)
+        self.report_stream(stream)
         return stream
 
-    def restore(
-        self, name: str, settings: StreamSettings, kind: str, declared: dict[str, Any] | None, has_bloom: bool
-    ) -> Stream:
+    def restore(self, stored: StreamDefinition) -> None:
         """Like `configure`, for a stream that was stored: today's rules have no say in its Bloom filter."""
-        stream = self.streams[name] = self._successor(name, settings, kind, declared)
+        name, settings, has_bloom = stored.name, stored.settings, stored.has_bloom
+        stream = self.streams[name] = self._successor(name, settings, stored.kind, stored.declared)
         self._filter_sources.update(_sources(settings))
         had_bloom = name in self.filters.streams
         if had_bloom and not stream.series:
@@ -163,41 +201,26 @@ class Catalog:
             self.filters.add(name, settings.bloom_capacity, settings.bloom_false_positives)
         if stream.series or had_bloom or has_bloom:
             self._wire_all()
-        return stream
 
     def drop(self, name: str) -> None:
-        stream = self.get(name)
-        for series in list(stream.series.values()):
-            self.remove_series(stream, series)
+        for series in list(self.streams[name].series.values()):
+            self.remove_series(series)
         del self.streams[name]
-        self.observer.stream_dropped(name)
+        self.journal.stream_dropped(name)
         self.generation += 1
         if name in self.filters.streams:
             self.filters.remove(name)
             self._wire_all()
 
     def expire(self, now: int) -> None:
+        self.head.worker.wait()
         for stream in list(self.streams.values()):
             for series in stream.series.values():
                 series.expire(now)
             if stream.settings.expire_after:
                 self._drop_idle(stream, now)
 
-    def describe(self, stream: Stream) -> StreamInfo:
-        states = self.tails.states[[series.slot for series in stream.series.values()]]
-        return StreamInfo(
-            name=stream.name,
-            series=len(stream.series),
-            updates=int(states["updates"].sum()),
-            bytes=sum(series.bytes for series in stream.series.values()) + self.filters.bytes_of(stream.name),
-            settings=msgspec.json.decode(msgspec.json.encode(stream.settings)),
-            deletions=int(states["deletions"].sum()),
-            labels=sorted({name for labels in stream.series for name, _ in labels}),
-            uncertain=bool(states["uncertain"].any()),
-            grouped=bool(states["grouped"].any()),
-        )
-
-    def overfull_filters(self, names: Sequence[str]) -> Iterator[str]:
+    def overfull_filters(self, names: Iterable[str]) -> Iterator[str]:
         """A warning for each Bloom filter that these streams feed or read, and that is past its capacity."""
         streams = [self.streams[name] for name in names if name in self.streams] if self.gated else []
         for name in dict.fromkeys(
@@ -209,30 +232,32 @@ class Catalog:
             ):
                 yield f"the Bloom filter of `{name}` is over its `bloom_capacity`, so it errs more often"
 
-    def failed_folds(self, names: Sequence[str]) -> Iterator[str]:
-        """A warning for each of these streams that has lost updates that way."""
-        for name in names if self.tails.spoilt else ():
-            series = self.streams[name].series.values() if name in self.streams else ()
-            if any(one.slot in self.tails.spoilt for one in series):
-                yield f"a fault kept some updates of `{name}` out of its sketches, so the figures may be off"
-
-    def remove_series(self, stream: Stream, series: Series) -> None:
-        self.observer.before_rewrite(series)
-        del stream.series[series.labels], self._by_slot[series.slot]
-        self.tails.close(series.slot)
+    def remove_series(self, series: Series) -> None:
+        del self.streams[series.stream].series[series.labels], self._by_slot[series.slot]
+        self.head.tails.close(series.slot)
         self.generation += 1
-        self.observer.series_removed(series)
+        if series.provenance != "broker":
+            self.journal.series_removed(series.slot)
 
-    def _drop_idle(self, stream: Stream, now: int) -> None:
-        patience = max(parse_duration(stream.settings.expire_after or "0s"), stream.layout.horizon)
-        local = [series for series in stream.series.values() if series.source == "local"]
-        for series in [series for series in local if series.idle_time(now) > patience]:
-            self.remove_series(stream, series)
+    def drop_if_unused(self, stream: Stream) -> None:
         if not stream.series and stream.declared is None:
             self.drop(stream.name)
 
-    def _before_rewrite(self, series: Series) -> None:
-        self.observer.before_rewrite(series)
+    def _fold(self, slot: int) -> None:
+        series = self._by_slot[slot]
+        # A copy shares its summaries with whoever installed it.
+        series.fold(in_place=series.provenance == "local" and not self.streams[series.stream].readers)
+
+    def _report_series(self, series: Series) -> None:
+        if series.provenance != "broker":
+            self.journal.series_changed(series.slot, series.stream, series.labels, series.k_limit)
+
+    def _drop_idle(self, stream: Stream, now: int) -> None:
+        patience = max(parse_duration(stream.settings.expire_after or "0s"), stream.layout.horizon)
+        local = [series for series in stream.series.values() if series.provenance == "local"]
+        for series in [series for series in local if series.idle_time(now) > patience]:
+            self.remove_series(series)
+        self.drop_if_unused(stream)
 
     def _successor(
         self, name: str, settings: StreamSettings, kind: str, declared: dict[str, Any] | None
@@ -240,8 +265,8 @@ class Catalog:
         """A stream that takes over the series of the one that has this name now."""
         stream = Stream(name, settings, Layout.of(settings, self.zone), kind, declared)
         if (old := self.streams.get(name)) and old.series:
-            check_changeable(name, old.settings, settings)
-            stream.series = old.series
+            _check_changeable(name, old.settings, settings)
+            stream.series, stream.readers = old.series, old.readers
             for series in stream.series.values() if stream.layout != old.layout else ():
                 series.change_layout(stream.layout)
         return stream
@@ -291,8 +316,8 @@ class Catalog:
 
     def _wire(self, stream: Stream, series: Series) -> None:
         if series.slot >= len(self.numeric):
-            self.numeric = np.resize(self.numeric, len(self.tails.states))
-            self.wiring = np.resize(self.wiring, (len(self.tails.states), 3))
+            self.numeric = np.resize(self.numeric, len(self.head.tails.states))
+            self.wiring = np.resize(self.wiring, (len(self.head.tails.states), 3))
         settings = stream.settings
         feeds = max(NO_FILTER, self.filters.number_of(stream.name))
         reads = [
@@ -303,15 +328,8 @@ class Catalog:
         self.wiring[series.slot] = feeds, *reads
         self.gated = self.gated or any(number != NO_FILTER for number in (feeds, *reads))
 
-    def _suggestions(self, name: str) -> str:
-        near = [f"`{match}`" for match in difflib.get_close_matches(name, self.streams, n=3)]
-        for dash in (place for place, character in enumerate(name[:400]) if character == "-"):
-            if name[:dash] in self.streams or name[dash + 1 :] in self.streams:
-                near.insert(0, f"`{name[:dash]} - {name[dash + 1 :]}`")
-        return f"; did you mean {' or '.join(near[:3])}?" if near else ""
 
-
-def check_changeable(name: str, old: StreamSettings, new: StreamSettings) -> None:
+def _check_changeable(name: str, old: StreamSettings, new: StreamSettings) -> None:
     for setting in StreamSettings.__struct_fields__:
         if setting not in CHANGEABLE_SETTINGS and getattr(old, setting) != getattr(new, setting):
             raise SketchdError(

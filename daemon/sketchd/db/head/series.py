@@ -1,137 +1,152 @@
-"""One name with one set of labels: its tail, and what was folded from it."""
+"""One name with one set of labels: its tail, and what was folded from it. Only the database changes it."""
 
-from collections.abc import Callable
-from functools import partial
+import contextlib
+import functools
+import itertools
+import logging
+from collections import deque
+from concurrent.futures import Future
 
 import numpy as np
+from msgspec.structs import replace
 
-from sketchd.db.head.tails import PAGE_BYTES, TAIL, Tails
+from sketchd.db.head.fold_worker import FoldWorker
+from sketchd.db.head.tails import Tails, TailState
 from sketchd.db.layout import Layout
-from sketchd.db.panes import methods, recent
+from sketchd.db.panes import recent
 from sketchd.db.panes.boundaries import AGE_PER_WIDTH
 from sketchd.db.panes.folded import Folded
 from sketchd.db.sites import Provenance
-from sketchd.model.batch import Labels, Rows
+from sketchd.db.tuning import Tuning
+from sketchd.db.values import SeriesContents
+from sketchd.model.batch import Labels
+from sketchd.model.display import printable
 from sketchd.model.durations import SECOND
-from sketchd.sketches.arrays import bytes_held
-from sketchd.sketches.methods.base import Sketch
-from sketchd.sketches.summary import Summary
-from sketchd.sketches.tape import Picks
+from sketchd.sketches.chunk import Chunk
 
 _LEAN_TAIL_ROWS = 420  # With its extra fifth, four pages of IPv4 keys.
-_TAIL_ROWS = (4096, 60_000)
 _LIMITED_TAIL_ROWS = 2048
+
+_revisions = itertools.count()
+logger = logging.getLogger(__name__)
+
+
+class Head:
+    """What the series of one database share."""
+
+    def __init__(self, tuning: Tuning) -> None:
+        self.tuning = tuning
+        self.tails = Tails(tuning.arena_pages)
+        self.worker = FoldWorker()
+        self.failed: deque[Series] = deque()
+        """Those whose fold failed, on either thread, since this was last emptied."""
 
 
 class Series:
-    def __init__(self, labels: Labels, layout: Layout, tails: Tails, source: Provenance = "local") -> None:
-        self.labels = labels
-        self.source = source
-        self.layout = layout
-        self.tails = tails
+    def __init__(
+        self, head: Head, stream: str, labels: Labels, layout: Layout, empty: Folded, provenance: Provenance
+    ) -> None:
+        self._head = head
+        self.stream, self.labels, self.layout, self.provenance = stream, labels, layout, provenance
         self.k_limit: int | None = None
         """Takes the place of its stream's k, where that is larger."""
-        self.slot = tails.open(self._tail_rows(0))
-        self._folded = Folded(Summary(plan=layout.whole))
-        self.also: dict[str, Sketch] = {}
-        self.also_fed = 0
-        """How many of its updates the sketches in `also` have had. The rest are at the end of the tail."""
-        self.revision = 0
-        """Goes up when anything but the end of the tail changes."""
-        self.last_seen = (-1, 0)
+        self.slot = head.tails.open(self._tail_rows(0))
+        self.latest: Folded | Future[Folded] = empty
+        self.identity = self.revision = next(_revisions)
+        self.last_seen: tuple[int, int] | None = None
         """A count of its updates, and when it was first seen to have that many."""
-        self.before_rewrite: Callable[[Series], None] = _nobody_minds
-        """Called before any change but a row more in the tail."""
 
     @property
-    def state(self) -> np.void:
-        """Its TAIL record."""
-        state: np.void = self.tails.states[self.slot]
-        return state
+    def state(self) -> TailState:
+        return self._head.tails.state(self.slot)
 
     @property
     def folded(self) -> Folded:
-        """Waits for a fold that is under way. Do not keep it past the next update."""
-        self.tails.helper.wait_for(self.slot)
-        return self._folded
+        """Waits for a fold that is under way."""
+        self.latest = folded = settled(self.latest)
+        return folded
 
-    @folded.setter
-    def folded(self, folded: Folded) -> None:
-        self._folded = folded
-
-    @property
-    def bytes(self) -> int:
-        tail = int(self.state["pages"]) * PAGE_BYTES + TAIL.itemsize
-        return self.folded.bytes + bytes_held(self.also) + tail
-
-    @property
-    def rows_kept(self) -> int:
-        return sum(len(piece.records) for piece in self.folded.recent) + int(self.state["rows"])
-
-    def picks(self) -> Picks:
-        """Its tail."""
-        return self.tails.picks(np.array([self.slot]))
-
-    def latest_rows(self, count: int) -> list[Rows]:
-        return recent.latest([*self.folded.recent, self.tails.copy(self.picks()[-count:])], count)
-
-    def current_also(self) -> dict[str, Sketch]:
-        """`also`, once it has caught up with the tail."""
-        pending = int(self.state["updates"]) - self.also_fed if self.also else 0
-        if pending:
-            self.before_rewrite(self)
-            methods.feed(self.also, self.tails.copy(self.picks()[-pending:]).records, self.also_fed)
-            self.also_fed += pending
-        return self.also
-
-    def fold(self) -> None:
+    def fold(self, *, in_place: bool) -> None:
         """Moves the tail into the sketches. What comes out depends on the series' updates alone."""
-        self.before_rewrite(self)
-        self.current_also()
-        state = self.state
-        rows = self._tail_rows(int(state["rows"]) * SECOND // (abs(int(state["ended"] - state["began"])) + 1))
+        head, state, before, layout = self._head, self.state, self.latest, self.layout
+        tail, lease = head.tails.freeze([self.slot]), head.tails.lease(self.slot)
+        chunk = functools.cache(lambda: Chunk(tail.tape, tail.picks([0])))
+
+        def job(_pages: object = lease) -> Folded:
+            try:
+                return settled(before).plus(layout, chunk(), state.updates, in_place=in_place)
+            except Exception:
+                logger.exception("a fold of `%s` failed, and lost its updates", printable(self.stream))
+                head.failed.append(self)
+                return settled(before).without_the_tail(state.updates)
+
+        # Sooner than wait for an earlier fold, this thread takes the first steps of the next.
+        with contextlib.suppress(Exception):  # The job tries them again.
+            for step in (chunk, lambda: chunk().keys):
+                if head.worker.busy:
+                    step()
+        future = head.worker.start(job) if state.rows >= head.tuning.rows_worth_a_thread else None
+        # Without a future, this stands only if the job is interrupted.
+        self._change(future or settled(before).without_the_tail(state.updates))
+        rows = self._tail_rows(state.rows * SECOND // (abs(state.ended - state.began) + 1))
         # Up to a fifth more, by chance, or series that fill at one rate would all fold at one moment.
-        extra = int(state["latest_hash"]) % (rows // 5)
-        self.revision += 1
-        self.tails.drain(self.slot, rows + extra, partial(self._folded.add, self.layout))
+        head.tails.clear(self.slot, rows + state.latest_hash % (rows // 5))
+        if future:
+            head.worker.wait(leaving=1)  # After the start, so that the thread never runs dry.
+        else:
+            self._change(job())
+
+    def replace_with(self, contents: SeriesContents, layout: Layout) -> None:
+        """The caller appends its tail."""
+        self.k_limit, self.layout = contents.k_limit, layout.limited_to(contents.k_limit)
+        self.last_seen = contents.last_seen or self.last_seen
+        self._change(contents.folded)
+        self._head.tails.clear(self.slot, contents.fold_at)
+
+    def set_counters(self, counters: dict[str, int]) -> None:
+        state: np.void = self._head.tails.states[self.slot]
+        for name, value in counters.items():
+            state[name] = value
+
+    def mark_incomplete(self) -> None:
+        self._change(replace(self.folded, incomplete=True))
 
     def change_layout(self, layout: Layout) -> None:
         """What is already sketched keeps its size. A smaller k takes hold as summaries merge."""
-        self.before_rewrite(self)
         self.layout = layout = layout.limited_to(self.k_limit)
-        folded = self.folded
-        if folded.whole.sample.complete or layout.whole.k < folded.whole.plan.k:
-            folded.whole = folded.whole.resized(layout.whole)
-        self.revision += 1
+        whole = self.folded.whole
+        if whole.sample.complete or layout.whole.k < whole.plan.k:
+            whole = whole.resized(layout.whole)
+        self._change(replace(self.folded, whole=whole))
 
     def shrink(self) -> None:
         """Brings all that it holds down to its layout now, since memory cannot wait for panes to age."""
-        self.before_rewrite(self)
-        plan, folded = self.layout.pane, self.folded
-        folded.panes = [pane.resized(plan) if pane.plan.k > plan.k else pane for pane in folded.panes]
-        if self.state["rows"]:
-            self.fold()
-        self.tails.clear(self.slot, self._tail_rows(0))
+        plan = self.layout.pane
+        panes = tuple(pane.resized(plan) if pane.plan.k > plan.k else pane for pane in self.folded.panes)
+        self._change(replace(self.folded, panes=panes))
+        if self.state.rows:
+            self.fold(in_place=False)
+        self._head.tails.clear(self.slot, self._tail_rows(0))
         kept = recent.latest(self.folded.recent, self.layout.last)
-        folded.recent = [recent.compact(recent.concatenate(kept))] if kept else []
-        self.revision += 1
+        self._change(replace(self.folded, recent=(recent.compact(recent.concatenate(kept)),) if kept else ()))
 
     def idle_time(self, now: int) -> int:
         """Goes by arrival, as seen from one call to the next, since an update's own time may be old."""
-        updates = int(self.state["updates"])
-        if updates != self.last_seen[0]:
+        updates = int(self._head.tails.states[self.slot]["updates"])
+        if not self.last_seen or updates != self.last_seen[0]:
             self.last_seen = (updates, now)
         return now - self.last_seen[1]
 
     def expire(self, now: int) -> None:
-        # Later than a fold would, so that no pane goes which could still merge with a useful one.
-        # Otherwise the moment of this call would show in answers.
-        oldest = now - self.layout.reach - 2 * self.layout.reach // AGE_PER_WIDTH
-        folded = self.folded
-        if folded.panes and folded.panes[0].last < oldest:
-            self.before_rewrite(self)
-            folded.forget_before(oldest)
-            self.revision += 1
+        if panes := self.folded.panes:
+            # Later than a fold would, so that no pane goes which could still merge with a useful one.
+            # Otherwise the moment of this call would show in answers.
+            oldest = now - self.layout.reach - 2 * self.layout.reach // AGE_PER_WIDTH
+            if panes[0].last < oldest:
+                self._change(self.folded.forgetting_before(oldest))
+
+    def _change(self, folded: Folded | Future[Folded]) -> None:
+        self.latest, self.revision = folded, next(_revisions)
 
     def _tail_rows(self, rows_per_second: int) -> int:
         """About a second's worth: folds cost less for each row when they are large, and queries more."""
@@ -139,8 +154,9 @@ class Series:
             return _LEAN_TAIL_ROWS
         if self.k_limit is not None:
             return _LIMITED_TAIL_ROWS
-        return min(max(rows_per_second, _TAIL_ROWS[0]), _TAIL_ROWS[1])
+        least, most = self._head.tuning.tail_rows
+        return min(max(rows_per_second, least), most)
 
 
-def _nobody_minds(_: Series) -> None:
-    pass
+def settled(folded: Folded | Future[Folded]) -> Folded:
+    return folded if isinstance(folded, Folded) else folded.result()

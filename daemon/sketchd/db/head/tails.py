@@ -4,75 +4,99 @@ One kernel deals a batch out to the tails of its series. Python runs only when a
 folds into the sketches, so a thousand interleaved series cost little more than one. A quiet series
 holds nothing but its tail, and answers from it are exact.
 
-Tails are chains of pages in one arena, and each page is a piece of tape.
+Tails are chains of pages in one arena, and each page is a piece of tape. A page is only ever appended to,
+so a copy of a tail's state says what the tail held then, for as long as its `Lease` keeps the pages.
 """
 
 import contextlib
 import mmap
+from collections import deque
 from collections.abc import Callable
-from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.db.head.fold_worker import FoldWorker
-from sketchd.model.batch import Batch, Bytes, Records, Rows
+from sketchd.model.batch import Batch, Bytes, Records, Slots
 from sketchd.native.intrinsics import prefetch
 from sketchd.native.jit import borrowing_kernel, inline_kernel, kernel
 from sketchd.sketches.arrays import Integers
-from sketchd.sketches.chunk import Chunk
-from sketchd.sketches.tape import PLAIN_BYTES, Picks, following, room_for, rows_on, write
+from sketchd.sketches.tape import PLAIN_BYTES, Picks, following, room_for, write
 
 PAGE_BYTES = 4096
-_MOST_PAGES = (1 << 32) // PAGE_BYTES  # Picks have 32 bits.
 _LEAST_PAGES = 4096
 _SMALL_ARENA_BYTES = 4 << 20  # Past this, huge pages spare many faults and waste little.
 _NO_PAGE = -1
 _LOOK_AHEAD_BYTES = 768
-_ROWS_WORTH_A_THREAD = 2048
 
-Slots = NDArray[np.int32]
-"""For each record, the number of its series' tail, or a negative number to pass it over."""
 
-TAIL = np.dtype(
-    [
-        ("first_page", np.int64),
-        ("last_page", np.int64),
-        ("end", np.int64),  # Offsets into the arena: of the free part of the last page, and of its end.
-        ("page_end", np.int64),
-        ("rows", np.int64),
-        ("most_rows", np.int64),
-        ("pages", np.int64),
-        ("began", np.int64),  # The times of its first and its latest update.
-        ("ended", np.int64),
-        ("latest_hash", np.uint64),
-        # The rest cover the series' whole life.
-        ("updates", np.int64),
-        ("deletions", np.int64),
-        ("uncertain", np.int64),
-        ("grouped", np.int64),
-        ("first_time", np.int64),
-        ("last_time", np.int64),
-    ]
-)
+class TailState(NamedTuple):
+    first_page: int
+    last_page: int
+    end: int
+    page_end: int
+    """Offsets into the arena: of the free part of the last page, and of its end."""
+    rows: int
+    most_rows: int
+    pages: int
+    began: int
+    ended: int
+    """The times of its first and its latest update."""
+    latest_hash: int
+    # The rest cover the series' whole life.
+    updates: int
+    deletions: int
+    uncertain: int
+    grouped: int
+    first_time: int
+    last_time: int
+
+
+TAIL = np.dtype([(name, np.uint64 if name == "latest_hash" else np.int64) for name in TailState._fields])
 _PAGE = np.dtype([("next", np.int64), ("rows", np.int32), ("bytes", np.int32)])
 
 
+class Lease:
+    """Keeps the pages of one tail from being used again. They are freed with the last reference to it."""
+
+    __slots__ = ("ended", "returned")
+
+    def __init__(self, returned: deque[TailState]) -> None:
+        self.returned = returned
+        self.ended: TailState | None = None
+
+    def __del__(self) -> None:
+        if self.ended:
+            self.returned.append(self.ended)  # Not freed here, since any thread may run this at any time.
+
+
+class FrozenTails:
+    """Some tails as they were at one instant. Read them only while you hold their leases."""
+
+    def __init__(self, states: NDArray[np.void], pages: NDArray[np.void], tape: Bytes) -> None:
+        self._states, self._pages, self.tape = states, pages, tape
+
+    def state(self, place: int) -> TailState:
+        return TailState._make(self._states[place].item())
+
+    def picks(self, places: list[int]) -> Picks:
+        """The updates of these tails, each tail in order of arrival."""
+        return _picks(self._states, self._pages, self.tape, np.array(places, np.int64))
+
+
 class Tails:
-    def __init__(self) -> None:
+    def __init__(self, arena_pages: int) -> None:
         self.states: NDArray[np.void] = np.zeros(16, TAIL)
         self._free_slots = list(reversed(range(len(self.states))))
-        self._memory = _reserve(_MOST_PAGES)
+        self._memory = _reserve(arena_pages)
         if len(self._memory) > _SMALL_ARENA_BYTES:
             self._advise("MADV_HUGEPAGE", _SMALL_ARENA_BYTES)
-        self.tape: Bytes = np.frombuffer(self._memory, np.uint8)
-        """What `picks` index. A tail's updates stay as they are until it is cleared."""
-        self.helper = FoldWorker()
-        self.spoilt: set[int] = set()
-        """The slots whose updates were drained into something that failed, as for lack of memory."""
+        self._tape: Bytes = np.frombuffer(self._memory, np.uint8)
         self._pages: NDArray[np.void] = np.zeros(0, _PAGE)
         self._free_page = _NO_PAGE
         self._freed_pages = 0
+        self._leases: dict[int, Lease] = {}
+        self._returned: deque[TailState] = deque()
 
     def open(self, most_rows: int) -> int:
         if not self._free_slots:
@@ -84,38 +108,29 @@ class Tails:
         return slot
 
     def close(self, slot: int) -> None:
-        self.helper.wait_for(slot)
-        self.spoilt.discard(slot)
         self.clear(slot, 0)
         self.states[slot] = 0
         self._free_slots.append(slot)
 
+    def state(self, slot: int) -> TailState:
+        return TailState._make(self.states[slot].item())
+
+    def freeze(self, slots: list[int]) -> FrozenTails:
+        return FrozenTails(self.states.take(slots), self._pages, self._tape)
+
+    def lease(self, slot: int) -> Lease:
+        return self._leases.get(slot) or self._leases.setdefault(slot, Lease(self._returned))
+
     def clear(self, slot: int, most_rows: int) -> None:
-        self._free(self._detach(slot, most_rows))
-
-    def drain(self, slot: int, most_rows: int, into: Callable[[Chunk], None]) -> None:
-        """Clears a tail at once. `into` gets its updates, perhaps on the `helper`'s thread."""
-        full, tape, pages = self._detach(slot, most_rows), self.tape, self._pages
-        chunk = cache(lambda: Chunk(tape, _picks(full, pages, tape, np.zeros(1, np.int64))))
-
-        def work() -> None:
-            try:
-                into(chunk())
-            except BaseException:
-                self.spoilt.add(slot)  # Trying again could count some updates twice.
-                raise
-
-        try:
-            # Sooner than wait for an earlier fold, this thread takes the first steps of the next.
-            for step in (chunk, lambda: chunk().keys):
-                if self.helper.busy:
-                    step()
-        finally:
-            large = full[0]["rows"] >= _ROWS_WORTH_A_THREAD
-            self.helper.start(slot, work, partial(self._free, full), worth_a_thread=large)
+        self.lease(slot).ended = self.state(slot)
+        del self._leases[slot]
+        state = self.states[slot]
+        state["rows"] = state["pages"] = state["end"] = state["page_end"] = 0
+        state["most_rows"] = most_rows
 
     def release_free_pages(self) -> None:
         """Gives the pages that were freed since the last call back to the system. They head the free list."""
+        self._collect_pages()
         if mmap.PAGESIZE != PAGE_BYTES:
             return
         self._advise("MADV_NOHUGEPAGE", 0)  # Or the system would fill the holes again.
@@ -125,52 +140,47 @@ class Tails:
             page, self._freed_pages = next_of[page], self._freed_pages - 1
         self._freed_pages = 0
 
-    def picks(self, slots: Integers) -> Picks:
-        """The updates of these tails, each tail in order of arrival."""
-        return _picks(self.states, self._pages, self.tape, slots)
+    def append(
+        self, batch: Batch, slots: Slots, fold: Callable[[int], None], finish_folds: Callable[[], None]
+    ) -> int:
+        """`fold` is given each tail that fills up, and must clear it.
 
-    def copy(self, picks: Picks) -> Rows:
-        return rows_on(self.tape, picks)
-
-    def append(self, batch: Batch, slots: Slots, fold: Callable[[int], None]) -> None:
-        """`fold` is given each tail that fills up, and must clear or drain it."""
+        Returns how many updates it got through: all, unless readers hold the pages of a full arena.
+        """
         done = 0
         while done < len(slots):
+            self._collect_pages()
             done, self._free_page, full = _append(
-                batch.records, batch.text, slots, done, self.states, self._pages, self._free_page, self.tape
+                batch.records, batch.text, slots, done, self.states, self._pages, self._free_page, self._tape
             )
             if full >= 0:
                 fold(full)
-            elif done < len(slots) and not self._grow():
-                self._make_room(fold)
+            elif done < len(slots) and not (self._grow() or self._make_room(fold, finish_folds)):
+                break
+        return done
 
-    def _make_room(self, fold: Callable[[int], None]) -> None:
-        self.helper.finish()  # First, or an early fold would depend on whether anyone had waited.
-        if self._free_page == _NO_PAGE:
+    def _make_room(self, fold: Callable[[int], None], finish_folds: Callable[[], None]) -> bool:
+        finish_folds()  # First, or an early fold would depend on whether anyone had waited.
+        if not self._returned and self.states["pages"].any():
             fold(int(self.states["pages"].argmax()))
-            self.helper.finish()
+            finish_folds()
+        return bool(self._returned)
 
     def _advise(self, advice: str, start: int) -> None:
         with contextlib.suppress(AttributeError, OSError):  # Not every system has huge pages.
             self._memory.madvise(getattr(mmap, advice), start)
 
-    def _detach(self, slot: int, most_rows: int) -> NDArray[np.void]:
-        """Returns the state that the tail had, as an array of one."""
-        before, state = self.states[slot : slot + 1].copy(), self.states[slot]
-        state["rows"] = state["pages"] = state["end"] = state["page_end"] = 0
-        state["most_rows"] = most_rows
-        return before
-
-    def _free(self, detached: NDArray[np.void]) -> None:
-        state = detached[0]
-        if state["pages"]:
-            self._pages[state["last_page"]]["next"] = self._free_page
-            self._free_page = int(state["first_page"])
-            self._freed_pages += int(state["pages"])
+    def _collect_pages(self) -> None:
+        while self._returned:
+            state = self._returned.popleft()
+            if state.pages:
+                self._pages[state.last_page]["next"] = self._free_page
+                self._free_page = state.first_page
+                self._freed_pages += state.pages
 
     def _grow(self) -> bool:
         old = len(self._pages)
-        new = min(max(16, 2 * old), len(self.tape) // PAGE_BYTES)
+        new = min(max(16, 2 * old), len(self._tape) // PAGE_BYTES)
         if new == old:
             return False
         self._pages = np.concatenate([self._pages, np.zeros(new - old, _PAGE)])
@@ -267,10 +277,14 @@ def _picks(states: NDArray[np.void], pages: NDArray[np.void], tape: Bytes, slots
     picks = np.empty(total, np.uint32)
     size = 0
     for slot in slots:
-        page = states[slot]["first_page"]
-        for _ in range(states[slot]["pages"]):
-            at, rows, next_page = page * PAGE_BYTES, pages[page]["rows"], pages[page]["next"]
-            if pages[page]["bytes"] == rows * PLAIN_BYTES:
+        state = states[slot]
+        page, end = state["first_page"], size + state["rows"]
+        while size < end:
+            at, next_page = page * PAGE_BYTES, pages[page]["next"]
+            rows, used = np.int64(pages[page]["rows"]).item(), np.int64(pages[page]["bytes"]).item()
+            if page == state["last_page"]:  # It may have grown since the state was copied.
+                rows, used = end - size, state["end"] - at
+            if used == rows * PLAIN_BYTES:
                 for row in range(rows):
                     picks[np.uint64(size + row)] = at + row * PLAIN_BYTES
             else:

@@ -1,65 +1,99 @@
 """All that a series holds from before its tail, and how a full tail joins it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 
+import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from sketchd.db.layout import Layout
-from sketchd.db.panes import recent
+from sketchd.db.panes import methods, recent
 from sketchd.db.panes.boundaries import pane_edges
-from sketchd.model.batch import Rows
+from sketchd.model.batch import Bytes, Rows
 from sketchd.model.durations import SECOND
 from sketchd.sketches.arrays import Integers, bytes_held
 from sketchd.sketches.chunk import Chunk
+from sketchd.sketches.methods.base import Sketch
 from sketchd.sketches.summary import Summary
-from sketchd.sketches.tape import rows_on
+from sketchd.sketches.tape import Picks, rows_on
 
 _FEW_PANES = 4
 
 
-@dataclass(eq=False, slots=True)
-class Folded:
+class Folded(msgspec.Struct, frozen=True, eq=False):
     whole: Summary
-    panes: list[Summary] = field(default_factory=list)
+    panes: tuple[Summary, ...] = ()
     """Oldest first."""
-    recent: list[Rows] = field(default_factory=list)
+    recent: tuple[Rows, ...] = ()
     """The latest rows."""
     forgotten_until: int = -1
     """The time of the latest update that is in no pane any more."""
+    methods: dict[str, Sketch] = {}
+    methods_fed: int = 0
+    """How many of the series' updates those have had."""
+    incomplete: bool = False
+    """Whether a fold failed, so that some updates are missing for good."""
+    caught_up: dict[str, tuple[int, Sketch]] = {}
+    """What `method_after` last worked out, which spares the next call and the fold that work."""
 
     @property
     def bytes(self) -> int:
-        return sum(part.bytes for part in (self.whole, *self.panes)) + bytes_held(self.recent)
+        summaries = sum(part.bytes for part in (self.whole, *self.panes))
+        return summaries + bytes_held((self.recent, self.methods, dict(self.caught_up)))
 
-    def add(self, layout: Layout, chunk: Chunk) -> None:
-        self.whole = self.whole.plus(chunk)
-        self._add_to_panes(layout, chunk)
-        arrivals = [rows_on(chunk.tape, chunk.picks[-layout.last :])] if layout.last else []
-        self.recent = recent.latest([*self.recent, *arrivals], layout.last)
+    def plus(self, layout: Layout, tail: Chunk, updates: int, *, in_place: bool) -> "Folded":
+        """With the tail that brought the series to this many `updates`. `in_place` spends `self`."""
+        whole = self.whole.plus(tail, in_place=in_place)
+        panes, forgotten_until = self._panes_with(layout, tail, whole.last, in_place)
+        arrivals = [rows_on(tail.tape, tail.picks[-layout.last :])] if layout.last else []
+        latest = tuple(recent.latest([*self.recent, *arrivals], layout.last))
+        sketches = {
+            name: self.method_after(name, updates, tail.tape, tail.picks, in_place=in_place)
+            for name in self.methods
+        }
+        fed = updates if sketches else 0
+        return Folded(whole, panes, latest, forgotten_until, sketches, fed, self.incomplete)
 
-    def forget_before(self, time: int) -> None:
-        while self.panes and self.panes[0].last < time:
-            self.forgotten_until = max(self.forgotten_until, self.panes.pop(0).last)
+    def without_the_tail(self, updates: int) -> "Folded":
+        """What is left where `plus` fails. Trying that again could count some updates twice."""
+        return replace(self, methods_fed=updates if self.methods else 0, incomplete=True, caught_up={})
 
-    def _add_to_panes(self, layout: Layout, chunk: Chunk) -> None:
+    def method_after(
+        self, name: str, updates: int, tape: Bytes, tail: Picks, *, in_place: bool = False
+    ) -> Sketch:
+        """That method's sketch, as of the tail that brought the series to this many `updates`."""
+        known = self.caught_up.get(name)
+        fed, sketch = known if known and known[0] <= updates else (self.methods_fed, self.methods[name])
+        if fed < updates:
+            sketch = methods.fed(sketch, rows_on(tape, tail[fed - updates :]).records, fed, in_place=in_place)
+            self.caught_up[name] = updates, sketch
+        return sketch
+
+    def forgetting_before(self, time: int) -> "Folded":
+        gone = [pane.last for pane in self.panes if pane.last < time]
+        return replace(
+            self, panes=self.panes[len(gone) :], forgotten_until=max([self.forgotten_until, *gone])
+        )
+
+    def _panes_with(
+        self, layout: Layout, tail: Chunk, latest: int, in_place: bool
+    ) -> tuple[tuple[Summary, ...], int]:
         if not layout.horizon:
-            self.panes, self.forgotten_until = [], self.whole.last
-            return
-        edges = pane_edges(self.whole.last // SECOND, layout.reach, layout.resolution, layout.zone)
-        self.forget_before(int(edges[0]))
-        places = edges.searchsorted([pane.last for pane in self.panes], "right").tolist()
-        panes = {}
-        for place, placed in groupby(zip(places, self.panes, strict=True), key=lambda pair: pair[0]):
+            return (), latest
+        edges = pane_edges(latest // SECOND, layout.reach, layout.resolution, layout.zone)
+        kept = self.forgetting_before(int(edges[0]))
+        places = edges.searchsorted([pane.last for pane in kept.panes], "right").tolist()
+        panes, forgotten_until = {}, kept.forgotten_until
+        for place, placed in groupby(zip(places, kept.panes, strict=True), key=lambda pair: pair[0]):
             together = [pane for _, pane in placed]
             panes[place] = together[0] if len(together) == 1 else Summary.merge(together)
-        for place, piece in _pieces(chunk, edges):
+        for place, piece in _pieces(tail, edges):
             if place == 0:
-                self.forgotten_until = max(self.forgotten_until, piece.last)
+                forgotten_until = max(forgotten_until, piece.last)
             else:
-                panes[place] = (panes.get(place) or Summary(plan=layout.pane)).plus(piece)
-        self.panes = [panes[place] for place in sorted(panes)]
+                panes[place] = (panes.get(place) or Summary(plan=layout.pane)).plus(piece, in_place=in_place)
+        return tuple(panes[place] for place in sorted(panes)), forgotten_until
 
 
 def _pieces(chunk: Chunk, edges: Integers) -> Iterator[tuple[int, Chunk]]:

@@ -1,5 +1,6 @@
-"""The further sketches of a series, which its stream lists in `also`."""
+"""The published methods' sketches, which a series keeps where its stream lists them in `also`."""
 
+import copy
 import functools
 from collections.abc import Iterable
 
@@ -11,6 +12,9 @@ from sketchd.model.batch import RECORD, Labels, Records
 from sketchd.sketches.arrays import bytes_held
 from sketchd.sketches.methods import sketch_named
 from sketchd.sketches.methods.base import Sketch, Updates
+from sketchd.work.pacing import paced, take_bytes
+
+_ROWS_AT_ONCE = 512  # Each update visits hundreds of copies.
 
 
 def empty_sketches(settings: StreamSettings, stream: str, labels: Labels) -> dict[str, Sketch]:
@@ -29,14 +33,20 @@ def bytes_of_sketches(settings: StreamSettings) -> int:
     return bytes_held(empty_sketches(settings, "", ()))
 
 
-def feed(sketches: dict[str, Sketch], records: Records, first_position: int) -> None:
-    hashes, deltas, p, times = (records[field].copy() for field in ("hash", "delta", "p", "time"))
-    updates = Updates(hashes, deltas, p, times, first_position + np.arange(len(records)))
-    for sketch in sketches.values():
-        sketch.add(updates)
+def fed(sketch: Sketch, records: Records, first_position: int, *, in_place: bool) -> Sketch:
+    """The sketch after these updates."""
+    if not in_place:
+        take_bytes(bytes_held(sketch))
+        sketch = copy.deepcopy(sketch)
+    for start in paced(range(0, len(records) or 1, _ROWS_AT_ONCE)):
+        block = records[start : start + _ROWS_AT_ONCE]
+        hashes, deltas, p, times = (block[field].copy() for field in ("hash", "delta", "p", "time"))
+        sketch.add(Updates(hashes, deltas, p, times, first_position + start + np.arange(len(block))))
+    return sketch
 
 
 def warm_up(settings: Iterable[StreamSettings]) -> None:
     """Compiles or loads the kernels of the sketches that these settings list."""
     names = tuple({name for each in settings for name in each.also})
-    feed(empty_sketches(StreamSettings(also=names), "", ()), np.zeros(0, RECORD), 0)
+    for sketch in empty_sketches(StreamSettings(also=names), "", ()).values():
+        fed(sketch, np.zeros(0, RECORD), 0, in_place=True)

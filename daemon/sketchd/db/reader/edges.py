@@ -6,14 +6,15 @@ its updates, and the value in between is prorated.
 """
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from sketchd.native.hashing import HASH_RANGE
+from sketchd.db.reader.merging import merged
 from sketchd.native.jit import inline_kernel, kernel
-from sketchd.sketches import table, weights
+from sketchd.sketches import weights
 from sketchd.sketches.arrays import Floats, Hashes, Integers
 from sketchd.sketches.table import LAST_TIME, NEGATED_FIRST_TIME, NO_LIMIT, KeyTable
 from sketchd.sketches.weights import CERTAIN, K1, K2, K3
@@ -24,6 +25,14 @@ class TimeSpan(NamedTuple):
 
     start: int
     end: int
+
+
+class LastUpdates(NamedTuple):
+    rows: int
+
+
+Extent = TimeSpan | LastUpdates
+ALL_TIME = TimeSpan(-1, 1 << 62)
 
 
 class Bounds(NamedTuple):
@@ -42,28 +51,20 @@ class BoundedTable(msgspec.Struct, frozen=True, eq=False):
     @classmethod
     def of(
         cls,
-        inner: Sequence[KeyTable],
+        inside: KeyTable,
         edges: Sequence[KeyTable],
         span: TimeSpan,
+        piece_rows: int,
         limit: int = NO_LIMIT,
-        *,
-        with_maxima: bool = False,
     ) -> "BoundedTable":
-        if with_maxima:
-            inside = table.merge(inner, limit)
-        else:
-            inside = table.merge_sums(
-                inner, limit, min((edge.threshold for edge in edges), default=HASH_RANGE)
-            )
+        """`inside` is all that lies wholly in the span."""
         fields = weights.net(inside.sums)
         if not edges:
             return cls(msgspec.structs.replace(inside, sums=fields))
-        parts = [msgspec.structs.replace(inside, sums=fields.repeat(3, axis=1))]
-        parts += [
-            cut(edge.take(slice(edge.hashes.searchsorted(np.uint64(inside.threshold)))), span)
-            for edge in edges
-        ]
-        return cls(table.merge(parts, limit), ragged=True)
+        bound = np.uint64(inside.threshold)
+        parts = (cut(edge.take(slice(edge.hashes.searchsorted(bound))), span) for edge in edges)
+        sure = msgspec.structs.replace(inside, sums=fields.repeat(3, axis=1))
+        return cls(merged(chain([sure], parts), piece_rows, limit), ragged=True)
 
     @property
     def hashes(self) -> Hashes:

@@ -1,44 +1,48 @@
 """Some series added up over one window: what every estimator reads.
 
 A view is summaries that lie inside the window, panes that its edges cut, and the raw updates of the
-tails. Each merged sketch is worked out when first needed, and nothing is changed. A view goes stale
-when one of its series folds.
+tails. Each merged sketch is worked out when first needed, a few parts at a time. Nothing that a view
+keeps may refer back to it: it pins tail pages, which must not wait for the cycle collector.
 """
 
-from collections.abc import Callable, Sequence
-from itertools import zip_longest
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import chain, zip_longest
 from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchd.db.head.series import Series
-from sketchd.db.panes import recent
-from sketchd.db.reader.edges import BoundedTable, Bounds, TimeSpan, cut, share_inside
-from sketchd.db.reader.interiors import Interiors, Memo
+from sketchd.db.reader.edges import (
+    ALL_TIME,
+    BoundedTable,
+    Bounds,
+    Extent,
+    LastUpdates,
+    TimeSpan,
+    cut,
+    share_inside,
+)
+from sketchd.db.reader.merging import expect_rows, merged, merged_heavy, merged_sums
+from sketchd.db.reader.tail import TALLIED_ROW_BYTES, Tail
+from sketchd.db.reader.version import SeriesVersion
+from sketchd.db.tuning import Tuning
 from sketchd.native.caching import cached_property
-from sketchd.native.hashing import HASH_RANGE
 from sketchd.sketches import ams, cells, levels, table, weights
 from sketchd.sketches.arrays import Floats, Hashes
 from sketchd.sketches.chunk import Chunk
 from sketchd.sketches.heavy import Heavy
+from sketchd.sketches.levels import Levels
 from sketchd.sketches.summary import Summary
 from sketchd.sketches.table import NO_LIMIT, KeyTable
-from sketchd.sketches.tape import tape_of
-from sketchd.sketches.texts import Texts
+from sketchd.sketches.texts import NO_TEXTS, Texts
 from sketchd.sketches.timeline import total_of
+from sketchd.work.pacing import paced, pause_point
 
-ALL_TIME = TimeSpan(-1, 1 << 62)
+Memo = dict[Hashable, Any]
+
 _FEW_SERIES = 64
-_MANY_ROWS = 1 << 18
 _LEVELS_RANGE = 2.0**59  # Past this, weights would wrap around the levels' prime.
-
-
-class LastUpdates(NamedTuple):
-    rows: int
-
-
-Extent = TimeSpan | LastUpdates
+_TEXT_BYTES = 64  # For each key that is looked up.
 
 
 class HeavyKeys(NamedTuple):
@@ -50,88 +54,74 @@ class HeavyKeys(NamedTuple):
 class View:
     def __init__(
         self,
-        series: Sequence[Series],
+        series: Sequence[SeriesVersion],
         extent: Extent,
         seed: int,
+        tuning: Tuning,
         inner: list[Summary],
         edges: list[Summary],
-        tail: Chunk,
+        tail: Tail,
         interior: Memo | None = None,
     ) -> None:
         self.series = series
         self.extent = extent
-        self.seed = seed
-        self.inner, self.edges, self.tail = inner, edges, tail
+        self._seed, self._tuning, self._piece = seed, tuning, tuning.piece_rows
+        self.inner, self.edges, self._tail = inner, edges, tail
         self.span = extent if isinstance(extent, TimeSpan) else ALL_TIME
         self.summaries = inner + edges
-        self.has_deletions = tail.has_deletions or any(part.has_deletions for part in self.summaries)
-        self.memo: dict[Any, Any] = {}
+        self.memo: Memo = {}
         """For estimators to keep what they derive from this view alone."""
         self._interior: Memo = {} if interior is None else interior
         """For what comes from `inner` alone. It may outlive this view."""
         self._sketches: dict[int, Floats] = {}
         self._inside: View | None = None
         """A view of the tail and the first of these summaries, whose AMS sketch this one builds on."""
+        self.bytes = TALLIED_ROW_BYTES * len(tail.whole or ())
+        """About what it has worked out so far."""
 
-    @classmethod
-    def of(
-        cls,
-        series: Sequence[Series],
-        extent: Extent,
-        seed: int,
-        tail: Chunk | None = None,
-        interiors: Interiors | None = None,
-    ) -> "View":
-        """Windows that end together can share a `tail`, which is what `tail_of` gave for their end."""
-        if isinstance(extent, LastUpdates) or not series:
-            count = extent.rows if isinstance(extent, LastUpdates) else 0
-            rows = recent.concatenate([piece for one in series for piece in one.latest_rows(count)])
-            return cls(series, extent, seed, [], [], Chunk(*tape_of(rows)))
-        tail = (tail_of(series, extent.end) if tail is None else tail).between(*extent)
-        inner, edges = _summaries_in(series, extent)
-        interior = interiors.memo_for(series, extent.end - extent.start, inner) if interiors else None
-        return cls(series, extent, seed, inner, edges, tail, interior)
-
-    def release(self) -> None:
-        """Ends its life. What it derived refers back to it, and would wait for the cycle collector."""
-        derived = [value for value in vars(self).values() if isinstance(value, View)]
-        vars(self).clear()
-        for view in derived:
-            view.release()
+    @cached_property
+    def has_deletions(self) -> bool:
+        if not any(one.state.deletions for one in paced(self.series)):
+            return False
+        return any(part.has_deletions for part in self.summaries) or any(
+            piece.has_deletions for piece in self._tail
+        )
 
     @cached_property
     def uncertain(self) -> bool:
         """Whether any of its series ever had an uncertain update, in the window or not."""
-        return any(one.state["uncertain"] for one in self.series)
+        return any(one.state.uncertain for one in paced(self.series))
 
     @cached_property
     def first_time(self) -> int:
         """Of its series, in the window or not."""
-        return min((int(one.state["first_time"]) for one in self.series), default=ALL_TIME.end)
+        return min((one.state.first_time for one in paced(self.series)), default=ALL_TIME.end)
 
     @cached_property
     def k(self) -> int:
         return min((part.plan.k for part in self.summaries), default=NO_LIMIT)
 
-    @cached_property
+    @property
     def without_edges(self) -> "View":
-        if not self.edges:
-            return self
-        return View(self.series, self.extent, self.seed, self.inner, [], self.tail, self._interior)
+        return self._sides[0] if self.edges else self
+
+    @property
+    def with_whole_edges(self) -> "View":
+        return self._sides[1] if self.edges else self
 
     @cached_property
-    def with_whole_edges(self) -> "View":
-        if not self.edges:
-            return self
-        outer = View(self.series, self.extent, self.seed, self.summaries, [], self.tail)
-        outer._inside = self.without_edges
-        return outer
+    def _sides(self) -> "tuple[View, View]":
+        common = self.series, self.extent, self._seed, self._tuning
+        inside = View(*common, self.inner, [], self._tail, self._interior)
+        outer = View(*common, self.summaries, [], self._tail)
+        outer._inside = inside
+        return inside, outer
 
     @cached_property
     def edge_share(self) -> float:
         """About how much of the cut panes is in the window."""
-        sizes = [float(weights.gross(edge.totals[None])[0]) for edge in self.edges]
-        shares = [share_inside(edge.first, edge.last, *self.span) for edge in self.edges]
+        sizes = [float(weights.gross(edge.totals[None])[0]) for edge in paced(self.edges)]
+        shares = [share_inside(edge.first, edge.last, *self.span) for edge in paced(self.edges)]
         return sum(map(mul, shares, sizes)) / sum(sizes) if any(sizes) else 0.0
 
     @cached_property
@@ -141,7 +131,7 @@ class View:
         if not self.edges:
             return Bounds(inside, inside, inside)
         edges = np.zeros((1, 3 * len(inside)))
-        for edge in self.edges:
+        for edge in paced(self.edges):
             sums = cut(edge.timeline, self.span).sums
             edges[0, : sums.shape[1]] += sums.sum(axis=0)
         return Bounds(*(inside + edges[:, which::3].T for which in range(3)))
@@ -167,85 +157,142 @@ class View:
         return self._decoded_sample or self.akmv_sample
 
     @cached_property
-    def pairs(self) -> BoundedTable:
-        inner, edges = [part.pairs for part in self.inner], [part.pairs for part in self.edges]
-        limit = _limit_for(inner + edges, 4 * self.k)
-        return self._bounded(self.tail.pairs, inner, edges, limit, with_maxima=True)
-
-    @cached_property
-    def heavy(self) -> HeavyKeys:
-        if self.sample.table.complete:
-            return HeavyKeys(self.sample, Heavy.exact(self.sample.table))
-        inner = Heavy.merge(
-            [Heavy.exact(self.tail.keys.smallest()), *(part.heavy_keys for part in self.inner)]
-        )
-        edges = [edge.heavy_keys for edge in self.edges]
-        keys = BoundedTable.of([inner.table], [edge.table for edge in edges], self.span)
-        return HeavyKeys(keys, Heavy.merge([inner, *edges]))
-
-    def ams(self, width: int) -> Floats:
-        """With the cut panes in full."""
-        if width not in self._sketches:
-            inside = self._inside.ams(width) if self._inside else self.tail.ams(width)
-            others = self.summaries[len(self._inside.inner) :] if self._inside else self.summaries
-            self._sketches[width] = ams.merge([inside, *(part.ams_sketch(width) for part in others)], width)
-        return self._sketches[width]
-
-    def texts(self, hashes: Hashes) -> Texts:
-        """Those of these sorted key or group hashes that are known."""
-        sources = [piece for part in self.summaries for piece in part.texts]
-        sources.append(self.tail.key_texts(hashes))
-        if self.tail.grouped:
-            sources.append(self.tail.group_texts(self.tail.pairs().hashes))
-        for keys in self._decoded:
-            rows = table.locate(keys.hashes, hashes)
-            sources.append(cells.texts_in(hashes[rows >= 0], keys.maxima[rows[rows >= 0]]))
-        return Texts.gather(sources, hashes)
-
-    @cached_property
-    def _stored_totals(self) -> Floats:
-        if "totals" not in self._interior:
-            totals = np.concatenate([np.zeros(weights.ALL_CUMULANTS), *(part.totals for part in self.inner)])
-            self._interior["totals"] = totals.reshape(-1, weights.ALL_CUMULANTS).sum(axis=0, keepdims=True)
-        return np.asarray(self._interior["totals"] + total_of(self.tail.timeline))
-
-    @cached_property
     def akmv_sample(self) -> BoundedTable:
         """Like `sample`, but never from the levels, so deleted keys keep their rows."""
         # Cut to k, a whole stream's sample is the same however it was split among series or sites.
         # In a window, keys that cancel take up rows, so more are pooled from the panes.
         limit = self.k * (1 if self.extent == ALL_TIME else 8 if self.has_deletions else 2)
         inner, edges = [part.sample for part in self.inner], [part.sample for part in self.edges]
-        limit = limit if self._tails_overflow else _limit_for(inner + edges, limit)
-        if (merged := self._interior.get(("sample", limit))) is None:
-            merged = table.merge_sums(inner, limit)
-            if len(merged) <= 8 * self.k:  # An exact one may be as large as all of its panes.
-                self._interior["sample", limit] = merged
-        return self._bounded(self.tail.sample, [merged], edges, limit)
+        if all(sample.complete for sample in inner + edges) and not self._overflows(
+            lambda view: view.akmv_sample, inner + edges
+        ):
+            limit = NO_LIMIT  # Nothing was lost so far, so the answer can be exact.
+        if (inside := self._interior.get(("sample", limit))) is None:
+            inside = merged_sums(inner, self._piece, limit)
+            if len(inside) <= 8 * self.k:  # An exact one may be as large as all of its panes.
+                self._interior["sample", limit] = inside
+        return self._bounded(Chunk.sample, merged_sums, inside, edges, limit)
 
-    @property
-    def _tails_overflow(self) -> bool:
-        """An exact answer from many long tails takes seconds, and is not due once a series is past k keys."""
-        if len(self.tail) < _MANY_ROWS or len(self.series) == 1:
+    @cached_property
+    def pairs(self) -> BoundedTable:
+        inner, edges = [part.pairs for part in self.inner], [part.pairs for part in self.edges]
+        limit = 4 * self.k
+        if all(pairs.complete for pairs in inner + edges) and not self._overflows(
+            lambda view: view.pairs, inner + edges
+        ):
+            limit = NO_LIMIT
+        return self._bounded(Chunk.pairs, merged, merged(inner, self._piece, limit), edges, limit)
+
+    @cached_property
+    def heavy(self) -> HeavyKeys:
+        if self.sample.table.complete:
+            return HeavyKeys(self.sample, Heavy.exact(self.sample.table))
+        inside, edges = self._heavy_inside(), [edge.heavy_keys for edge in paced(self.edges)]
+        shortlist = None
+        if self._is_large(part.heavy_keys.table for part in paced(self.summaries)):
+            # One pass finds the keys that may be heavy, and a second counts them, so that trimming costs
+            # a listed key nothing.
+            shortlist = merged_heavy(chain(inside, edges), self._piece, max(self._piece // 4, self.k))
+            wanted = shortlist.table.hashes
+            inside, edges = self._heavy_inside(wanted), [edge.among(wanted) for edge in paced(edges)]
+        inner = merged_heavy(inside, self._piece)
+        sums = table.merge_sums([inner.table], NO_LIMIT)
+        keys = self._kept(BoundedTable.of(sums, [edge.table for edge in edges], self.span, self._piece))
+        summary = merged_heavy([inner, *edges], self._piece)
+        return HeavyKeys(keys, summary.with_floor(shortlist.floor) if shortlist else summary)
+
+    def buckets(self, edges: Iterable[KeyTable] = ()) -> KeyTable:
+        """Those that lie wholly in the window, and these."""
+        inside = chain((piece.buckets for piece in self._tail), (part.buckets for part in self.inner))
+        return merged(chain(inside, edges), self._piece)
+
+    def ams(self, width: int) -> Floats:
+        """With the cut panes in full."""
+        if width not in self._sketches:
+            inside = [self._inside.ams(width)] if self._inside else (piece.ams(width) for piece in self._tail)
+            others = self.summaries[len(self._inside.inner) :] if self._inside else self.summaries
+            sketches = chain(inside, (part.ams_sketch(width) for part in paced(others)))
+            self._sketches[width] = ams.merge(sketches, width)
+        return self._sketches[width]
+
+    def texts(self, hashes: Hashes) -> Texts:
+        """Those of these sorted key or group hashes that are known."""
+        expect_rows(len(hashes), _TEXT_BYTES)
+        found, sources, rows = NO_TEXTS, [], 0
+        for source in paced(self._text_sources(hashes)):
+            sources.append(source)
+            if (rows := rows + len(source) + _TEXT_BYTES) > max(self._piece, len(hashes)):
+                found, sources, rows = Texts.gather([found, *sources], hashes), [], 0
+                if len(found) == len(hashes):
+                    return found
+        return Texts.gather([found, *sources], hashes)
+
+    def _text_sources(self, hashes: Hashes) -> Iterator[Texts]:
+        for part in self.summaries:
+            yield from part.texts
+        for piece in self._tail:
+            yield piece.key_texts(hashes)
+            if piece.grouped:
+                yield piece.group_texts(piece.pairs().hashes)
+        for keys in self._decoded:
+            rows = table.locate(keys.hashes, hashes)
+            yield cells.texts_in(hashes[rows >= 0], keys.maxima[rows[rows >= 0]])
+
+    @cached_property
+    def _stored_totals(self) -> Floats:
+        if (inside := self._interior.get("totals")) is None:
+            totals = np.concatenate(
+                [np.zeros(weights.ALL_CUMULANTS), *(part.totals for part in paced(self.inner))]
+            )
+            inside = self._interior["totals"] = totals.reshape(-1, weights.ALL_CUMULANTS).sum(
+                axis=0, keepdims=True
+            )
+        return np.asarray(inside + sum(total_of(piece.timeline) for piece in self._tail))
+
+    def _is_large(self, tables: Iterable[KeyTable]) -> bool:
+        return len(self.series) > 1 and self._tail.rows + sum(map(len, tables)) >= 4 * self._piece
+
+    def _overflows(self, sample_of: Callable[["View"], BoundedTable], samples: list[KeyTable]) -> bool:
+        """An exact answer from many series takes seconds, and is not due once one of them is past k keys."""
+        if isinstance(self.extent, LastUpdates) or not self._is_large(samples):
             return False
-        if self.has_deletions or isinstance(self.extent, LastUpdates):
-            return False
-        fullest = max(self.series, key=lambda one: int(one.state["rows"]))
-        alone = View.of([fullest], self.extent, self.seed).akmv_sample.table
-        return int(alone.sums.any(axis=1).sum()) > self.k
+        fullest = max(paced(self.series), key=lambda one: one.state.rows + _rows_in(one, self.span))
+        return int(sample_of(self._alone(fullest)).table.sums.any(axis=1).sum()) > self.k
+
+    def _alone(self, series: SeriesVersion) -> "View":
+        tail = Tail([series], self.extent, self._piece, {})
+        return View([series], self.extent, self._seed, self._tuning, *summaries_in([series], self.span), tail)
 
     def _bounded(
         self,
-        of_tail: Callable[[int, int], KeyTable],
-        inner: list[KeyTable],
+        sample_of: Callable[[Chunk, int, int], KeyTable],
+        merge: Callable[[Iterable[KeyTable], int, int], KeyTable],
+        inside: KeyTable,
         edges: list[KeyTable],
         limit: int,
-        with_maxima: bool = False,
     ) -> BoundedTable:
-        threshold = min((part.threshold for part in inner + edges), default=HASH_RANGE)
-        return BoundedTable.of(
-            [of_tail(threshold, limit), *inner], edges, self.span, limit, with_maxima=with_maxima
-        )
+        threshold = min([inside.threshold, *(edge.threshold for edge in edges)])
+
+        def of_pieces() -> Iterator[KeyTable]:
+            bound = threshold
+            for piece in self._tail:
+                yield (sample := sample_of(piece, bound, limit))
+                bound = min(bound, sample.threshold)
+
+        inside = merge(chain(of_pieces(), [inside]), self._piece, limit)
+        return self._kept(BoundedTable.of(inside, edges, self.span, self._piece, limit))
+
+    def _kept(self, keys: BoundedTable) -> BoundedTable:
+        self.bytes += 4 * keys.table.sums.nbytes  # With its hashes, and what estimators derive from it.
+        pause_point()
+        return keys
+
+    def _heavy_inside(self, wanted: Hashes | None = None) -> Iterator[Heavy]:
+        for piece in self._tail:
+            keys = piece.keys
+            yield Heavy.exact(keys.smallest() if wanted is None else keys.table(keys.find(wanted)))
+        for part in self.inner:
+            yield part.heavy_keys if wanted is None else part.heavy_keys.among(wanted)
 
     @cached_property
     def _decoded(self) -> list[KeyTable]:
@@ -263,22 +310,33 @@ class View:
     def _decode_apart(self) -> list[KeyTable]:
         """Each series may have few enough keys to give them all, though their sum has too many."""
         parts = []
-        for series in self.series:
-            parts.append(View.of([series], self.extent, self.seed)._decode())
+        for series in paced(self.series):
+            parts.append(self._alone(series)._decode())
             if not all(keys.complete for keys in parts[-1]):
                 return []
-        return [table.merge(alike) for alike in zip_longest(*parts, fillvalue=table.EMPTY)]
+        return [merged(alike, self._piece) for alike in zip_longest(*parts, fillvalue=table.EMPTY)]
 
     def _decode(self) -> list[KeyTable]:
-        arrivals = [levels.listed(*keys) for keys in self.tail.weighted_keys]
-        return [
-            levels.decode(
-                [part.levels[kind] for part in self.inner if kind < len(part.levels)],
-                arrivals[kind] if kind < len(arrivals) else table.EMPTY,
-                self.seed,
+        return [self._decode_kind(kind) for kind in range(2 if self.uncertain else 1)]
+
+    def _decode_kind(self, kind: int) -> KeyTable:
+        parts = [part.levels[kind] for part in self.inner if kind < len(part.levels)]
+        arrivals = (keys for piece in self._tail for keys in piece.weighted_keys[kind : kind + 1])
+        if parts:
+            expect_rows(self.k, 8 * cells.CELL_WORDS * 4)
+        if (
+            self._tail.whole is not None
+            and sum(part.cells.size + len(part.sparse) for part in parts) < 32 * self._piece
+        ):
+            return levels.decode(
+                parts, next((levels.listed(*keys) for keys in arrivals), table.EMPTY), self._seed
             )
-            for kind in range(2 if self.uncertain else 1)
-        ]
+        total = Levels.empty(self.k)
+        for keys in arrivals:
+            total = total.plus(*keys, in_place=True)
+        for start in paced(range(0, len(parts), 8)):
+            total = Levels.merge([total, *parts[start : start + 8]], self.k)
+        return levels.decode([total], table.EMPTY, self._seed)
 
     @cached_property
     def _decoded_sample(self) -> BoundedTable | None:
@@ -291,16 +349,16 @@ class View:
             # Millions of tuples of one key wrap around to a large negative weight.
             log_absence = np.where(log_absence < -(2.0**17), -log_absence, log_absence)
             parts.append(keys.with_sums(np.hstack([np.zeros_like(log_absence), log_absence])))
-        keys = table.merge(parts)
-        return BoundedTable(keys) if keys.threshold > self.akmv_sample.table.threshold else None
+        keys = merged(parts, self._piece)
+        return self._kept(BoundedTable(keys)) if keys.threshold > self.akmv_sample.table.threshold else None
 
 
-def _summaries_in(series: Sequence[Series], span: TimeSpan) -> tuple[list[Summary], list[Summary]]:
+def summaries_in(series: Sequence[SeriesVersion], span: TimeSpan) -> tuple[list[Summary], list[Summary]]:
     """Those wholly inside, and those that an edge cuts."""
     if span == ALL_TIME:
-        return [one.folded.whole for one in series if one.folded.whole.last >= 0], []
+        return [one.folded.whole for one in paced(series) if one.folded.whole.last >= 0], []
     (start, end), inner, edges = span, [], []
-    for one in series:
+    for one in paced(series):
         for pane in one.folded.panes:
             if pane.first >= start and pane.last < end:
                 inner.append(pane)
@@ -309,12 +367,5 @@ def _summaries_in(series: Sequence[Series], span: TimeSpan) -> tuple[list[Summar
     return inner, edges
 
 
-def _limit_for(samples: Sequence[KeyTable], limit: int) -> int:
-    """No limit where nothing was lost so far, so that the answer can be exact."""
-    return NO_LIMIT if all(sample.complete for sample in samples) else limit
-
-
-def tail_of(series: Sequence[Series], end: int) -> Chunk:
-    """Their tails' updates from before `end`."""
-    tails = series[0].tails
-    return Chunk(tails.tape, tails.picks(np.array([one.slot for one in series]))).between(ALL_TIME.start, end)
+def _rows_in(series: SeriesVersion, span: TimeSpan) -> int:
+    return sum(len(part.sample) for part in chain(*summaries_in([series], span)))

@@ -67,9 +67,7 @@ def jaccard(scope: Scope, left: SetExpression, right: SetExpression) -> Estimate
 
 
 def presence_frame(scope: Scope, keys: SetExpression) -> Frame:
-    return Frame.of_samples(
-        scope, {view: view.presence_sample for view in scope.in_time(views_needed(scope, keys))}
-    )
+    return Frame.of_samples(scope, {view: view.presence_sample for view in views_needed(scope, keys)})
 
 
 def _distinct(scope: Scope, keys: SetExpression) -> _Counted:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from sketchd.db.reader.merging import union_of
 from sketchd.db.reader.view import View
 from sketchd.query.estimators.counts import count, total_cumulant
 from sketchd.query.estimators.distinct import distinct, nonzero_keys
@@ -16,7 +17,7 @@ from sketchd.query.statistics.key_sum import key_sum
 from sketchd.query.statistics.known import Known
 from sketchd.query.statistics.overlap import regions_of, share_tuples
 from sketchd.query.statistics.span import Span
-from sketchd.sketches import ams, table
+from sketchd.sketches import ams
 from sketchd.sketches.arrays import Floats
 
 
@@ -149,12 +150,12 @@ def _sketched_join(scope: Scope, left: SetExpression, right: SetExpression) -> E
 
 def _inner_product(left: View, right: View, confidence: float) -> Estimate:
     """Known keys multiply exactly. The sketches cover only what is left, so skew costs no accuracy."""
-    sides = Known.of(left), Known.of(right)
+    sides = Known(left), Known(right)
     width = min(side.ams_width for side in sides)
     if sides[0].is_diffuse(width) and sides[1].is_diffuse(width):
         known, lefts, rights = 0.0, left.ams(width)[None], right.ams(width)[None]
     else:
-        hashes = table.union([side.hashes for side in sides])
+        hashes = union_of([side.hashes for side in sides])
         counts = [side.expected(hashes) for side in sides]
         known = float((counts[0] * counts[1]).sum())
         if left.sample.table.complete and right.sample.table.complete:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sketchd.db.reader.edges import Bounds
+from sketchd.db.reader.merging import union_of
 from sketchd.db.reader.view import View
 from sketchd.model.messages import spell
 from sketchd.native.hashing import hash_key
@@ -20,6 +21,7 @@ from sketchd.query.statistics.span import Span
 from sketchd.sketches import table
 from sketchd.sketches.arrays import Hashes, Integers
 from sketchd.sketches.chunk import GROUP
+from sketchd.work.pacing import paced
 
 _ROUNDING = 1e-9
 
@@ -39,7 +41,7 @@ def contains(scope: Scope, keys: SetExpression, key: str) -> Estimate:
     if all(hashes[0] < view.presence_sample.table.threshold for view in views):
         frame = Frame(scope, hashes, lambda view: view.presence_sample.at(hashes))
     else:
-        frame = Frame(scope, hashes, lambda view: Known.of(view).bounds(hashes))
+        frame = Frame(scope, hashes, lambda view: Known(view).bounds(hashes))
     estimate = _at(frame.presence(keys).map(lambda chance: chance.round(10)), 0)
     if estimate.low == 0 and estimate.high == 1 and not any(view.edges for view in views):
         scope.warn(
@@ -53,30 +55,30 @@ def topk(scope: Scope, limit: int, keys: SetExpression, by_variance: str | None 
     """Candidates are scored afresh, so a key that was deleted leaves the list."""
     scope.refuse_lean()
     views = views_needed(scope, keys)
-    candidates = table.union([Known.of(view).hashes for view in views])
-    frame = Frame(scope, candidates, lambda view: Known.of(view).bounds(candidates))
+    candidates = union_of([Known(view).hashes for view in views])
+    frame = Frame(scope, candidates, lambda view: Known(view).bounds(candidates))
     scores = frame.cumulants(keys, 2 if by_variance else 1)[-1]
     if by_variance and not scope.is_uncertain(keys):
         scope.warn("no update here is uncertain, so no key has a variance")
     order = np.argsort(-scores.mid, kind="stable")
     top = order[: min(limit, np.count_nonzero(scores.mid > 0))]
-    unlisted = sum(Known.of(scope.views[selector]).floor for selector in selectors_in(keys))
+    unlisted = sum(Known(scope.views[selector]).floor for selector in selectors_in(keys))
     best_left_out = max(unlisted, scores.high[order[len(top) :]].max(initial=0))
     if unlisted and (len(top) < limit or scores.mid[top[-1]] < unlisted):
         cause = "after heavy deletion, " if any(view.has_deletions for view in views) else ""
         scope.warn(f"{cause}`topk` may miss keys that weigh up to {unlisted:.0f}; a larger k lowers that")
-    return _leaders(views, candidates[top], [_at(scores, row) for row in top], best_left_out)
+    return _leaders(views, candidates[top], [_at(scores, row) for row in paced(top)], best_left_out)
 
 
 def sample(scope: Scope, limit: int, keys: SetExpression) -> list[Ranked]:
     """The keys with the smallest hashes, which are an even draw."""
     views = views_needed(scope, keys)
-    frame = Frame.of_samples(scope, {view: view.sample for view in scope.in_time(views)})
+    frame = Frame.of_samples(scope, {view: view.sample for view in views})
     counts = frame.counts(keys)
     drawn = np.flatnonzero(counts.mid > 0)[:limit]
     if len(drawn) < limit and frame.rate < 1:
         scope.warn(f"the sketches hold only {len(drawn)} keys of this set; a larger k would hold more")
-    return _ranked(views, frame.hashes[drawn], [_at(counts, row) for row in drawn])
+    return _ranked(views, frame.hashes[drawn], [_at(counts, row) for row in paced(drawn)])
 
 
 def examples(scope: Scope, limit: int, keys: SetExpression) -> list[str]:
@@ -96,8 +98,8 @@ def spreaders(scope: Scope, limit: int, keys: SetExpression) -> list[Ranked]:
             "`spreaders` takes a selector or a union of them, since other operators lose the groups"
         )
     views = views_needed(scope, keys)
-    frame = Frame.of_samples(scope, {view: view.pairs for view in scope.in_time(views)})
-    if not any(series.state["grouped"] for view in views for series in view.series):
+    frame = Frame.of_samples(scope, {view: view.pairs for view in views})
+    if not any(series.state.grouped for view in views for series in view.series):
         scope.warn("no update here has a group; send one with `g=`")
     chance = frame.presence(keys).map(lambda values: values.round(10))
     groups, members = np.unique(_groups_of(frame.hashes, views), return_inverse=True)
@@ -115,7 +117,7 @@ def spreaders(scope: Scope, limit: int, keys: SetExpression) -> list[Ranked]:
         intervals.selected_total(
             chance.take(by_group[starts[group] : starts[group + 1]]), frame.rate, scope.confidence, int(many)
         )
-        for group, many in zip(top, rivals, strict=True)
+        for group, many in paced(zip(top, rivals, strict=True))
     ]
     left_out = np.delete(np.bincount(members, chance.high, len(groups)), top)
     return _leaders(views, groups[top].view(np.uint64), estimates, left_out.max(initial=0))
@@ -130,7 +132,7 @@ def _groups_of(pairs: Hashes, views: Sequence[View]) -> Integers:
 
 
 def _hashed(scope: Scope, key: str) -> Hashes:
-    return np.array([hash_key(key.encode(), scope.context.cache.seed)], np.uint64)
+    return np.array([hash_key(key.encode(), scope.context.version.seed)], np.uint64)
 
 
 def _cumulant_of_key(scope: Scope, keys: SetExpression, key: str, order: int) -> Estimate:
@@ -141,10 +143,10 @@ def _cumulant_of_key(scope: Scope, keys: SetExpression, key: str, order: int) ->
     def cumulant(fields_of: Callable[[View], Bounds]) -> Estimate:
         return _at(Frame(scope, hashes, fields_of).signed_cumulants(keys, order)[-1], 0)
 
-    if (sure := cumulant(lambda view: Known.of(view).bounds(hashes))).exact:
+    if (sure := cumulant(lambda view: Known(view).bounds(hashes))).exact:
         return sure
     confidence = 1 - (1 - scope.confidence) / len(scope.views_in(keys))
-    return cumulant(lambda view: Known.of(view).narrowed(hashes, confidence))._replace(exact=False)
+    return cumulant(lambda view: Known(view).narrowed(hashes, confidence))._replace(exact=False)
 
 
 def _at(span: Span, row: int) -> Estimate:
@@ -157,7 +159,7 @@ def _texts(views: Sequence[View], hashes: Hashes) -> list[str | None]:
     for view in views:
         if len(found) < len(wanted):
             found |= view.texts(wanted).by_hash()
-    return [spell(found[key]) if key in found else None for key in hashes.tolist()]
+    return [spell(found[key]) if key in found else None for key in paced(hashes.tolist())]
 
 
 def _ranked(views: Sequence[View], hashes: Hashes, estimates: Sequence[Estimate]) -> list[Ranked]:

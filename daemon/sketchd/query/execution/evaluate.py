@@ -2,26 +2,31 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sized
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from msgspec import UNSET
 
+from sketchd.db.reader.cache import MOST_VIEW_BYTES
 from sketchd.model.batch import Labels
 from sketchd.model.messages import UNBOUNDED, Row
 from sketchd.query.estimators.keys import examples
 from sketchd.query.estimators.methods import method_of
 from sketchd.query.execution.grouping import Grouping, is_warming_up, project, warn_about_windows
+from sketchd.query.execution.limits import ROW_BYTES
 from sketchd.query.execution.rounding import allowing_for_rounding
-from sketchd.query.execution.scope import Context
+from sketchd.query.execution.scope import Context, Scope
 from sketchd.query.functions import FUNCTIONS
 from sketchd.query.language import syntax
 from sketchd.query.language.syntax import Call, Comparator, Condition, SetExpression, Value
-from sketchd.query.statistics.estimate import BINARY, UNARY, Estimate
+from sketchd.query.statistics.estimate import BINARY, UNARY, Estimate, Ranked
 from sketchd.query.statistics.intervals import normal_quantile
 from sketchd.query.statistics.span import COMPARATORS, outcomes
+from sketchd.work.pacing import on_a_thread_if_long, paced, take_bytes
+
+Found = TypeVar("Found", bound=Sized)
 
 
 class Cell(NamedTuple):
@@ -56,27 +61,37 @@ class ResultTable:
 def evaluate(context: Context, root: Value | Condition) -> list[Row]:
     with np.errstate(over="ignore", invalid="ignore"):  # Such a result becomes null.
         table = _table(context, root)
-    context.limits.check(len(table.cells))
+    context.cost.check_rows(len(table.cells))
     if any(math.isinf(cell.estimate.high - cell.estimate.low) for cell in table.cells.values()):
         context.warnings["an interval is open at one end, as where a divisor may be 0"] = None
     z, is_condition = normal_quantile(context.confidence), isinstance(root, Condition)
-    return [_row(labels, cell, z, table.keyed, is_condition) for (labels, _), cell in table.cells.items()]
+    return [
+        _row(labels, cell, z, table.keyed, is_condition) for (labels, _), cell in paced(table.cells.items())
+    ]
 
 
-def example_keys(context: Context, root: Value | Condition, labels: Labels, limit: int) -> list[str]:
-    """Keys of the set behind the leftmost function, in the row with these labels."""
+def example_keys(
+    context: Context, root: Value | Condition, rows: Iterable[Labels], limit: int
+) -> Iterator[list[str]]:
+    """Keys of the set behind the leftmost function, in each row with these labels."""
     for call in (node for node in syntax.walk(root) if isinstance(node, Call)):
-        sets = [argument for argument in call.arguments if isinstance(argument, SetExpression)]
-        if not sets:
-            continue
-        if not FUNCTIONS[call.name].has_examples:
-            return []
-        scope = Grouping(context, call, _needs_panes(call)).scope_for(labels)
-        if not warn_about_windows(scope) and call.using:
+        if sets := [argument for argument in call.arguments if isinstance(argument, SetExpression)]:
+            if not FUNCTIONS[call.name].has_examples:
+                break
+            grouping = Grouping(context, call, _needs_panes(call))
+            return (_examples(grouping.scope_for(labels), sets, limit) for labels in rows)
+    return ([] for _ in rows)
+
+
+def _examples(scope: Scope, sets: list[SetExpression], limit: int) -> list[str]:
+    def draw() -> list[str]:
+        if not warn_about_windows(scope) and scope.call.using:
             return []  # The sketches that keep keys do not reach as far back as the named one.
-        keys = sets[0] if len(sets) == 1 else syntax.SetChain(sets[0], (("&", sets[1]),))
-        return examples(scope, limit, keys)
-    return []
+        return examples(
+            scope, limit, sets[0] if len(sets) == 1 else syntax.SetChain(sets[0], (("&", sets[1]),))
+        )
+
+    return _within(scope, draw)
 
 
 def _table(context: Context, node: Value | Condition) -> ResultTable:
@@ -114,16 +129,9 @@ def _call(context: Context, call: Call) -> ResultTable:
     cells: dict[RowId, Cell] = {}
     rows = grouping.rows()
     for labels in rows:
-        context.limits.check(max(len(rows), len(cells)))
-        context.cache.trim()  # Or a query with many rows would hold the merged windows of them all.
+        context.cost.check_rows(max(len(rows), len(cells)))
         scope = grouping.scope_for(labels)
-        result = estimator(scope, *call.arguments)
-        intact, warming_up = warn_about_windows(scope, needs_panes), is_warming_up(scope)
-        for key_hash, key, estimate in result if isinstance(result, list) else [(None, None, result)]:
-            figure = allowing_for_rounding(estimate, scope)
-            cells[labels, key_hash] = Cell(
-                figure if intact else figure._replace(exact=False), key, warming_up
-            )
+        cells |= _within(scope, functools.partial(_cells, scope, estimator, labels, needs_panes))
 
     @functools.cache
     def absent() -> Cell:
@@ -136,6 +144,34 @@ def _call(context: Context, call: Call) -> ResultTable:
     if not cells:
         absent()  # A function that cannot be answered is refused even when it has no rows.
     return ResultTable(cells, absent, grouping.carried, function.lists_keys, bool(call.by))
+
+
+def _cells(
+    scope: Scope, estimator: Callable[..., Estimate | list[Ranked]], labels: Labels, needs_panes: bool
+) -> dict[RowId, Cell]:
+    result = estimator(scope, *scope.call.arguments)
+    intact, warming_up = warn_about_windows(scope, needs_panes), is_warming_up(scope)
+    cells: dict[RowId, Cell] = {}
+    for key_hash, key, estimate in paced(result) if isinstance(result, list) else [(None, None, result)]:
+        figure = allowing_for_rounding(estimate, scope)
+        cells[labels, key_hash] = Cell(figure if intact else figure._replace(exact=False), key, warming_up)
+    return cells
+
+
+def _within(scope: Scope, job: Callable[[], Found]) -> Found:
+    """Works out one row. All that the query holds afterwards is what it found."""
+    cost = scope.context.cost
+    held = cost.bytes
+
+    def attempt() -> Found:
+        cost.give_back_to(held)
+        return job()
+
+    found = on_a_thread_if_long(attempt)
+    cost.found_rows(len(found))
+    most_bytes = min(MOST_VIEW_BYTES, cost.limits.max_bytes / 4)
+    scope.context.version.views.trim(list(scope.used.values()), most_bytes)
+    return found
 
 
 def _needs_panes(call: Call) -> bool:
@@ -159,15 +195,17 @@ def _paired(left: ResultTable, right: ResultTable, operation: Callable[[Cell, Ce
         if not coarser.labels <= finer.labels:
             rows = [
                 (labels, key)
-                for labels, _ in coarser.cells
-                for own, key in rows
+                for labels, _ in paced(coarser.cells)
+                for own, key in paced(rows)
                 if own == project(labels, finer.labels)
             ]
     elif coarser.grouped or coarser.keyed:
-        paired = {coarser.own_id(row) for row in rows}
+        paired = {coarser.own_id(row) for row in paced(rows)}
         rows += [row for row in coarser.cells if row not in paired]
+    take_bytes(ROW_BYTES * len(rows) // 4)  # Cells alone, which are the small part of a row.
     cells = {
-        row: combined(left.cell_for(row), right.cell_for(row)) for row in sorted(rows, key=lambda row: row[0])
+        row: combined(left.cell_for(row), right.cell_for(row))
+        for row in paced(sorted(rows, key=lambda row: row[0]))
     }
     # A side without `by` has its one row whatever is absent from the other.
     absent = combined(

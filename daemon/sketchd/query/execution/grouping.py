@@ -3,23 +3,23 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from sketchd.db.catalog.streams import Stream
-from sketchd.db.head.series import Series
-from sketchd.db.reader.view import ALL_TIME, Extent, View
+from sketchd.db.reader.edges import ALL_TIME, Extent
+from sketchd.db.reader.version import SeriesVersion, StreamVersion, unknown_stream
+from sketchd.db.reader.view import View
 from sketchd.model.batch import Labels
 from sketchd.model.durations import format_duration
-from sketchd.model.messages import SketchdError
 from sketchd.query.execution.scope import Context, Scope
 from sketchd.query.execution.windows import extent_of
 from sketchd.query.language.syntax import Call, Last, Selector, Sliding, selectors_in
 from sketchd.sketches import weights
+from sketchd.work.pacing import paced
 
 
 @dataclass(frozen=True)
 class _Selection:
-    stream: Stream
+    stream: StreamVersion
     extent: Extent
-    groups: dict[Labels, list[Series]]
+    groups: dict[Labels, list[SeriesVersion]]
     carried: frozenset[str]
     """The labels of `by` that some of its series have. It joins every value of the others."""
 
@@ -38,32 +38,31 @@ class Grouping:
         rows: set[Labels] = set()
         for selection in sorted(selections, key=lambda selection: -len(selection.carried)):
             # A group that joins rows with more labels needs no row of its own.
-            joined = {project(row, selection.carried) for row in rows}
+            joined = {project(row, selection.carried) for row in paced(rows)}
             rows |= selection.groups.keys() - joined
         return sorted(rows)
 
     def scope_for(self, row: Labels | None) -> Scope:
         """With no row, every selector is empty."""
         # Nothing that an empty stand-in would warn of is true of the data.
-        context, views = self._context.quiet() if row is None else self._context, {}
+        context = self._context.quiet() if row is None else self._context
+        streams = {selector: selection.stream for selector, selection in self._selections.items()}
+        scope = Scope(context, self._call, streams)
         for selector, selection in self._selections.items():
             series = [] if row is None else selection.groups.get(project(row, selection.carried), [])
-            context.limits.check()
-            views[selector] = context.cache.get(series, selection.extent)
-        streams = {selector: selection.stream for selector, selection in self._selections.items()}
-        return Scope(context, self._call, streams, views)
+            scope.views[selector] = scope.view_of(series, selection.extent)
+        return scope
 
     def _select(self, selector: Selector) -> _Selection:
         context, by = self._context, frozenset(self._call.by)
-        try:
-            stream = context.registry.get(selector.stream)
-        except SketchdError as error:
+        version, name = context.version, selector.stream
+        if name in version.missing:
             if not context.missing_ok:
-                raise SketchdError(error.code, error.message, selector.position) from None
-            context.warnings[f"the stream `{selector.stream}` does not exist, so it counts as empty"] = None
-            stream = context.registry.stream_for(selector.stream)
+                raise unknown_stream(name, version.other_names, selector.position)
+            context.warnings[f"the stream `{name}` does not exist, so it counts as empty"] = None
+        stream = version.streams.get(name) or version.missing[name]
         groups = defaultdict(list)
-        for labels, series in stream.series.items():
+        for labels, series in paced(stream.series.items()):
             if not selector.matchers or all(
                 matcher.accepts(dict(labels).get(matcher.label, "")) for matcher in selector.matchers
             ):
@@ -94,6 +93,11 @@ def warn_about_windows(scope: Scope, needs_panes: bool = True) -> bool:
         name = selector.stream
         if not view.series:
             continue
+        if any(series.folded.incomplete for series in paced(view.series)):
+            scope.warn(
+                f"a fault kept some updates of `{name}` out of its sketches, so the figures may be off"
+            )
+            whole = False
         if view.extent == ALL_TIME:
             if _has_negative_counts(view):
                 scope.warn(f"some keys of `{name}` have a negative count: more was deleted than inserted")
@@ -114,7 +118,7 @@ def warn_about_windows(scope: Scope, needs_panes: bool = True) -> bool:
 def _was_forgotten(view: View) -> bool:
     if view.span != ALL_TIME:
         return any(max(view.span.start, 0) <= series.folded.forgotten_until for series in view.series)
-    return any(series.rows_kept < min(view.extent[0], series.state["updates"]) for series in view.series)
+    return any(series.rows_kept < min(view.extent[0], series.state.updates) for series in paced(view.series))
 
 
 def _has_negative_counts(view: View) -> bool:

@@ -1,33 +1,83 @@
-"""What one query may cost."""
+"""What queries may cost."""
 
+import contextlib
 import math
-import time
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from sketchd.db.budget import MemoryBudget
+from sketchd.model.display import format_bytes
 from sketchd.model.messages import SketchdError
+from sketchd.work import pacing
+
+ROW_BYTES = 1000
 
 
 @dataclass
 class QueryLimits:
-    """None apply unless they are set. An engine answers one query at a time, so one deadline does."""
+    """None apply unless they are set. Time and memory hold only for a query that runs as `Work`."""
 
     max_rows: float = math.inf
     max_seconds: float = math.inf
     """Of processor time, so that a busy machine refuses no more than an idle one."""
+    max_bytes: float = math.inf
+    """For all queries under way together. The one that holds most gives way."""
     refused: Counter[str] = field(default_factory=Counter)
-    _deadline: float = math.inf
+    budget: MemoryBudget = field(default_factory=lambda: MemoryBudget(0))
+    running: set["Cost"] = field(default_factory=set)
 
-    def begin(self) -> None:
-        self._deadline = time.thread_time() + self.max_seconds
 
-    def check(self, rows: int = 0) -> None:
-        """Call it between the steps of a query, with the rows so far."""
-        if rows > self.max_rows:
-            self._refuse("max_rows", f"the result has more than {self.max_rows} rows")
-        if time.thread_time() > self._deadline:
-            self._refuse("max_query_time", f"the query took more than {self.max_seconds:g} s")
+class Cost:
+    """What one query has used so far."""
+
+    def __init__(self, limits: QueryLimits) -> None:
+        self.limits = limits
+        self.bytes = 0
+        self._row_bytes = 0
+        self._deadline = pacing.seconds_worked() + limits.max_seconds
+
+    @contextlib.contextmanager
+    def counting(self) -> Iterator[None]:
+        self.limits.running.add(self)
+        try:
+            with pacing.limited(self):
+                yield
+        finally:
+            self.limits.running.remove(self)
+            self.give_back_to(0)
+
+    def check_rows(self, rows: int) -> None:
+        if rows > self.limits.max_rows:
+            self._refuse("max_rows", f"the result has more than {self.limits.max_rows} rows")
+
+    def check_time(self) -> None:
+        if pacing.seconds_worked() > self._deadline:
+            self._refuse("max_query_time", f"the query took more than {self.limits.max_seconds:g} s")
+
+    def take_bytes(self, size: int) -> None:
+        self.bytes += size
+        sizes = self._report()
+        if size >= 0 and sum(sizes) > self.limits.max_bytes and self.bytes >= max(sizes):
+            others = "" if self.bytes > self.limits.max_bytes else ", with the others under way,"
+            most = format_bytes(int(self.limits.max_bytes))
+            self._refuse("max_query_memory", f"the query{others} needs more than {most}")
+
+    def found_rows(self, rows: int) -> None:
+        """The working memory that they took is free again."""
+        self._row_bytes += ROW_BYTES * rows
+        self.bytes = self._row_bytes
+        self.take_bytes(0)
+
+    def give_back_to(self, size: int) -> None:
+        self.bytes = size
+        self._report()
+
+    def _report(self) -> list[int]:
+        sizes = [cost.bytes for cost in self.limits.running.copy()]  # A copy, since any thread may call.
+        self.limits.budget.query_bytes = sum(sizes)
+        return sizes
 
     def _refuse(self, limit: str, cause: str) -> None:
-        self.refused[limit] += 1
+        self.limits.refused[limit] += 1
         raise SketchdError("query_too_large", f"{cause}, the limit `{limit}`; ask for less at once")

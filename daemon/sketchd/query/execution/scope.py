@@ -1,70 +1,31 @@
 """What an estimator is given: the views of one row of one function call, and a place for warnings."""
 
-from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from sketchd.db.catalog.streams import Catalog, Stream
-from sketchd.db.head.series import Series
-from sketchd.db.reader.interiors import Interiors
-from sketchd.db.reader.view import ALL_TIME, Extent, LastUpdates, View, tail_of
+from sketchd.db.reader.edges import ALL_TIME, Extent
+from sketchd.db.reader.version import SeriesVersion, StreamVersion, Version
+from sketchd.db.reader.view import View
 from sketchd.db.settings import MAX_K
 from sketchd.model.messages import SketchdError
-from sketchd.query.execution.limits import QueryLimits
+from sketchd.query.execution.limits import Cost
 from sketchd.query.language.syntax import Call, Selector, SetExpression, selectors_in
 from sketchd.sketches.arrays import power_of_two_from
-from sketchd.sketches.chunk import Chunk
+from sketchd.work.pacing import pause_point
 
 _FEW_SAMPLES = 100
 _ENOUGH_SAMPLES = 400  # Gives about 10% at 95% confidence.
-_MOST_CACHED_VIEWS = 256
-
-
-class ViewCache:
-    """Lets queries share merged windows. Its owner decides for how long they may miss new updates."""
-
-    def __init__(self, seed: int, interiors: Interiors) -> None:
-        self.seed = seed
-        self._interiors = interiors
-        self._views: OrderedDict[tuple[tuple[Series, ...], Extent], tuple[int, View]] = OrderedDict()
-        self._tails: dict[tuple[tuple[Series, ...], int, int], Chunk] = {}
-
-    def get(self, series: Sequence[Series], extent: Extent) -> View:
-        key, revision = (tuple(series), extent), sum(one.revision for one in series)
-        cached = self._views.pop(key, None)
-        if not cached or cached[0] != revision:
-            if cached:
-                cached[1].release()
-            tail = self._tail(key[0], extent, revision)
-            cached = revision, View.of(series, extent, self.seed, tail, self._interiors)
-        self._views[key] = cached
-        return cached[1]
-
-    def trim(self, most: int = _MOST_CACHED_VIEWS) -> None:
-        """Between queries only: within one, equal selectors must get the same view."""
-        while len(self._views) > most:
-            _, (_, view) = self._views.popitem(last=False)
-            view.release()
-            self._tails.clear()
-
-    def _tail(self, series: tuple[Series, ...], extent: Extent, revision: int) -> Chunk | None:
-        if not series or isinstance(extent, LastUpdates):
-            return None
-        if (series, extent.end, revision) not in self._tails:
-            self._tails[series, extent.end, revision] = tail_of(series, extent.end)
-        return self._tails[series, extent.end, revision]
 
 
 @dataclass
 class Context:
     """What all parts of one answer share."""
 
-    registry: Catalog
-    cache: ViewCache
+    version: Version
     now: int
     confidence: float
     missing_ok: bool
-    limits: QueryLimits
+    cost: Cost
     warnings: dict[str, None] = field(default_factory=dict)
     """An ordered set."""
 
@@ -77,8 +38,10 @@ class Context:
 class Scope:
     context: Context
     call: Call
-    streams: dict[Selector, Stream]
-    views: dict[Selector, View]
+    streams: dict[Selector, StreamVersion]
+    views: dict[Selector, View] = field(default_factory=dict)
+    used: dict[tuple[tuple[SeriesVersion, ...], Extent], View] = field(default_factory=dict)
+    """So that equal selectors get the same view, whatever leaves the cache meanwhile."""
 
     @property
     def confidence(self) -> float:
@@ -88,14 +51,11 @@ class Scope:
         """Each distinct view once."""
         return list(dict.fromkeys(self.views[selector] for selector in selectors_in(sets)))
 
-    def in_time(self, views: Iterable[View]) -> Iterator[View]:
-        """For a loop that merges each view, which is where a query's time goes."""
-        for view in views:
-            self.context.limits.check()
-            yield view
-
-    def view_of(self, series: Sequence[Series], extent: Extent) -> View:
-        return self.context.cache.get(series, extent)
+    def view_of(self, series: Sequence[SeriesVersion], extent: Extent) -> View:
+        if (key := (tuple(series), extent)) not in self.used:
+            pause_point()
+            self.used[key] = self.context.version.views.get(series, extent)
+        return self.used[key]
 
     def with_views(self, changed: Callable[[View], View]) -> "Scope":
         return replace(self, views={selector: changed(view) for selector, view in self.views.items()})

@@ -3,16 +3,15 @@
 import math
 from datetime import date, timedelta
 
-from sketchd.db.catalog.streams import Stream
 from sketchd.db.panes.calendar import day_of, midnight
-from sketchd.db.reader.edges import TimeSpan
-from sketchd.db.reader.view import ALL_TIME, Extent, LastUpdates
+from sketchd.db.reader.edges import ALL_TIME, Extent, LastUpdates, TimeSpan
+from sketchd.db.reader.version import StreamVersion
 from sketchd.model.durations import DAY, HOUR, MINUTE, format_duration
 from sketchd.model.messages import SketchdError
 from sketchd.query.language.syntax import Calendar, Last, Selector, Sliding
 
 
-def extent_of(selector: Selector, stream: Stream, now: int, limited: bool = True) -> Extent:
+def extent_of(selector: Selector, stream: StreamVersion, now: int, limited: bool = True) -> Extent:
     """If `limited`, refuses a window that reaches past what the stream keeps."""
     window, layout = selector.window, stream.layout
     if window is None:

@@ -46,6 +46,10 @@ class Query:
         return frozenset(selector.stream for selector in syntax.selectors_in(self.root))
 
     @functools.cached_property
+    def uses_bloom(self) -> bool:
+        return any(isinstance(node, syntax.Call) and node.using == "bloom" for node in syntax.walk(self.root))
+
+    @functools.cached_property
     def shortest_window(self) -> float | None:
         """In seconds, of the sliding windows."""
         lengths = [window.length for window in self._windows if isinstance(window, Sliding)]

@@ -5,16 +5,19 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from sketchd.db.reader.edges import shares_inside
+from sketchd.db.reader.merging import expect_rows
 from sketchd.db.reader.view import View
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import Selector
 from sketchd.query.statistics.frame import Frame
 from sketchd.query.statistics.key_sum import key_sum
 from sketchd.query.statistics.span import Span
-from sketchd.sketches import buckets, table
+from sketchd.sketches import buckets
 from sketchd.sketches.arrays import Floats, Integers, Mask
 from sketchd.sketches.table import KeyTable
 from sketchd.sketches.weights import CERTAIN
+
+_BIN_BYTES = 200  # With the copies that sorting and summing take.
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,7 @@ def bins_of(scope: Scope, selector: Selector) -> Bins:
 
 def _from_keys(values: Floats, frame: Frame, selector: Selector) -> Bins:
     counts = frame.counts(selector)
+    expect_rows(len(values), _BIN_BYTES)
     none, everywhere = np.zeros(len(values)), np.ones(len(values), np.bool_)
     return Bins(
         least=values,
@@ -100,13 +104,14 @@ def _from_keys(values: Floats, frame: Frame, selector: Selector) -> Bins:
 
 def _buckets_in(view: View) -> KeyTable:
     """Prorated at the edges. Four more sums hold what straddles them: in and out, in full and prorated."""
-    parts = [view.tail.buckets, *(part.buckets for part in view.inner)]
-    for edge in (part.buckets for part in view.edges if len(part.buckets)):
-        shares = shares_inside(edge.maxima, *view.span)[:, None]
-        straddling = edge.sums[:, 0::3] * (shares < 1)
-        sums = np.hstack([edge.sums * shares, straddling, straddling * shares])
-        parts.append(KeyTable(edge.hashes, sums, edge.maxima).take(shares[:, 0] > 0))
-    return table.merge(parts)
+    return view.buckets(_prorated(edge.buckets, view) for edge in view.edges if len(edge.buckets))
+
+
+def _prorated(edge: KeyTable, view: View) -> KeyTable:
+    shares = shares_inside(edge.maxima, *view.span)[:, None]
+    straddling = edge.sums[:, 0::3] * (shares < 1)
+    sums = np.hstack([edge.sums * shares, straddling, straddling * shares])
+    return KeyTable(edge.hashes, sums, edge.maxima).take(shares[:, 0] > 0)
 
 
 def _from_buckets(merged: KeyTable, most_concealed: float) -> Bins:

@@ -3,7 +3,6 @@
 Every estimator that samples comes through here, whichever sketch, window or series the keys came from.
 """
 
-import copy
 import itertools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -14,17 +13,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sketchd.db.reader.edges import BoundedTable, Bounds
+from sketchd.db.reader.merging import expect_rows, union_of
 from sketchd.db.reader.view import View
 from sketchd.native.hashing import HASH_RANGE
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import Having, Selector, SetChain, SetExpression, selectors_in, walk
 from sketchd.query.statistics.overlap import Region, regions_of, share_tuples
 from sketchd.query.statistics.span import Span
-from sketchd.sketches import table
 from sketchd.sketches.arrays import Hashes
-from sketchd.sketches.weights import CERTAIN, K1, K2, LOG_ABSENCE
+from sketchd.sketches.weights import CERTAIN, K1, K2, K4, LOG_ABSENCE
+from sketchd.work.pacing import paced, pause_point, take_bytes
 
 _MOST_SHARED_REGIONS = 8  # Each doubles the work.
+_WORKING_BYTES, _FIELD_BYTES = 32, 32  # For each key.
 _OVERDRAWN = "some keys have uncertain tuples and a negative certain count, so only bounds are known for them"
 
 
@@ -37,29 +38,32 @@ class Frame:
         self.rate = rate
         """The chance that a key had of being listed, if the list is a sample."""
         self._fields_of = fields_of
-        self._fields: dict[View, Bounds] = {}
-        self._certain_presence: dict[View, Span] = {}
+        self._fields: dict[int, Bounds] = {}
+        self._certain_presence: dict[int, Span] = {}
+        """Both by the view's id, since a view may keep them, and must not be kept by them."""
+        expect_rows(len(hashes), _WORKING_BYTES)
 
     @classmethod
     def of_samples(cls, scope: Scope, samples: Mapping[View, BoundedTable]) -> "Frame":
         """The samples' keys below the smallest threshold, where each of them knows every key."""
-        first, key = next(iter(samples)), (Frame, *map(id, samples.values()))
+        memo, key = next(iter(samples)).memo, (Frame, *map(id, samples.values()))
+        threshold = min(sample.table.threshold for sample in samples.values())
         # Queries over the same views share the alignment. It holds the samples, so their ids stay theirs.
-        if key not in first.memo:
-            threshold = min(sample.table.threshold for sample in samples.values())
+        if key not in memo:
             columns = [sample.hashes for sample in samples.values()]
-            hashes = columns[0] if len(columns) == 1 else table.union(columns, threshold)
-            first.memo[key] = cls(
-                scope, hashes, lambda view: samples[view].at(hashes), threshold / HASH_RANGE
-            )
-        frame: Frame = copy.copy(first.memo[key])
-        frame.scope = scope
+            hashes = columns[0] if len(columns) == 1 else union_of(columns, threshold)
+            memo[key] = list(samples.values()), hashes, {}, {}
+        _, hashes, fields, presence = memo[key]
+        frame = cls(scope, hashes, lambda view: samples[view].at(hashes), threshold / HASH_RANGE)
+        frame._fields, frame._certain_presence = fields, presence
         return frame
 
     def field(self, view: View, field: int) -> Span:
-        if view not in self._fields:
-            self._fields[view] = self._fields_of(view)
-        low, mid, high = self._fields[view]
+        if id(view) not in self._fields:
+            pause_point()
+            take_bytes(len(self.hashes) * _FIELD_BYTES * (K4 + 1 if view.uncertain else 1))
+            self._fields[id(view)] = self._fields_of(view)
+        low, mid, high = self._fields[id(view)]
         if field >= len(mid):
             return Span.of(np.zeros(len(self.hashes)))
         return Span.of(mid[field]) if low is high else Span(low[field], mid[field], high[field])
@@ -123,7 +127,7 @@ class Frame:
             counts = self.counts(keys.keys)
             return reduce(mul, (counts.passes(*test) for test in keys.tests), counts)
         counts = self.counts(keys.first)
-        for operator, operand in keys.steps:
+        for operator, operand in paced(keys.steps):
             other = self.counts(operand)
             if operator == "&":
                 counts = counts.map(np.minimum, other)
@@ -150,7 +154,7 @@ class Frame:
         cumulants = self.cumulants(
             SetChain(keys.first, keys.steps[:settled]) if settled else keys.first, order
         )
-        for operator, operand in keys.steps[settled:]:
+        for operator, operand in paced(keys.steps[settled:]):
             if operator == "|":
                 cumulants = list(map(add, cumulants, self.cumulants(operand, order)))
             elif operator == "-":
@@ -176,9 +180,9 @@ class Frame:
             view = self.scope.views[keys]
             if view.uncertain:
                 return self._chance(self.field(view, CERTAIN), log_absence_of(view))
-            if view not in self._certain_presence:
-                self._certain_presence[view] = self.field(view, CERTAIN).positive()
-            return self._certain_presence[view]
+            if id(view) not in self._certain_presence:
+                self._certain_presence[id(view)] = self.field(view, CERTAIN).positive()
+            return self._certain_presence[id(view)]
         if isinstance(keys, Having):
             return self.counts(keys).positive()
         by_counts = max(
@@ -188,7 +192,7 @@ class Frame:
             chance = self.counts(SetChain(keys.first, keys.steps[:by_counts])).positive()
         else:
             chance = self._presence(keys.first, log_absence_of)
-        for operator, operand in keys.steps[by_counts:]:
+        for operator, operand in paced(keys.steps[by_counts:]):
             other = self._presence(operand, log_absence_of)
             if operator == "|":
                 chance = chance.map(lambda left, right: left + right * (1 - left), other)
@@ -225,16 +229,16 @@ class Frame:
         surely = {holders: Span.of(np.where(logs[holders].high > 0, np.inf, 0)) for holders in shared}
         chances = [self._chance(none, logs[holders]) for holders in shared]
         private = {view: logs.get(frozenset([view]), none) if uses[view] == 1 else none for view in uses}
-        terms = []
-        for present in itertools.product((False, True), repeat=len(shared)):
+        total = none
+        for present in paced(itertools.product((False, True), repeat=len(shared))):
             given = dict(private)
             for holders in itertools.compress(shared, present):
                 given |= {view: given[view] + surely[holders] for view in holders}
             weights = (
                 chance if has_key else 1 - chance for chance, has_key in zip(chances, present, strict=True)
             )
-            terms.append(reduce(mul, weights, self._presence(keys, given.__getitem__)))
-        return reduce(add, terms).map(lambda values: np.minimum(values, 1)).settled()
+            total += reduce(mul, weights, self._presence(keys, given.__getitem__))
+        return total.map(lambda values: np.minimum(values, 1)).settled()
 
     def _log_absence(self, region: Region) -> Span:
         log_absence: Span = reduce(add, (self.field(view, LOG_ABSENCE) for view in region.added))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from sketchd.db.reader.merging import union_of
 from sketchd.db.reader.view import View
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import SetExpression
@@ -37,19 +38,19 @@ def key_sum(
     """
     scope.refuse_lean()
     views = views_needed(scope, *sets)
-    sample = Frame.of_samples(scope, {view: view.sample for view in scope.in_time(views)})
+    sample = Frame.of_samples(scope, {view: view.sample for view in views})
     terms = term(sample)
     if sample.rate == 1:
         return intervals.total(terms)
     heavy = _worth_counting(scope, views, term, sample, terms)
-    counted = intervals.total(term(Frame(scope, heavy, lambda view: Known.of(view).bounds(heavy))))
+    counted = intervals.total(term(Frame(scope, heavy, lambda view: Known(view).bounds(heavy))))
     light = table.locate(heavy, sample.hashes) < 0
     rest = terms.take(light)
     unit = scale * max(1.0, *(_largest_count(sample, view, light) for view in views)) ** degree
     estimate = add(counted, intervals.sampled_total(rest, sample.rate, scope.confidence, unit, signed))
     if estimate.high - estimate.low > 0.4 * abs(estimate.value):
         scope.warn_if_few(int(np.count_nonzero(rest.mid)), views)
-    hidden = sum(_hidden_mass(Known.of(view.with_whole_edges), degree, scope.confidence) for view in views)
+    hidden = sum(_hidden_mass(Known(view.with_whole_edges), degree, scope.confidence) for view in views)
     hidden *= scale * len(views) ** (degree - 1)
     return Estimate(estimate.low - hidden * signed, estimate.value, estimate.high + hidden)
 
@@ -60,8 +61,8 @@ def _worth_counting(scope: Scope, views: Sequence[View], term: Term, sample: Fra
     A key that is heavy in one operand may be unknown in another, and counting it adds that whole
     doubt. The choice ignores which keys happen to be sampled, or it would bias the rest.
     """
-    candidates = table.union([Known.of(view).clearly_heavy for view in views])
-    bounds = term(Frame(scope, candidates, lambda view: Known.of(view).bounds(candidates, use_sample=False)))
+    candidates = union_of([Known(view).clearly_heavy for view in views])
+    bounds = term(Frame(scope, candidates, lambda view: Known(view).bounds(candidates, use_sample=False)))
     doubts, squares = (bounds.high - bounds.low) / 2, np.square(abs(bounds).high)
     order = np.argsort(doubts / np.maximum(squares, 1e-300))
     others = np.square(terms.mid[table.locate(candidates, sample.hashes) < 0]).sum() / sample.rate

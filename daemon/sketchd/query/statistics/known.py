@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchd.db.reader.edges import Bounds
+from sketchd.db.reader.merging import expect_rows, union_of
 from sketchd.db.reader.view import View
-from sketchd.native.caching import cached_property
 from sketchd.query.statistics.intervals import with_margin
 from sketchd.sketches import ams, table, weights
 from sketchd.sketches.arrays import Floats, Hashes, Mask
@@ -20,17 +20,16 @@ _NEAR_CERTAINTY = 1e3  # A LOG_ABSENCE that stands for any chance up to 1.
 class Known:
     view: View
 
-    @classmethod
-    def of(cls, view: View) -> "Known":
-        known: Known = view.memo.setdefault(cls, cls(view))
-        return known
-
-    @cached_property
+    @property
     def hashes(self) -> Hashes:
         """The heavy and the sampled keys."""
-        return table.union([self.view.heavy.keys.hashes, self.view.sample.hashes])
+        view = self.view
+        if "known" not in view.memo:
+            view.memo["known"] = union_of([view.heavy.keys.hashes, view.sample.hashes])
+        hashes: Hashes = view.memo["known"]
+        return hashes
 
-    @cached_property
+    @property
     def clearly_heavy(self) -> Hashes:
         """The listed keys that missed at most a third of their weight. Others may be listed by luck."""
         heavy = self.view.heavy.summary
@@ -54,6 +53,7 @@ class Known:
     def seen(self, hashes: Hashes, *, use_sample: bool = True) -> Bounds:
         """The fields as far as they were recorded."""
         count = K4 + 1 if self.view.uncertain else 1
+        expect_rows(len(hashes), 24 * count)
         bounds = [_padded(fields, count) for fields in self.view.heavy.keys.at(hashes)]
         if use_sample:
             sampled = self._is_sampled(hashes)
@@ -90,8 +90,7 @@ class Known:
         if not doubtful.any() or (view.edges and view.has_deletions):
             return Bounds(low, mid, high)
         inner, outer = (
-            Known.of(side)._sketched(hashes, confidence)
-            for side in (view.without_edges, view.with_whole_edges)
+            Known(side)._sketched(hashes, confidence) for side in (view.without_edges, view.with_whole_edges)
         )
         least, most = weights.expected(low.T), weights.expected(high.T)
         narrow_least, narrow_most = np.clip(inner[0], least, most), np.clip(outer[2], least, most)

@@ -43,7 +43,7 @@ class Overdraft:
         view = scope.views[keys] if isinstance(keys, Selector) else None
         if not view or view.edges or view.uncertain or not view.has_deletions or view.sample.table.complete:
             return None
-        known, sample = Known.of(view), view.sample.table
+        known, sample = Known(view), view.sample.table
         heavy = known.clearly_heavy
         heavy = heavy[known.bounds(heavy).low[CERTAIN] < 0]
         sample = sample.take((sample.sums[:, CERTAIN] < 0) & (table.locate(heavy, sample.hashes) < 0))
@@ -55,7 +55,7 @@ class Overdraft:
         if named < _LEAST_SAMPLES or np.isnan(heavy_values).any():
             return None
         overdraft = cls(
-            netted=table.merge([view.tail.buckets, *(part.buckets for part in view.inner)]),
+            netted=view.buckets(),
             heavy_values=heavy_values,
             heavy_debts=(0 - Span(*(bound[CERTAIN] for bound in known.bounds(heavy)))).floored(),
             values=values[:named],

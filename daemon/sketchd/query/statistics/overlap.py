@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from sketchd.db.head.series import Series
-from sketchd.db.reader.edges import TimeSpan
-from sketchd.db.reader.view import ALL_TIME, LastUpdates, View
+from sketchd.db.reader.edges import ALL_TIME, LastUpdates, TimeSpan
+from sketchd.db.reader.version import SeriesVersion
+from sketchd.db.reader.view import View
 from sketchd.query.execution.scope import Scope
+from sketchd.work.pacing import paced
 
 
 class Region(NamedTuple):
@@ -21,10 +22,10 @@ class Region(NamedTuple):
 
 def share_tuples(views: Sequence[View]) -> bool:
     """A view that is listed twice shares all of its own."""
-    seen: dict[Series, list[View]] = defaultdict(list)
+    seen: dict[SeriesVersion, list[View]] = defaultdict(list)
     for view in views:
-        for series in view.series if view.uncertain else ():
-            if series.state["uncertain"] and any(_may_overlap(view, other) for other in seen[series]):
+        for series in paced(view.series) if view.uncertain else ():
+            if series.state.uncertain and any(_may_overlap(view, other) for other in seen[series]):
                 return True
             seen[series].append(view)
     return False
@@ -35,13 +36,13 @@ def regions_of(scope: Scope, views: Sequence[View]) -> list[Region]:
     views = [view for view in views if view.uncertain]
     if not share_tuples(views):
         return [Region(frozenset([view]), [view], []) for view in views]
-    holders_of: dict[Series, list[View]] = defaultdict(list)
+    holders_of: dict[SeriesVersion, list[View]] = defaultdict(list)
     for view in views:
         for series in view.series:
             holders_of[series].append(view)
-    groups: dict[tuple[View, ...], list[Series]] = defaultdict(list)
-    for series, holders in holders_of.items():
-        if series.state["uncertain"]:
+    groups: dict[tuple[View, ...], list[SeriesVersion]] = defaultdict(list)
+    for series, holders in paced(holders_of.items()):
+        if series.state.uncertain:
             groups[tuple(holders)].append(series)
     return [region for holders, group in groups.items() for region in _split_by_time(scope, holders, group)]
 
@@ -50,7 +51,7 @@ def _may_overlap(one: View, other: View) -> bool:
     return max(one.span.start, other.span.start) < min(one.span.end, other.span.end)
 
 
-def _split_by_time(scope: Scope, holders: Sequence[View], series: Sequence[Series]) -> list[Region]:
+def _split_by_time(scope: Scope, holders: Sequence[View], series: Sequence[SeriesVersion]) -> list[Region]:
     if len({view.extent for view in holders}) == 1:
         return [Region(frozenset(holders), [scope.view_of(series, holders[0].extent)], [])]
     if any(isinstance(view.extent, LastUpdates) for view in holders):

@@ -39,11 +39,17 @@ class Removed(Record, frozen=True, tag="removed"):
     number: SeriesNumber
 
 
+class Incomplete(Record, frozen=True, tag="incomplete"):
+    """A fold of this series failed. Since format 2."""
+
+    number: SeriesNumber
+
+
 class Dropped(Record, frozen=True, tag="dropped"):
     stream: str
 
 
-Change = schema.Rows | schema.Stream | schema.Series | Numbered | Removed | Dropped
+Change = schema.Rows | schema.Stream | schema.Series | Numbered | Incomplete | Removed | Dropped
 
 
 class Commit(Record, frozen=True, kw_only=True, tag="commit"):

@@ -8,19 +8,22 @@ a newer format can be told from damage.
 
 import functools
 import struct
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
 import xxhash
 
 from sketchd.model.messages import SketchdError
+from sketchd.work.pacing import paced
 
-VERSION = 1
+VERSION = 2
 MAGIC = b"SKCH"
 
 _FIELDS = struct.Struct("<4sIQQ")
 _CHECKSUM = struct.Struct("<Q")
 HEADER_BYTES = _FIELDS.size + _CHECKSUM.size
+_BLOCK_BYTES = 1 << 21
 
 Buffer = bytes | bytearray | memoryview
 
@@ -39,14 +42,27 @@ def require(holds: object, otherwise: str) -> None:
         raise CorruptError(otherwise)
 
 
-def encode(record: msgspec.Struct) -> bytearray:
+def encode(record: msgspec.Struct, version: int = VERSION) -> bytearray:
     """Copies every array that the record refers to."""
     frame = bytearray(HEADER_BYTES)
     _ENCODER.encode_into(record, frame, HEADER_BYTES)
     with memoryview(frame)[HEADER_BYTES:] as body:
-        fields = _FIELDS.pack(MAGIC, VERSION, len(body), xxhash.xxh3_64_intdigest(body))
+        fields = _FIELDS.pack(MAGIC, version, len(body), xxhash.xxh3_64_intdigest(body))
     frame[:HEADER_BYTES] = fields + _CHECKSUM.pack(xxhash.xxh3_64_intdigest(fields))
     return frame
+
+
+def next_block(records: Iterator[msgspec.Struct]) -> bytearray:
+    """The frames of as many as are worth a write. It is empty once there are no more."""
+    block = bytearray()
+    for record in paced(records):
+        if block:
+            block += encode(record)
+        else:
+            block = encode(record)  # A large series is a block by itself, and is not copied again.
+        if len(block) >= _BLOCK_BYTES:
+            break
+    return block
 
 
 def decode(frame: Buffer, shape: Any) -> Any:

@@ -14,9 +14,8 @@ import math
 
 import numpy as np
 
-from sketchd.db.head.tails import Slots
 from sketchd.db.panes.recent import NO_ROWS
-from sketchd.model.batch import MAX_DELTA, MAX_TEXT_BYTES, RECORD, Bytes, Records, Rows
+from sketchd.model.batch import MAX_DELTA, MAX_TEXT_BYTES, RECORD, Bytes, Records, Rows, Slots
 from sketchd.native.decimals import parse_decimal
 from sketchd.native.hashing import HASH_RANGE, hash_span
 from sketchd.native.intrinsics import load_byte, load_word, store_word

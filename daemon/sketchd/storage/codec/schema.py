@@ -123,6 +123,8 @@ class Series(Record, frozen=True, kw_only=True, tag="series"):
     """How many of its updates those have had."""
     remote: bool = False
     """Whether it is a copy of a series of the site that its `site` label names."""
+    incomplete: bool = False
+    """Whether a fold failed, so that its sketches lack some of its updates. Since format 2."""
 
 
 class Stream(Record, frozen=True, kw_only=True, tag="stream"):

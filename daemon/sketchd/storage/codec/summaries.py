@@ -50,7 +50,7 @@ _LISTED = _Columns("listed keys", (1,), (2,), timed=False)
 
 
 def store_summary(summary: Summary) -> schema.Summary:
-    """Refers to the summary's arrays, so encode it before its series folds again."""
+    """Refers to the summary's arrays until it is encoded."""
     plan = summary.plan
     return schema.Summary(
         k=plan.k,

@@ -1,5 +1,1 @@
-"""The sockets on which updates arrive without a reply: lines, StatsD and flows."""
-
-from sketchd.ingest.sources.listeners.group import Listeners
-
-__all__ = ["Listeners"]
+"""What the sources on sockets share: binding, reading in turns, and who is let in."""

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from sketchd.model.limits import Network
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 _REMEMBERED_HOSTS = 4096
 
@@ -22,6 +22,8 @@ class Allowlist:
         refused: Counter[str] | None = None,
     ) -> None:
         self.checks_senders = networks is not None
+        self.open_connections = 0
+        """Over all sources."""
         self._networks = networks or ()
         self._max_connections = max_connections
         self._denied = Counter[str]() if denied is None else denied
@@ -35,13 +37,13 @@ class Allowlist:
         self._denied["network"] += 1
         return False
 
-    def objection(self, sender: object, open_connections: int) -> str | None:
+    def objection(self, sender: object) -> str | None:
         """Why a new connection is turned away."""
         if not self.admits(sender):
             return "this address is not in `allow_networks`"
-        if open_connections >= self._max_connections:
+        if self.open_connections >= self._max_connections:
             self._refused["max_connections"] += 1
-            return f"there are {open_connections} connections, the limit `max_connections`"
+            return f"there are {self.open_connections} connections, the limit `max_connections`"
         return None
 
     def _look_up(self, host: str) -> bool:

@@ -2,12 +2,13 @@
 
 A connection holds no buffer of its own, only its unfinished line. What has not been read yet stays
 in the kernel, which slows the sender down, so nothing is dropped. Connections that have data take
-turns, and all of them together keep the event loop for about TURN_SECONDS at a time.
+turns, and all of them together keep the event loop for only a short while at a time.
 """
 
 import asyncio
 import contextlib
 import logging
+import mmap
 import socket
 import time
 from collections import OrderedDict
@@ -20,9 +21,6 @@ from sketchd.ingest.sources.listeners.framing import Lines, WebRequestError
 from sketchd.ingest.sources.listeners.slices import SliceSize
 from sketchd.model.addresses import format_address
 from sketchd.model.batch import Rejects
-
-SLICE_BYTES = 512 << 10
-TURN_SECONDS = 0.002
 
 _ACCEPTS_IN_A_TURN = 128
 _ACCEPT_PAUSE_SECONDS = 1.0
@@ -40,22 +38,17 @@ class _Connection:
 
 
 class Connections:
-    """The open connections of every stream listener."""
+    """The open connections of one source. `wake` is set while some have data."""
 
-    def __init__(self, pipeline: Pipeline, allowlist: Allowlist) -> None:
-        self._pipeline = pipeline
-        self._allowlist = allowlist
-        self._buffer = memoryview(bytearray(SLICE_BYTES))
+    def __init__(self, allowlist: Allowlist, wake: asyncio.Event, slice_bytes: int) -> None:
+        self._allowlist, self._wake = allowlist, wake
+        self._buffer = memoryview(mmap.mmap(-1, slice_bytes, access=mmap.ACCESS_COPY))
         self._open: set[_Connection] = set()
         self._readable: OrderedDict[_Connection, None] = OrderedDict()
-        self._turn: asyncio.Handle | None = None
-
-    def __len__(self) -> int:
-        return len(self._open)
 
     def turns_away(self, accepted: socket.socket, peer: object, source: str) -> bool:
         """Few senders read, so the log has the cause too."""
-        objection = self._allowlist.objection(peer, len(self))
+        objection = self._allowlist.objection(peer)
         if objection:
             log.warning("refused a connection (%s): %s", source, objection)
             with accepted, contextlib.suppress(OSError):
@@ -64,48 +57,42 @@ class Connections:
 
     def add(self, accepted: socket.socket, framing: Lines, decoder: TextDecoder, source: str) -> None:
         accepted.setblocking(False)
-        connection = _Connection(accepted, framing, decoder, source, SliceSize(SLICE_BYTES))
+        connection = _Connection(accepted, framing, decoder, source, SliceSize(len(self._buffer)))
         self._open.add(connection)
+        self._allowlist.open_connections += 1
         asyncio.get_running_loop().add_reader(accepted.fileno(), self._queue, connection)
 
-    def close(self, deadline: float) -> None:
-        """Take in what has arrived, until `deadline` on the monotonic clock, and close them all."""
-        if self._turn:
-            self._turn.cancel()
-        self._readable = OrderedDict.fromkeys(self._open)
-        self._read_until(deadline)
-        for connection in list(self._open):
-            self._end(connection, cleanly=False)
-
-    def _queue(self, connection: _Connection) -> None:
-        self._readable[connection] = None
-        if self._turn is None:
-            self._turn = asyncio.get_running_loop().call_soon(self._take_turn)
-
-    def _take_turn(self) -> None:
-        # Those left over keep their place. They are still readable, so they ask for the next turn.
-        self._turn = None
-        self._read_until(time.monotonic() + TURN_SECONDS)
-
-    def _read_until(self, deadline: float) -> None:
+    async def read_until(self, deadline: float, sink: Pipeline) -> None:
+        """Those left over keep their place. They are still readable, so they ask for the next turn."""
         while self._readable:
             connection, _ = self._readable.popitem(last=False)
-            if self._read(connection):
+            if await self._read(connection, sink):
                 self._readable[connection] = None
             if time.monotonic() >= deadline:
                 break
 
-    def _read(self, connection: _Connection) -> bool:
+    async def close(self, deadline: float, sink: Pipeline) -> None:
+        """Take in what has arrived, until `deadline` on the monotonic clock, and close them all."""
+        self._readable = OrderedDict.fromkeys(self._open)
+        await self.read_until(deadline, sink)
+        for connection in list(self._open):
+            await self._end(connection, sink, cleanly=False)
+
+    def _queue(self, connection: _Connection) -> None:
+        self._readable[connection] = None
+        self._wake.set()
+
+    async def _read(self, connection: _Connection, sink: Pipeline) -> bool:
         """Take in one slice. Returns whether there may be more."""
         try:
             size = connection.socket.recv_into(self._buffer, connection.slice.bytes)
         except BlockingIOError:
             return False
         except OSError:
-            self._end(connection, cleanly=False)
+            await self._end(connection, sink, cleanly=False)
             return False
         if size == 0:
-            self._end(connection, cleanly=connection.framing.may_end)
+            await self._end(connection, sink, cleanly=connection.framing.may_end)
             return False
         try:
             lines = connection.framing.unwrap(self._buffer[:size])
@@ -113,20 +100,20 @@ class Connections:
             self._forget(connection)
             rejects = Rejects()
             rejects.add(error.reject)
-            self._pipeline.rejected(rejects, connection.source)
+            sink.rejected(rejects, connection.source)
             return False
         start = time.process_time()
-        self._pipeline.submit(connection.decoder.feed(lines), connection.source)
+        await sink.submit(connection.decoder.feed(lines), connection.source)
         connection.slice.took(size, time.process_time() - start)
         return True
 
-    def _end(self, connection: _Connection, *, cleanly: bool) -> None:
+    async def _end(self, connection: _Connection, sink: Pipeline, *, cleanly: bool) -> None:
         # Closing comes last, so a sender that waits for it knows that everything has been counted.
         try:
             if cleanly:
-                self._pipeline.submit(connection.decoder.finish(), connection.source)
+                await sink.submit(connection.decoder.finish(), connection.source)
             else:
-                self._pipeline.rejected(connection.decoder.abandon(), connection.source)
+                sink.rejected(connection.decoder.abandon(), connection.source)
         finally:
             self._forget(connection)
 
@@ -134,6 +121,7 @@ class Connections:
         asyncio.get_running_loop().remove_reader(connection.socket.fileno())
         connection.socket.close()
         self._open.remove(connection)
+        self._allowlist.open_connections -= 1
         self._readable.pop(connection, None)
 
 
@@ -153,11 +141,9 @@ class StreamListener:
         self._source = source
         self._decoder = decoder
         self._framing = framing
-        self._loop = asyncio.get_running_loop()
         self._pause: asyncio.TimerHandle | None = None
-        self._listen()
 
-    def read(self) -> bool:
+    def accept(self) -> bool:
         """Take one turn. Returns whether more connections may be waiting."""
         for _ in range(_ACCEPTS_IN_A_TURN):
             try:
@@ -169,8 +155,8 @@ class StreamListener:
             except OSError as error:
                 # Out of descriptors, most likely. The socket stays readable, so the loop would spin.
                 log.warning("cannot accept a %s connection: %s", self._source, error.strerror)
-                self._stop_listening()
-                self._pause = self._loop.call_later(_ACCEPT_PAUSE_SECONDS, self._listen)
+                self.stop_listening()
+                self._pause = asyncio.get_running_loop().call_later(_ACCEPT_PAUSE_SECONDS, self.listen)
                 return False
             source = self._source
             if isinstance(peer, tuple):
@@ -180,14 +166,10 @@ class StreamListener:
                 self._connections.add(accepted, self._framing(), self._decoder.fork(), source)
         return True
 
-    def close(self) -> None:
-        self._stop_listening()
-        self._socket.close()
+    def listen(self) -> None:
+        asyncio.get_running_loop().add_reader(self._socket.fileno(), self.accept)
 
-    def _listen(self) -> None:
-        self._loop.add_reader(self._socket.fileno(), self.read)
-
-    def _stop_listening(self) -> None:
+    def stop_listening(self) -> None:
         if self._pause:
             self._pause.cancel()
-        self._loop.remove_reader(self._socket.fileno())
+        asyncio.get_running_loop().remove_reader(self._socket.fileno())

@@ -1,10 +1,9 @@
 """Datagram sockets, drained in bulk so that many datagrams share the overhead of one batch."""
 
-import asyncio
 import socket
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable
 
 import numpy as np
 
@@ -14,46 +13,32 @@ from sketchd.formats.text.scan import LF
 from sketchd.ingest.pipeline import Pipeline
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
 from sketchd.ingest.sources.listeners.bulk import BulkReader
-from sketchd.ingest.sources.listeners.slices import SliceSize
+from sketchd.ingest.sources.listeners.slices import SliceSize, Turns
 from sketchd.ingest.sources.listeners.sockets import kernel_drops
-from sketchd.model.batch import Decoded
 
-TURN_BYTES = 256 << 10
 TURN_DATAGRAMS = 2048
-# UDP stops at 64 KiB, but a Unix datagram can be as large as its sender's buffer.
-MAX_DATAGRAM_BYTES = 256 << 10
-
-DatagramDecoder = Callable[[Datagrams], Iterable[Decoded]]
 
 
 class DatagramListener(ABC):
-    def __init__(self, bound: socket.socket, pipeline: Pipeline, allowlist: Allowlist, source: str) -> None:
-        self._allowlist = allowlist
-        self._socket = bound
-        self._pipeline = pipeline
-        self._source = source
-        self._buffer = np.empty(TURN_BYTES + MAX_DATAGRAM_BYTES + 1, np.uint8)
-        self._slice = SliceSize(TURN_BYTES)
+    def __init__(self, bound: socket.socket, allowlist: Allowlist, source: str, turns: Turns) -> None:
+        self.socket = bound
+        self._allowlist, self._source, self._turns = allowlist, source, turns
+        self._buffer = np.empty(turns.datagram_bytes + turns.largest_datagram + 1, np.uint8)
+        self._slice = SliceSize(turns.datagram_bytes)
         self._drops = 0
-        self._loop = asyncio.get_running_loop()
-        self._loop.add_reader(bound.fileno(), self.read)
 
-    def read(self) -> bool:
+    async def read(self, sink: Pipeline) -> bool:
         """Take one turn. Returns whether there was anything to read."""
         start = time.process_time()
-        size = self._take_in(self._slice.bytes)
+        size = await self._take_in(self._slice.bytes, sink)
         self._slice.took(size, time.process_time() - start)
         # A drop needs a full buffer, so a turn always follows it.
-        before, self._drops = self._drops, kernel_drops(self._socket)
-        self._pipeline.dropped("kernel", (self._drops - before) % (1 << 32))
+        before, self._drops = self._drops, kernel_drops(self.socket)
+        sink.dropped("kernel", (self._drops - before) % (1 << 32))
         return size > 0
 
-    def close(self) -> None:
-        self._loop.remove_reader(self._socket.fileno())
-        self._socket.close()
-
     @abstractmethod
-    def _take_in(self, enough: int) -> int:
+    async def _take_in(self, enough: int, sink: Pipeline) -> int:
         """Read and submit datagrams until there are `enough` bytes, or no more. Returns how many bytes."""
 
 
@@ -61,80 +46,76 @@ class TextListener(DatagramListener):
     """Datagrams of lines. Senders are asked for only to be checked, since each costs a Python object."""
 
     def __init__(
-        self,
-        bound: socket.socket,
-        pipeline: Pipeline,
-        allowlist: Allowlist,
-        source: str,
-        decoder: TextDecoder,
+        self, bound: socket.socket, allowlist: Allowlist, source: str, decoder: TextDecoder, turns: Turns
     ) -> None:
-        super().__init__(bound, pipeline, allowlist, source)
+        super().__init__(bound, allowlist, source, turns)
         self._decoder = decoder.fork()
         self._bulk = BulkReader(bound) if BulkReader.suits(bound) and not allowlist.checks_senders else None
 
-    def _take_in(self, enough: int) -> int:
-        return self._take_in_bulk(self._bulk, enough) if self._bulk else self._take_in_singly(enough)
+    async def _take_in(self, enough: int, sink: Pipeline) -> int:
+        if self._bulk:
+            return await self._take_in_bulk(self._bulk, enough, sink)
+        return await self._take_in_singly(enough, sink)
 
-    def _take_in_bulk(self, reader: BulkReader, enough: int) -> int:
+    async def _take_in_bulk(self, reader: BulkReader, enough: int, sink: Pipeline) -> int:
         buffer, taken = self._buffer.data, 0
         ends: list[int] = []
         end = 0
         for datagram in reader.datagrams(enough, TURN_DATAGRAMS):
-            if end >= TURN_BYTES:  # They turned out larger than the reader expected.
-                taken, ends, end = taken + self._submit(ends), [], 0
+            if end >= self._turns.datagram_bytes:  # They turned out larger than the reader expected.
+                taken, ends, end = taken + await self._submit(ends, sink), [], 0
             start, end = end, end + len(datagram) + 1
             buffer[start : end - 1], buffer[end - 1] = datagram, LF
             ends.append(end)
-        return taken + self._submit(ends)
+        return taken + await self._submit(ends, sink)
 
-    def _take_in_singly(self, enough: int) -> int:
-        buffer, receive = self._buffer.data, self._socket.recv_into
+    async def _take_in_singly(self, enough: int, sink: Pipeline) -> int:
+        buffer, receive = self._buffer.data, self.socket.recv_into
         checks_senders = self._allowlist.checks_senders
         ends: list[int] = []
         end = 0
         for _ in range(TURN_DATAGRAMS):
             try:
                 if checks_senders:
-                    size, sender = self._socket.recvfrom_into(buffer[end:], MAX_DATAGRAM_BYTES)
+                    size, sender = self.socket.recvfrom_into(buffer[end:], self._turns.largest_datagram)
                     if not self._allowlist.admits(sender):
                         continue
                 else:
-                    size = receive(buffer[end:], MAX_DATAGRAM_BYTES)
+                    size = receive(buffer[end:], self._turns.largest_datagram)
             except BlockingIOError:
                 break
-            if size == MAX_DATAGRAM_BYTES:
-                self._pipeline.dropped("datagram_too_large", 1)
+            if size == self._turns.largest_datagram:
+                sink.dropped("datagram_too_large", 1)
                 continue
             buffer[end + size] = LF
             end += size + 1
             ends.append(end)
             if end >= enough:
                 break
-        return self._submit(ends)
+        return await self._submit(ends, sink)
 
-    def _submit(self, ends: list[int]) -> int:
+    async def _submit(self, ends: list[int], sink: Pipeline) -> int:
         if not ends:
             return 0
-        self._pipeline.submit(self._decoder.decode_inputs(self._buffer[: ends[-1]], ends), self._source)
+        await sink.submit(self._decoder.decode_inputs(self._buffer[: ends[-1]], ends), self._source)
         return ends[-1]
 
 
-class FlowListener(DatagramListener):
-    """Datagrams whose meaning depends on who sent them."""
+class SenderListener(DatagramListener):
+    """Datagrams whose meaning depends on who sent them. `take` decodes and submits them."""
 
     def __init__(
         self,
         bound: socket.socket,
-        pipeline: Pipeline,
         allowlist: Allowlist,
         source: str,
-        decode: DatagramDecoder,
+        take: Callable[[Datagrams, Pipeline], Awaitable[None]],
     ) -> None:
-        super().__init__(bound, pipeline, allowlist, source)
-        self._decode = decode
+        super().__init__(bound, allowlist, source, Turns())
+        self._take = take
 
-    def _take_in(self, enough: int) -> int:
-        buffer, receive = self._buffer.data, self._socket.recvfrom_into
+    async def _take_in(self, enough: int, sink: Pipeline) -> int:
+        buffer, receive = self._buffer.data, self.socket.recvfrom_into
         ends: list[int] = []
         senders = []
         end = 0
@@ -150,11 +131,10 @@ class FlowListener(DatagramListener):
             senders.append(sender)
             if end >= enough:
                 break
-        if self._socket.family == socket.AF_INET6:
+        if self.socket.family == socket.AF_INET6:
             senders = [
                 (host.removeprefix("::ffff:") if "." in host else host, port) for host, port, *_ in senders
             ]
         if ends:
-            for decoded in self._decode(Datagrams(self._buffer[:end], ends, senders)):
-                self._pipeline.submit(decoded, self._source)
+            await self._take(Datagrams(self._buffer[:end], ends, senders), sink)
         return end

@@ -1,7 +1,18 @@
 """How much to read at a time, so that queries are not kept waiting."""
 
+from typing import NamedTuple
+
 SMALLEST_BYTES = 2 << 10
 SLOW_SECONDS = 0.01
+
+
+class Turns(NamedTuple):
+    seconds: float = 0.002
+    """For how long all connections together keep the event loop."""
+    stream_bytes: int = 512 << 10
+    datagram_bytes: int = 256 << 10
+    largest_datagram: int = 256 << 10
+    """UDP stops at 64 KiB, but a Unix datagram can be as large as its sender's buffer."""
 
 
 class SliceSize:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sketchd.db.catalog.streams import Stream
+from sketchd.db.reader.version import StreamVersion
 from sketchd.model.messages import SketchdError
 from sketchd.query.execution.scope import Scope
 from sketchd.query.functions import FUNCTIONS
@@ -19,7 +19,7 @@ class Method:
     estimators: Mapping[str, Callable[..., Estimate]]
     """By figure. Each gets a scope, and the sets and the key of the innermost function."""
     abilities: Abilities
-    is_kept: Callable[[Scope, Stream], bool]
+    is_kept: Callable[[StreamVersion], bool]
     own_windows: bool = False
     """Its windows need no panes and no latest rows, so `horizon` and `last` do not limit them."""
 
@@ -53,7 +53,7 @@ class Method:
 
     def _check_stream(self, scope: Scope, selector: Selector) -> None:
         stream, view = scope.streams[selector], scope.views[selector]
-        if not self.is_kept(scope, stream):
+        if not self.is_kept(stream):
             raise SketchdError(
                 "unsupported",
                 f'`{stream.name}` keeps no `{self.name}`; give it the setting also = ["{self.name}"] '
@@ -63,7 +63,7 @@ class Method:
         if view.uncertain and not self.abilities.uncertain:
             reason = f"takes no probabilities, and `{stream.name}` has some; `pfm`, `pams` and `worlds` do"
             raise self._refusal(reason, selector.position)
-        if not self.abilities.deletions and any(series.state["deletions"] for series in view.series):
+        if not self.abilities.deletions and any(series.state.deletions for series in view.series):
             scope.warn(
                 f"`{self.name}` takes insertions only, so it misses the deletions from `{stream.name}`"
             )

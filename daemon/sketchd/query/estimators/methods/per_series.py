@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from sketchd.db.panes.methods import empty_sketch
-from sketchd.db.reader.edges import Bounds
-from sketchd.db.reader.view import LastUpdates
+from sketchd.db.reader.edges import Bounds, LastUpdates
 from sketchd.query.estimators.methods.method import Method, operators_in
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import Selector, SetExpression, selectors_in
@@ -17,6 +16,9 @@ from sketchd.query.statistics.frame import Frame
 from sketchd.sketches.arrays import Floats, Mask
 from sketchd.sketches.methods import sketch_named
 from sketchd.sketches.methods.base import Interval, MethodQuery, Operand
+from sketchd.work.pacing import long_steps_ahead, paced
+
+_FEW_SKETCHES = 4  # Each is megabytes to add up.
 
 
 @functools.cache
@@ -26,7 +28,7 @@ def method_named(name: str) -> Method:
         name,
         {figure: functools.partial(_ask, name, answer) for figure, answer in kind.estimators().items()},
         kind.ABILITIES,
-        is_kept=lambda _, stream: name in stream.settings.also,
+        is_kept=lambda stream: name in stream.settings.also,
         own_windows=kind.ABILITIES.windows,
     )
 
@@ -47,6 +49,8 @@ def _ask(
         unnamed_keys = np.zeros(len(counts[0]), np.uint64)
         return Frame(scope, unnamed_keys, lambda view: Bounds(*[rows[view]] * 3)).presence(sets[0]).mid > 0
 
+    if sum(len(operand.sketches) for operand in operands) > _FEW_SKETCHES:
+        long_steps_ahead()
     question = MethodQuery(operands, operators_in(sets), scope.confidence, holds, scope.warn, scope.refusal)
     estimate = Estimate(*answer(question))
     return estimate if any(scope.views[one].series for one in selectors) else Estimate.exactly(0.0)
@@ -56,7 +60,7 @@ def _operand(name: str, scope: Scope, selector: Selector) -> Operand[Any]:
     view = scope.views[selector]
     if view.span.end <= scope.context.now:
         raise scope.refusal(f"`{name}` takes only windows that end now, so no `offset` and no past period")
-    sketches = [series.current_also()[name] for series in view.series]
+    sketches = [series.method_sketch(name) for series in paced(view.series)]
     return Operand(
         sketches or [empty_sketch(name, scope.streams[selector].settings)],
         view.span.start,

@@ -1,0 +1,41 @@
+"""Runs the schedule on the wall clock."""
+
+import asyncio
+import time
+
+from sketchd.alerting.schedule import Schedule
+from sketchd.model.durations import SECOND, to_micros, to_seconds
+from sketchd.work.queue import WorkQueue
+from sketchd.work.waiting import nap
+
+
+async def run_ticks(schedule: Schedule, work: WorkQueue) -> None:
+    """Until it is cancelled, or a tick fails in more than its query."""
+    under_way: set[asyncio.Future[None]] = set()
+    previous = _now()
+    schedule.restart(previous)
+    try:
+        while True:
+            if (
+                _now() < previous - SECOND
+            ):  # The clock was set back; waiting for it would silence every alert.
+                schedule.restart(_now())
+            previous = _now()
+            under_way.update(schedule.start_due(work, _now))
+            for ended in [tick for tick in under_way if tick.done()]:
+                under_way.remove(ended)
+                if not ended.cancelled():
+                    ended.result()
+            schedule.changed.clear()
+            due = schedule.next_due()
+            # The loop's timers count whole milliseconds, and a shorter wait would spin.
+            await nap(
+                schedule.changed, 1.0 if due is None else min(1.0, max(0.001, to_seconds(due) - time.time()))
+            )
+    finally:
+        for tick in under_way:
+            tick.cancel()
+
+
+def _now() -> int:
+    return to_micros(time.time())

@@ -1,0 +1,48 @@
+"""The daemon about itself: its status, its metrics, its probes and its routes."""
+
+from http import HTTPStatus
+
+from aiohttp import web
+
+from sketchd.api import prometheus
+from sketchd.api.http import openapi
+from sketchd.api.http.endpoints import ok
+from sketchd.api.operation import TEXT, Body, Endpoint, Port
+from sketchd.api.operations.requests import Nothing
+from sketchd.api.replies import json_response
+from sketchd.api.services import Services
+from sketchd.model.messages import Status
+
+
+def status(services: Services, _: Nothing) -> Status:
+    return services.status()
+
+
+async def _metrics(port: Port, _: web.Request) -> web.Response:
+    services = port.services
+    text = await services.work.run(
+        lambda: prometheus.render_metrics(services.status(), dict(services.rules.running))
+    )
+    return web.Response(body=text, headers={"Content-Type": prometheus.CONTENT_TYPE})
+
+
+async def _health(_port: Port, _: web.Request) -> web.Response:
+    return web.Response(text="ok\n")
+
+
+async def _readiness(port: Port, _: web.Request) -> web.Response:
+    trouble = port.services.store.error if port.services.store else None
+    if not port.ready.is_set():
+        trouble = "starting: reading stored state, and loading or compiling kernels"
+    code = HTTPStatus.SERVICE_UNAVAILABLE if trouble else HTTPStatus.OK
+    return web.Response(text=f"{trouble or 'ready'}\n", status=code)
+
+
+async def _description(port: Port, _: web.Request) -> web.Response:
+    return json_response(await port.services.work.run(lambda: openapi.describe(port.operations)))
+
+
+METRICS = Endpoint(_metrics, ok(str, TEXT))
+HEALTH = Endpoint(_health, ok(str, TEXT))
+READINESS = Endpoint(_readiness, ok(str, TEXT) | {HTTPStatus.SERVICE_UNAVAILABLE: {TEXT: str}})
+DESCRIPTION = Endpoint(_description, ok(Body))

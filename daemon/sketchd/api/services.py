@@ -1,0 +1,44 @@
+"""What an operation has to work with."""
+
+import contextlib
+from collections import Counter
+from collections.abc import AsyncIterator, Callable
+from typing import NamedTuple
+
+from sketchd.alerting.rule_book import RuleBook
+from sketchd.api.stream_recorder import StreamRecorder
+from sketchd.cluster.node import Node
+from sketchd.db.database import Database
+from sketchd.formats.lines import LineDecoder
+from sketchd.ingest.captures import CaptureDecoders
+from sketchd.ingest.uploads import Uploads
+from sketchd.model.messages import Status
+from sketchd.query.execution.runner import Queries
+from sketchd.storage.store import Store
+from sketchd.work.queue import WorkQueue
+
+
+class Services(NamedTuple):
+    database: Database
+    queries: Queries
+    rules: RuleBook
+    recorder: StreamRecorder
+    cluster: Node
+    uploads: Uploads
+    lines: LineDecoder
+    captures: CaptureDecoders
+    store: Store | None
+    work: WorkQueue
+    refused: Counter[str]
+    """Requests and connections, by the name of the limit that turned them away."""
+    status: Callable[[], Status]
+
+    @contextlib.asynccontextmanager
+    async def acknowledging(self) -> AsyncIterator[None]:
+        """Around a request that changes something: it is refused while nothing can be stored, and its
+        reply waits until the change is."""
+        if self.store:
+            self.store.check()
+        yield
+        if self.store:
+            await self.store.stored()

@@ -1,0 +1,44 @@
+"""Every operation: its handler, who may call it, its route and its op."""
+
+from sketchd.api.operation import Operation
+from sketchd.api.operations import daemon, queries, rules, streams, transfers, updates
+from sketchd.api.websocket import session
+
+OPERATIONS = (
+    Operation(updates.UPDATES, "write", "POST /v1/updates", "sendUpdates", stores=True),
+    Operation(session.UPDATE, "write", op="update", stores=True),
+    Operation(updates.PACKETS, "write", "POST /v1/packets", "sendPackets", stores=True),
+    Operation(updates.REJECTS, "write", "POST /v1/rejects", "countRejects"),
+    Operation(queries.query, "read", "GET /v1/query", "getQuery", op="query"),
+    Operation(queries.query, "read", "POST /v1/query", "postQuery"),
+    Operation(session.SUBSCRIBE, "read", op="subscribe"),
+    Operation(session.UNSUBSCRIBE, "read", op="unsubscribe"),
+    Operation(streams.list_all, "read", "GET /v1/streams", "listStreams", op="streams"),
+    Operation(streams.history, "read", "GET /v1/streams/{name}/history", "getStreamHistory"),
+    Operation(streams.DECLARE, "admin", "PUT /v1/streams/{name}", "declareStream", stores=True),
+    Operation(streams.drop, "admin", "DELETE /v1/streams/{name}", "dropStream", stores=True),
+    Operation(rules.list_all, "read", "GET /v1/standing", "listRules"),
+    Operation(rules.history, "read", "GET /v1/standing/{name}/history", "getRuleHistory", op="history"),
+    Operation(rules.one, "read", "GET /v1/standing/{name}", "getRule"),
+    Operation(rules.one_or_all, "read", op="standing"),
+    Operation(rules.REGISTER, "admin", "PUT /v1/standing/{name}", "registerRule", stores=True),
+    Operation(session.REGISTER, "admin", op="register", stores=True),
+    Operation(
+        rules.unregister,
+        "admin",
+        "DELETE /v1/standing/{name}",
+        "unregisterRule",
+        op="unregister",
+        stores=True,
+    ),
+    Operation(rules.events, "read", "GET /v1/events", "listEvents"),
+    Operation(session.EVENTS, "read", op="events"),
+    Operation(transfers.EXPORT, "read", "GET /v1/export", "exportSketches"),
+    Operation(transfers.IMPORT, "admin", "POST /v1/import", "importSketches", stores=True),
+    Operation(daemon.status, "read", "GET /v1/status", "getStatus", op="status"),
+    Operation(daemon.DESCRIPTION, None, "GET /v1/openapi.json", "getOpenApi"),
+    Operation(session.WEBSOCKET, None, "GET /v1/ws", "openWebSocket"),
+    Operation(daemon.METRICS, "read", "GET /metrics", "getMetrics"),
+    Operation(daemon.HEALTH, None, "GET /healthz", "getHealth", probe=True),
+    Operation(daemon.READINESS, None, "GET /readyz", "getReadiness", probe=True),
+)

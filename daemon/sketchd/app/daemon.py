@@ -1,0 +1,214 @@
+"""The parts of a daemon, wired together. Each is given all that it needs when it is made."""
+
+import dataclasses
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from msgspec.structs import asdict
+
+from sketchd import __version__
+from sketchd.alerting.checkpoints import EventCheckpoint, RuleCheckpoint
+from sketchd.alerting.events import EventLog
+from sketchd.alerting.receivers import Notifier
+from sketchd.alerting.receivers.base import Delivery
+from sketchd.alerting.rule_book import RuleBook
+from sketchd.alerting.schedule import Job, Schedule
+from sketchd.api.access import Access
+from sketchd.api.http.bodies import Bodies
+from sketchd.api.http.connections import HttpConnections
+from sketchd.api.operation import Port
+from sketchd.api.services import Services
+from sketchd.api.stream_recorder import StreamRecorder
+from sketchd.api.table import OPERATIONS
+from sketchd.app.config import Config, place
+from sketchd.cluster.node import IdentityCheckpoint, Node
+from sketchd.cluster.replicas import ImportCheckpoint
+from sketchd.db.budget import MemoryBudget
+from sketchd.db.database import Database
+from sketchd.formats.lines import LineDecoder
+from sketchd.ingest.captures import CaptureDecoders
+from sketchd.ingest.pipeline import Pipeline
+from sketchd.ingest.sources.listeners.allowlist import Allowlist
+from sketchd.ingest.sources.source import Addresses, Setup, Source
+from sketchd.ingest.sources.table import SOURCES
+from sketchd.ingest.uploads import Uploads, UploadSizes
+from sketchd.model.durations import MINUTE, to_seconds
+from sketchd.model.limits import LIMIT_BY_CODE
+from sketchd.model.messages import LimitStatus, Memory, Status
+from sketchd.native.memory import allowed_bytes
+from sketchd.query.execution.limits import QueryLimits
+from sketchd.query.execution.runner import Queries
+from sketchd.storage.changes import ChangeBuffer
+from sketchd.storage.checkpoints import Checkpoint
+from sketchd.storage.directory import Directory
+from sketchd.storage.store import Store, Timing
+from sketchd.storage.stream_warnings import WarningCheckpoint
+from sketchd.work.pacing import Work
+from sketchd.work.queue import WorkQueue
+
+
+class Overrides(NamedTuple):
+    """What no setting reaches, for tests."""
+
+    sources: Sequence[type[Source]] = SOURCES
+    storing: Timing = Timing()
+    delivery: Delivery = Delivery()
+    uploads: UploadSizes = UploadSizes()
+
+
+class Daemon:
+    """It opens no socket and reads no file. The event loop's thread owns all of it."""
+
+    def __init__(
+        self, config: Config, directory: Directory | None = None, overrides: Overrides | None = None
+    ) -> None:
+        """Refuses, with a SketchdError, a config whose rules cannot be answered."""
+        self.config, general, limits = config, config.general, config.limits
+        overrides = overrides or Overrides()
+        self.listening: Addresses = {}
+        self.reload_error: str | None = None
+        self._started, self._denied, refused = time.time(), Counter[str](), Counter[str]()
+
+        memory = limits.bytes_of("max_memory") or allowed_bytes() // 2
+        work, budget, changes = WorkQueue(), MemoryBudget(memory), ChangeBuffer()
+        database = Database(
+            seed=general.seed,
+            streams=config.streams,
+            timezone=general.timezone,
+            clock=general.clock,
+            max_series=limits.max_series,
+            journal=changes if directory else None,
+            budget=budget,
+        )
+        self.now: Callable[[], float] = (
+            time.time if general.clock == "wall" else lambda: to_seconds(database.now)
+        )
+        self.schedule = Schedule(staggered=general.clock == "wall")
+        self.pipeline = Pipeline(database, self.schedule, work)
+        cluster = Node(config.cluster, database, work, self.pipeline.reach)
+
+        self._query_bytes = limits.bytes_of("max_query_memory") or memory // 4
+        query_limits = QueryLimits(limits.max_rows, limits.query_seconds, self._query_bytes, refused, budget)
+        queries, log = Queries(database, query_limits, cluster.warnings), EventLog(limits.max_events)
+        rules = RuleBook(queries, self.schedule, log, self.now, partial(limits.check_count, refused))
+        self.notifier = Notifier(rules, overrides.delivery)
+
+        lines, uploads = (
+            LineDecoder(general.seed, limits.max_line_bytes),
+            Uploads(self.pipeline, overrides.uploads),
+        )
+        allowlist = Allowlist(config.auth.networks(), limits.max_connections, self._denied, refused)
+        setup = Setup(config.sources, config.listen, config.mappings, allowlist, lines, database)
+        self.sources = [source(setup) for source in overrides.sources]
+
+        store = None
+        if directory:
+            # The names are stored. Events come first, since restoring the rules can add some.
+            checkpoints: dict[str, Checkpoint] = {
+                "events": EventCheckpoint(log),
+                "cautions": WarningCheckpoint(database),
+                "rules": RuleCheckpoint(rules),
+                "uploads": uploads,
+                "site": IdentityCheckpoint(cluster),
+                "imports": ImportCheckpoint(cluster.replicas),
+                **{name: one for source in self.sources for name, one in source.checkpoints().items()},
+            }
+            mid_batch = self.pipeline.mid_batch
+            store = Store(
+                directory, config.storage, database, changes, checkpoints, work, mid_batch, overrides.storing
+            )
+            # An event that a client or a receiver has seen must not happen again after a crash.
+            log.followers.add(lambda _: changes.due.set())
+
+        self.services = Services(
+            database=database,
+            queries=queries,
+            rules=rules,
+            recorder=StreamRecorder(database, queries, self.now),
+            cluster=cluster,
+            uploads=uploads,
+            lines=lines,
+            captures=CaptureDecoders(general.seed, config.mappings),
+            store=store,
+            work=work,
+            refused=refused,
+            status=self.status,
+        )
+        self.port = Port(
+            operations=OPERATIONS,
+            services=self.services,
+            access=Access(config.auth, config.listen.addresses("http"), self._denied),
+            bodies=Bodies(limits.max_body_bytes, budget, refused),
+            connections=HttpConnections(limits.max_connections, refused),
+        )
+        Work(partial(self.load_rules, config)).finish()
+        if general.clock == "event":
+            # On a timer this would happen at other points of the input in each replay.
+            self.schedule.add(Job(name="", every=MINUTE, run=lambda tick, _: database.advance(tick)), 0)
+
+    def load_rules(self, fresh: Config) -> None:
+        """Take the rules and receivers of `fresh`: all of them, or none. Then `start_receivers`."""
+        with place(str(fresh.path)):
+            self.services.rules.load(fresh.standing, [receiver.name for receiver in fresh.receivers])
+        self.config = dataclasses.replace(self.config, standing=fresh.standing, receivers=fresh.receivers)
+
+    def start_receivers(self) -> None:
+        """A replay pages nobody unless it is asked to."""
+        if self.config.general.clock == "wall" or self.config.general.notify:
+            self.notifier.configure(self.config.receivers)
+
+    def status(self) -> Status:
+        services, pipeline = self.services, self.pipeline
+        database, budget, rules = services.database, services.database.budget, services.rules
+        sizes = [stream.bytes for stream in database.each_stream()]
+        cluster = services.cluster.status()
+        return Status(
+            version=__version__,
+            clock=database.clock,
+            time=self.now(),
+            started=self._started,
+            updates=pipeline.counts(),
+            rate=pipeline.rate(),
+            rate_by_stream=services.recorder.rates(),
+            rejected_by_reason=dict(pipeline.rejected_by_reason),
+            dropped_by_reason=dict(pipeline.dropped_by_reason),
+            recent_rejects=list(pipeline.recent_rejects),
+            streams=len(sizes),
+            series=database.series_count,
+            memory=Memory(
+                resident=budget.measure(),
+                sketches=sum(sizes),
+                limit=budget.limit,
+                refusing_series=budget.refusing_series,
+                refusing_updates=budget.full,
+                reduced=database.reduced(),
+            ),
+            standing=rules.counts(),
+            last_event=rules.log.last,
+            ticks=self.schedule.counts(),
+            receivers=self.notifier.status(),
+            listeners=self.listening,
+            connections=len(self.port.sessions),
+            subscriptions=rules.subscriptions,
+            reload_error=self.reload_error,
+            cluster=cluster,
+            storage=services.store.status() if services.store else None,
+            limits=self._limits(),
+            denied=dict(self._denied),
+        )
+
+    def _limits(self) -> dict[str, LimitStatus]:
+        services, limits = self.services, self.config.limits
+        values = asdict(limits) | {
+            "max_memory": services.database.budget.limit,
+            "max_query_time": limits.query_seconds,
+            "max_query_memory": self._query_bytes,
+        }
+        counts = services.refused + Counter(max_events=services.rules.log.forgotten)
+        counts.update(
+            {limit: self.pipeline.rejected_by_reason[code] for code, limit in LIMIT_BY_CODE.items()}
+        )
+        return {name: LimitStatus(limit=value, refused=counts[name]) for name, value in values.items()}

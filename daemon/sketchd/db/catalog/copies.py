@@ -1,0 +1,84 @@
+"""Taking in series that were made elsewhere, whose stream must agree with the one here."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from sketchd.db.catalog.streams import Catalog, Stream
+from sketchd.db.settings import CHANGEABLE_SETTINGS, StreamSettings, parse_settings
+from sketchd.db.sites import Provenance
+from sketchd.db.values import SeriesContents, StreamDefinition
+from sketchd.model.durations import parse_duration
+from sketchd.model.messages import SketchdError
+
+# These act on updates as they arrive, so each daemon has its own.
+_ON_ARRIVAL = ("keep_labels", "only_in", "not_in", "bloom_capacity", "bloom_false_positives", "expire_after")
+
+
+def install(
+    catalog: Catalog, theirs: StreamDefinition, contents: SeriesContents, provenance: Provenance
+) -> None:
+    """If it is refused, its earlier copy stays."""
+    home = catalog.streams.get(theirs.name)
+    old = home.series.get(contents.labels) if home else None
+    no_room = f"there is no room for a series of `{theirs.name}`"
+    if old and old.provenance == "local":
+        raise SketchdError("conflict", f"a local series of `{theirs.name}` has the same labels")
+    if not old and catalog.series_count >= catalog.max_series:
+        raise SketchdError("series_limit", f"{no_room}: `max_series` is {catalog.max_series}")
+    stream = _stream_for(catalog, theirs, provenance)
+    if not old and not catalog.has_room_for(stream, contents.labels):
+        raise SketchdError("memory_limit", f"{no_room} in `max_memory`")
+    if old and old.provenance != provenance:
+        catalog.remove_series(old)
+    series = catalog.fill_series(stream, contents, provenance)
+    if provenance != "broker":
+        catalog.journal.series_replaced(catalog.freeze_series(series))
+
+
+def settings_for(catalog: Catalog, theirs: StreamDefinition) -> dict[str, Any] | None:
+    """What the stream here must be changed to, if anything. Refuses one that cannot be combined."""
+    wanted, ours, ruled = (
+        theirs.settings,
+        catalog.streams.get(theirs.name),
+        catalog.rules.given_for(theirs.name),
+    )
+    given: dict[str, Any] | None = None
+    if ours is None or (not ours.series and ours.declared is None):
+        given = _portable(wanted) | ruled
+        if "error" in ruled:
+            del given["k"]
+    elif ours.declared is None:
+        wider = {name: value for name, value in _wider(ours.settings, wanted) if name not in ruled}
+        if wider and all(series.provenance == "broker" for series in ours.series.values()):
+            given = msgspec.to_builtins(ours.settings) | wider
+    here = _portable(ours.settings if ours and given is None else parse_settings(given or {}))
+    for name, value in _portable(wanted).items():
+        if name not in CHANGEABLE_SETTINGS and value != here[name]:
+            there, mine = (msgspec.json.encode(one).decode() for one in (value, here[name]))
+            raise SketchdError(
+                "conflict", f"`{theirs.name}` has {name} = {there} there and {mine} here; they must agree"
+            )
+    return given
+
+
+def _stream_for(catalog: Catalog, theirs: StreamDefinition, provenance: Provenance) -> Stream:
+    given = settings_for(catalog, theirs)
+    if given is None:
+        return catalog.streams[theirs.name]
+    # Stored series must keep their settings after a restart, whatever the config file's rules are.
+    declared = None if provenance == "broker" else given
+    return catalog.configure(theirs.name, parse_settings(given), theirs.kind, declared)
+
+
+def _portable(settings: StreamSettings) -> dict[str, Any]:
+    fields = {name: value for name, value in msgspec.to_builtins(settings).items() if name not in _ON_ARRIVAL}
+    return fields | {"also": sorted(set(settings.also) - {"bloom"})}
+
+
+def _wider(ours: StreamSettings, theirs: StreamSettings) -> Iterator[tuple[str, object]]:
+    if parse_duration(theirs.horizon) > parse_duration(ours.horizon):
+        yield "horizon", theirs.horizon
+    if theirs.last > ours.last:
+        yield "last", theirs.last

@@ -1,0 +1,240 @@
+"""The one way to the series: `append`, `install` and `drop` change them, and `read` gives a version."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal
+
+from sketchd.db.budget import MEMORY_IS_FULL, MemoryBudget
+from sketchd.db.catalog import copies
+from sketchd.db.catalog.admission import Admission
+from sketchd.db.catalog.shrinking import Shrinker
+from sketchd.db.catalog.streams import Catalog
+from sketchd.db.head.series import Head
+from sketchd.db.journal import Journal
+from sketchd.db.panes import methods
+from sketchd.db.panes.calendar import zone_named
+from sketchd.db.reader.cache import ReaderCaches
+from sketchd.db.reader.version import StreamVersion, Version, unknown_stream
+from sketchd.db.restorer import Restorer
+from sketchd.db.settings import StreamRules
+from sketchd.db.sites import Provenance
+from sketchd.db.stream_warnings import StreamWarnings
+from sketchd.db.tuning import Tuning
+from sketchd.db.values import SeriesContents, StreamDefinition
+from sketchd.model.batch import MAX_SECONDS, Batch, Labels, Rejects
+from sketchd.model.durations import MINUTE, to_micros
+from sketchd.model.messages import Reject, SketchdError, StreamInfo
+from sketchd.native.hashing import DEFAULT_SEED
+from sketchd.work.pacing import paced
+
+_TAILS_ARE_FULL = "updates are refused, since queries under way hold all the room for raw updates"
+
+
+class Database:
+    """One thread changes it, and any may use a version. Times are microseconds, and never go back."""
+
+    def __init__(
+        self,
+        *,
+        seed: int = DEFAULT_SEED,
+        streams: Sequence[Mapping[str, Any]] = (),
+        timezone: str = "UTC",
+        clock: Literal["wall", "event"] = "wall",
+        max_series: int = 10_000,
+        journal: Journal | None = None,
+        budget: MemoryBudget | None = None,
+        tuning: Tuning | None = None,
+    ) -> None:
+        if clock not in ("wall", "event"):
+            raise SketchdError("bad_settings", f"the clock is `wall` or `event`, not {clock!r}")
+        if not 0 <= seed < 1 << 64:
+            raise SketchdError("bad_settings", "the seed must be from 0 to 2^64 - 1")
+        self.seed, self.clock, self.max_series = seed, clock, max_series
+        self.budget = budget or MemoryBudget(0)
+        self._now = 0
+        head, rules, zone = Head(tuning or Tuning()), StreamRules(streams), zone_named(timezone)
+        self._catalog = Catalog(rules, zone, max_series, head, journal or Journal(), self.budget.take_room)
+        self._admission = Admission(self._catalog, event_clock=clock == "event")
+        self._warnings = StreamWarnings()
+        self._caches = ReaderCaches(seed, head.tuning)
+        self._shrinker = Shrinker(self._catalog, self.budget, self._caches.clear)
+
+    @property
+    def now(self) -> int:
+        """The latest time that it was given."""
+        return self._now
+
+    @property
+    def series_count(self) -> int:
+        return self._catalog.series_count
+
+    @property
+    def generation(self) -> int:
+        """Goes up when a name may have stopped leading to the same series."""
+        return self._catalog.generation
+
+    def moment(self, seconds: float | None = None) -> int:
+        """That time, or else the present, and never one before `now`."""
+        if seconds is None:
+            return self._now if self.clock == "event" else max(self._now, to_micros(time.time()))
+        if not (math.isfinite(seconds) and seconds < MAX_SECONDS):
+            raise SketchdError("bad_argument", f"the time must be Unix seconds, below 10^11, not {seconds}")
+        return max(self._now, to_micros(seconds))
+
+    def append(self, batch: Batch, now: int) -> Rejects:
+        """Stamps and applies it. The event clock ignores `now`."""
+        self._caches.note_change()
+        self._now = self._now if self.clock == "event" else max(self._now, now)
+        if not self.budget.started:
+            return self._append(batch)
+        # Near the memory limit in slices, so that series can shrink between them.
+        rejects, start = Rejects(), 0
+        while start < len(batch) and not self.budget.full:
+            stop = start + self._shrinker.safe_updates(len(batch) - start)
+            rejects.extend(self._append(batch.slice(start, stop)))
+            self._shrinker.check()
+            start = stop
+        if start < len(batch):
+            self.warn(None, "updates were refused lately, at the limit `max_memory`", self._now + MINUTE)
+            rejects.extend(_for_lack_of_memory(batch, start, len(batch) - start, MEMORY_IS_FULL))
+        return rejects
+
+    def declare(self, name: str, settings: Mapping[str, Any]) -> StreamVersion:
+        """Creates a stream with these settings in place of its rule's, or changes those that can change."""
+        self._caches.clear()
+        stream = self._catalog.declare(name, settings)
+        return self._catalog.freeze(stream, stream.series.values())
+
+    def install(self, stream: StreamDefinition, series: SeriesContents, provenance: Provenance) -> None:
+        """Adds a series that was made elsewhere, or replaces the earlier copy of it."""
+        self._caches.note_change()
+        copies.install(self._catalog, stream, series, provenance)
+
+    def check_installable(self, stream: StreamDefinition) -> None:
+        """Refuses a stream whose series could not be combined with those here."""
+        copies.settings_for(self._catalog, stream)
+
+    def drop(self, name: str, labels: Labels | None = None) -> None:
+        """With `labels`, only that series, and its stream too if nothing else keeps it."""
+        catalog = self._catalog
+        if (stream := catalog.streams.get(name)) is None:
+            raise unknown_stream(name, tuple(catalog.streams))
+        self._caches.clear()
+        if labels is None:
+            catalog.drop(name)
+            self._warnings.forget(name)
+        else:
+            catalog.remove_series(stream.series[labels])
+            catalog.drop_if_unused(stream)
+
+    def read(
+        self,
+        names: Iterable[str] | None = None,
+        *,
+        now: int = 0,
+        is_tick: bool = False,
+        with_blooms: bool = False,
+    ) -> Version:
+        """These streams, or all. `now` says which warnings still hold.
+
+        Readers of one tick share their streams and merged windows, whatever arrives in between.
+        """
+        catalog, cache = self._catalog, self._caches.of_tick(now) if is_tick else self._caches.latest
+        names = list(catalog.streams if names is None else names)
+        streams, missing = {}, {}
+        for name in names:
+            if stream := catalog.streams.get(name):
+                if name not in cache.streams:
+                    cache.streams[name] = catalog.freeze(stream, stream.series.values())
+                streams[name] = cache.streams[name]
+            else:
+                missing[name] = catalog.freeze(catalog.stream_for(name), ())
+        filtered = [name for name in catalog.filters.streams if name in streams] if with_blooms else []
+        return Version(
+            seed=self.seed,
+            now=self._now,
+            streams=streams,
+            missing=missing,
+            other_names=tuple(catalog.streams) if missing else (),
+            blooms={name: catalog.filters.freeze(name) for name in filtered},
+            warnings=[*catalog.overfull_filters(names), *self._warnings.about(names, now or self._now)],
+            views=cache,
+        )
+
+    def read_series(self, name: str, labels: Labels) -> StreamVersion | None:
+        """The stream with only this series, if both exist."""
+        stream = self._catalog.streams.get(name)
+        series = stream.series.get(labels) if stream else None
+        return self._catalog.freeze(stream, [series]) if stream and series else None
+
+    def provenance_of(self, name: str, labels: Labels) -> Provenance | None:
+        stream = self._catalog.streams.get(name)
+        return stream.series[labels].provenance if stream and labels in stream.series else None
+
+    def each_stream(self) -> Iterator[StreamVersion]:
+        """By name, each as it is when its turn comes."""
+        for name in paced(sorted(self._catalog.streams)):
+            if stream := self._catalog.streams.get(name):
+                yield self._catalog.freeze(stream, stream.series.values())
+
+    def describe(self) -> list[StreamInfo]:
+        return [stream.describe() for stream in self.each_stream()]
+
+    def advance(self, now: int, *, expire: bool = True) -> None:
+        """Moves time on, and frees old panes and idle series. Call it about once a second."""
+        self._now = max(self._now, now)
+        self._caches.note_change()
+        if expire:
+            self._catalog.expire(self._now)
+            self._warnings.expire(self._now)
+            self._caches.expire(self._now)
+
+    def maintain(self) -> None:
+        """What cannot wait for the event clock. Call it about once a second, on the wall clock."""
+        self._catalog.report_failed_folds()
+        if self.budget.started:
+            self._caches.note_change()
+            self._shrinker.review()
+        for name in self.reduced():
+            text = f"some series of `{name}` keep a smaller k to stay within `max_memory`, so they err more"
+            self.warn(name, text, self.moment() + MINUTE)
+
+    def reduced(self) -> Counter[str]:
+        """By stream, how many series keep a smaller k to save memory."""
+        return self._shrinker.reduced()
+
+    def warn(self, stream: str | None, text: str, until: int) -> None:
+        """Puts a warning on answers over this stream, or over all of them."""
+        self._warnings.add(stream, text, until)
+
+    def warnings_past(self, time: int) -> Iterator[tuple[str | None, str, int]]:
+        return self._warnings.lasting_past(time)
+
+    def restorer(self) -> Restorer:
+        self._caches.clear()
+        return Restorer(self._catalog)
+
+    def warm_up(self) -> None:
+        """Compiles or loads the kernels of the methods that its streams and its rules list."""
+        catalog = self._catalog
+        methods.warm_up(
+            [*catalog.rules.settings(), *(stream.settings for stream in catalog.streams.values())]
+        )
+
+    def _append(self, batch: Batch) -> Rejects:
+        slots, rejects, self._now = self._admission.admit(batch, self._now)
+        done = self._catalog.append(batch, slots)
+        if done < len(batch):
+            self.warn(None, _TAILS_ARE_FULL, self._now + MINUTE)
+            rejects.extend(_for_lack_of_memory(batch, done, int((slots[done:] >= 0).sum()), _TAILS_ARE_FULL))
+        for stream, limit in self._admission.refused_streams:
+            text = f"new series of `{stream}` were refused lately, at the limit `{limit}`"
+            self.warn(stream, text, self._now + MINUTE)
+        return rejects
+
+
+def _for_lack_of_memory(batch: Batch, first: int, count: int, reason: str) -> Rejects:
+    example = Reject(line=int(batch.records[first]["line"]), code="memory_limit", reason=reason)
+    return Rejects(Counter(memory_limit=count), [example])

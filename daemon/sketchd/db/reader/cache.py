@@ -1,0 +1,124 @@
+"""What readers share, so that a window is merged once: views, and the sums of their inner panes."""
+
+import weakref
+from collections import OrderedDict
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+from sketchd.db.reader.edges import Extent, TimeSpan
+from sketchd.db.reader.tail import SharedTails, Tail
+from sketchd.db.reader.version import SeriesVersion, StreamVersion
+from sketchd.db.reader.view import Memo, View, summaries_in
+from sketchd.db.tuning import Tuning
+from sketchd.model.durations import MINUTE, SECOND
+from sketchd.sketches.summary import Summary
+
+MOST_VIEW_BYTES = 128 << 20
+_MOST_VIEWS = 256
+_MOST_TICKS = 3
+_MOST_INTERIORS = 64
+_FEW_SUMMARIES = 4
+_PATIENCE = MINUTE
+
+
+class _Interior(NamedTuple):
+    inner: list[weakref.ref[Summary]]
+    memo: Memo
+    used: int
+
+
+class Interiors:
+    """What the summaries wholly inside a window add up to. It keeps no summary alive.
+
+    A sliding window moves with the clock, but these change only when a series folds or an edge passes a pane.
+    """
+
+    def __init__(self) -> None:
+        self._windows: dict[Hashable, _Interior] = {}
+        self._now = 0
+
+    def memo_for(self, series: Sequence[SeriesVersion], length: int, inner: Sequence[Summary]) -> Memo:
+        """The same one as for the last window of this length, if that held the same summaries."""
+        if len(inner) <= _FEW_SUMMARIES:
+            return {}
+        window, references = (tuple(one.identity for one in series), length), list(map(weakref.ref, inner))
+        earlier = self._windows.pop(window, None)
+        memo = earlier.memo if earlier and earlier.inner == references else {}
+        self._windows[window] = _Interior(references, memo, self._now)
+        if len(self._windows) > _MOST_INTERIORS:
+            self._windows.pop(next(iter(self._windows.copy())), None)  # A copy, since any thread may call.
+        return memo
+
+    def expire(self, now: int) -> None:
+        self._now = now
+        self._windows = {key: one for key, one in self._windows.copy().items() if one.used >= now - _PATIENCE}
+
+
+class ViewCache:
+    """The streams of one moment, and the views of them that were used last."""
+
+    def __init__(self, seed: int, tuning: Tuning, interiors: Interiors) -> None:
+        self.streams: dict[str, StreamVersion] = {}
+        self._seed, self._tuning, self._interiors = seed, tuning, interiors
+        self._views: OrderedDict[tuple[tuple[SeriesVersion, ...], Extent], View] = OrderedDict()
+        self._tails: SharedTails = {}
+        self._weights: dict[View, int] = {}
+        self._weight = 0
+
+    def get(self, series: Sequence[SeriesVersion], extent: Extent) -> View:
+        """Another call may give another view, since any reader may `trim`."""
+        key = tuple(series), extent
+        found = self._views.pop(key, None)
+        view = self._views[key] = found or self._build(series, extent)
+        return view
+
+    def trim(self, used: Sequence[View], most_bytes: float = MOST_VIEW_BYTES) -> None:
+        """Call it when you are done with some views, which have then grown to their size."""
+        for view in used:
+            if self._views.get((tuple(view.series), view.extent)) is view:
+                self._weight += view.bytes - self._weights.get(view, 0)
+                self._weights[view] = view.bytes
+        while self._views and (len(self._views) > _MOST_VIEWS or self._weight > most_bytes):
+            self._weight -= self._weights.pop(self._views.popitem(last=False)[1], 0)
+            self._tails.clear()
+
+    def _build(self, series: Sequence[SeriesVersion], extent: Extent) -> View:
+        tail = Tail(series, extent, self._tuning.piece_rows, self._tails)
+        if not isinstance(extent, TimeSpan):
+            return View(series, extent, self._seed, self._tuning, [], [], tail)
+        inner, edges = summaries_in(series, extent)
+        interior = self._interiors.memo_for(series, extent.end - extent.start, inner)
+        return View(series, extent, self._seed, self._tuning, inner, edges, tail, interior)
+
+
+class ReaderCaches:
+    def __init__(self, seed: int, tuning: Tuning) -> None:
+        self._seed, self._tuning = seed, tuning
+        self._interiors = Interiors()
+        self._ticks: dict[int, ViewCache] = {}
+        self._latest: ViewCache | None = None
+
+    @property
+    def latest(self) -> ViewCache:
+        self._latest = self._latest or self._new()
+        return self._latest
+
+    def of_tick(self, tick: int) -> ViewCache:
+        # Put back last, so that the tick which was used longest ago is the one to go.
+        cache = self._ticks[tick] = self._ticks.pop(tick) if tick in self._ticks else self._new()
+        if len(self._ticks) > _MOST_TICKS:
+            del self._ticks[next(iter(self._ticks))]
+        return cache
+
+    def note_change(self) -> None:
+        self._latest = None
+
+    def expire(self, now: int) -> None:
+        self._interiors.expire(now)
+        self._ticks = {tick: cache for tick, cache in self._ticks.items() if tick >= now - SECOND}
+
+    def clear(self) -> None:
+        self._interiors, self._ticks, self._latest = Interiors(), {}, None
+
+    def _new(self) -> ViewCache:
+        return ViewCache(self._seed, self._tuning, self._interiors)

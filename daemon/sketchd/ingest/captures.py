@@ -1,0 +1,28 @@
+"""Brings posted captures through the daemon's mappings."""
+
+import asyncio
+from collections.abc import Sequence
+
+from sketchd.formats.captures import decoder as captures
+from sketchd.formats.captures.framing import is_capture
+from sketchd.formats.mappings import FlowMapping
+from sketchd.model.batch import MAX_NAME_BYTES, Decoder
+from sketchd.model.messages import SketchdError
+
+
+class CaptureDecoders:
+    def __init__(self, seed: int, mappings: Sequence[FlowMapping]) -> None:
+        self._seed, self._mappings = seed, mappings
+        self._compiled: asyncio.Task[None] | None = None
+
+    async def decoder_for(self, body: bytes | bytearray, exporter: str) -> Decoder:
+        """A decoder for one posted capture."""
+        if not is_capture(bytes(body[:4])):
+            raise SketchdError("bad_body", "the body is not a pcap or pcapng capture")
+        if len(exporter.encode()) > MAX_NAME_BYTES:
+            raise SketchdError("bad_argument", f"the exporter's name is longer than {MAX_NAME_BYTES} bytes")
+        # Most daemons never see a capture, so the first one pays for compiling, beside the event loop.
+        if self._compiled is None:
+            self._compiled = asyncio.create_task(asyncio.to_thread(captures.warm_up, self._mappings))
+        await asyncio.shield(self._compiled)
+        return captures.CaptureDecoder(self._seed, self._mappings, exporter)

@@ -1,0 +1,79 @@
+"""StatsD and DogStatsD, over UDP, TCP and Unix sockets."""
+
+import socket
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import msgspec
+
+from sketchd.db.database import Database
+from sketchd.formats.statsd import StatsdDecoder
+from sketchd.ingest.sources.listeners.framing import LinesOrFrames
+from sketchd.ingest.sources.listeners.listening import ListeningSource
+from sketchd.ingest.sources.listeners.sockets import bind_both
+from sketchd.ingest.sources.source import Setup
+from sketchd.model.batch import Labels, SeriesName
+from sketchd.storage.checkpoints import Checkpoint
+
+
+class StatsdSettings(msgspec.Struct, frozen=True, kw_only=True):
+    absolute_gauges: bool = False
+
+
+class StatsdSource(ListeningSource):
+    SETTINGS: ClassVar = {"statsd": StatsdSettings}
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        settings: StatsdSettings = setup.tables["statsd"]
+        self.decoder = StatsdDecoder(
+            setup.database.seed, setup.lines.max_line_bytes, settings.absolute_gauges
+        )
+
+    def checkpoints(self) -> Mapping[str, Checkpoint]:
+        return {"meters": _Meters(self.decoder, self.setup.database)}
+
+    def warm_up(self) -> None:
+        if self.setup.listen.addresses("statsd"):
+            self.decoder.warm_up()
+
+    def bind(self) -> Iterator[tuple[str, str]]:
+        for address in self.setup.listen.addresses("statsd"):
+            scheme, _, path = address.partition(":")
+            if scheme in ("unix", "unixgram"):
+                # DogStatsD clients write the same path as a URL, unix:///run/statsd.sock.
+                kind = socket.SOCK_STREAM if scheme == "unix" else socket.SOCK_DGRAM
+                bound = self.bind_file(path.removeprefix("//"), kind)
+                yield (
+                    "statsd",
+                    f"{scheme}:{self.serve(bound, f'statsd {scheme}', self.decoder, LinesOrFrames)}",
+                )
+            else:
+                udp, tcp = bind_both(address)
+                self.serve(tcp, "statsd tcp", self.decoder)
+                yield "statsd", self.serve(udp, "statsd udp", self.decoder)
+
+
+class _Meters:
+    """Gauges' readings and counters' remainders, by stream, labels and type."""
+
+    def __init__(self, decoder: StatsdDecoder, database: Database) -> None:
+        self._decoder, self._database = decoder, database
+        self._stale: list[str] = []
+
+    def changes(self) -> Iterator[tuple[str, float | None]]:
+        while self._stale:
+            yield self._stale.pop(), None
+        for name, value in self._decoder.changed_meters().items():
+            yield msgspec.json.encode((name.stream, name.labels, name.kind)).decode(), value or None
+
+    def restore(self, values: Mapping[str, bytes]) -> None:
+        meters, streams = {}, self._database.read().streams if values else {}
+        for key, value in values.items():
+            name = SeriesName(*msgspec.json.decode(key, type=tuple[str, Labels, str]))
+            stream = streams.get(name.stream)
+            if stream and stream.settings.kept_labels(name.labels) in stream.series:
+                meters[name] = msgspec.json.decode(value, type=float)
+            else:
+                self._stale.append(key)
+        self._decoder.restore_meters(meters)

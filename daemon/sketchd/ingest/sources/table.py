@@ -1,0 +1,10 @@
+"""Every source."""
+
+from sketchd.ingest.sources import flows, lines, statsd
+from sketchd.ingest.sources.source import Source
+
+SOURCES: tuple[type[Source], ...] = (
+    lines.LineSource,
+    statsd.StatsdSource,
+    flows.FlowSource,
+)

@@ -1,0 +1,181 @@
+"""Work that pauses, and the calls by which it says where.
+
+A job is ordinary code with a stack of its own, so a loop at any depth can pause it by calling
+`pause_point`. Outside a `Work`, as in the library, every call here does nothing.
+"""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
+from typing import Any, Generic, Protocol, TypeVar
+
+from greenlet import GreenletExit, getcurrent, greenlet
+
+T = TypeVar("T")
+
+_LIMIT_CHECK_SECONDS = 0.001
+
+_current: ContextVar["Work[Any] | None"] = ContextVar("work", default=None)
+_threads = ThreadPoolExecutor(2, "sketchd-query")
+
+
+class Limit(Protocol):
+    """Each method raises to end the job."""
+
+    def check_time(self) -> None: ...
+
+    def take_bytes(self, size: int) -> None: ...
+
+
+class _LongStepsError(BaseException):
+    """Unwinds a job to `on_a_thread_if_long`, past any handler of errors."""
+
+
+class Work(Generic[T]):
+    def __init__(self, job: Callable[[], T]) -> None:
+        self._job = job
+        self._stack = greenlet(self._run)
+        self._result: T
+        self._seconds = self._began = 0.0
+        self._deadline = self._look_at = 0.0
+        self._limit: Limit | None = None
+        self._may_move = self._cancelled = False
+        self.awaited: Future[Any] | None = None
+        """What it runs on a thread. `resume` would block until that is done."""
+
+    @property
+    def done(self) -> bool:
+        return self._stack.dead
+
+    @property
+    def result(self) -> T:
+        return self._result
+
+    def resume(self, seconds: float) -> None:
+        """Runs it to its first pause point after this long. Raises what the job raises."""
+        self._deadline = self._look_at = time.perf_counter() + seconds
+        if self._limit:
+            self._look_at = 0.0
+        self._stack.parent = getcurrent()
+        self._stack.switch()
+
+    def finish(self) -> T:
+        while not self.done:
+            self.resume(math.inf)
+        return self._result
+
+    def cancel(self) -> None:
+        """It ends at the pause point where it stands, when it is next resumed."""
+        self._cancelled, self._look_at = True, 0.0
+
+    def _run(self) -> None:
+        _current.set(self)
+        self._began = time.thread_time()
+        try:
+            self._result = self._job()
+        finally:
+            # No cycle may outlive the job: what it refers to can pin much memory.
+            _current.set(None)
+            del self._job
+
+    def _look(self) -> None:
+        if self._cancelled:
+            raise GreenletExit
+        if self._limit:
+            self._limit.check_time()
+        if getcurrent() is self._stack and time.perf_counter() >= self._deadline:
+            self._stop_clock()
+            self._pause()
+        soon = time.perf_counter() + _LIMIT_CHECK_SECONDS
+        self._look_at = min(self._deadline, soon) if getcurrent() is self._stack else soon
+
+    def _stop_clock(self) -> None:
+        self._seconds += time.thread_time() - self._began
+
+    def _pause(self) -> None:
+        assert self._stack.parent is not None
+        self._stack.parent.switch()
+        self._began = time.thread_time()
+        if self._cancelled:
+            raise GreenletExit
+
+    def _run_on_a_thread(self, job: Callable[[], T]) -> T:
+        def timed() -> T:
+            self._began = time.thread_time()
+            try:
+                return job()
+            finally:
+                self._stop_clock()
+
+        self._stop_clock()
+        self.awaited = _threads.submit(copy_context().run, timed)
+        try:
+            self._stack.parent.switch()  # type: ignore[union-attr]
+            result: T = self.awaited.result()
+        finally:
+            self.awaited, self._began = None, time.thread_time()
+        self._look()
+        return result
+
+
+def pause_point() -> None:
+    if (work := _current.get()) and time.perf_counter() >= work._look_at:
+        work._look()
+
+
+def paced(items: Iterable[T]) -> Iterable[T]:
+    """With a pause point before each."""
+    return _paced(items) if _current.get() else items
+
+
+def _paced(items: Iterable[T]) -> Iterator[T]:
+    for item in items:
+        pause_point()
+        yield item
+
+
+def seconds_worked() -> float:
+    """The processor time of this job so far."""
+    return work._seconds + time.thread_time() - work._began if (work := _current.get()) else 0.0
+
+
+@contextlib.contextmanager
+def limited(limit: Limit) -> Iterator[None]:
+    work = _current.get()
+    if work:
+        work._limit, work._look_at = limit, 0.0
+    try:
+        yield
+    finally:
+        if work:
+            work._limit = None
+
+
+def take_bytes(size: int) -> None:
+    """Call it before allocating about this much, where the data decides. Below 0 it gives some back."""
+    if (work := _current.get()) and work._limit:
+        work._limit.take_bytes(size)
+
+
+def on_a_thread_if_long(job: Callable[[], T]) -> T:
+    """If `job` calls `long_steps_ahead`, it starts again on a thread. So it may only read frozen data."""
+    if not (work := _current.get()):
+        return job()
+    try:
+        work._may_move = True
+        return job()
+    except _LongStepsError:
+        pass
+    finally:
+        work._may_move = False
+    result: T = work._run_on_a_thread(job)
+    return result
+
+
+def long_steps_ahead() -> None:
+    """Single numpy calls are about to outlast a slice. They release the GIL, so a thread suits them."""
+    if (work := _current.get()) and work._may_move:
+        raise _LongStepsError

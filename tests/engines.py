@@ -1,0 +1,34 @@
+"""An `Engine` whose database is in reach, and can be given a journal, a budget or other sizes."""
+
+from sketchd.db.database import Database
+from sketchd.engine import Engine
+from sketchd.query import parse
+from sketchd.query.execution.runner import Queries
+
+
+class OpenEngine(Engine):
+    def __init__(self, database=None, queries=None, **options):
+        self.database = self._database = database or Database(**options)
+        self.queries = self._queries = queries or Queries(self.database)
+        self.seed, self.clock = self.database.seed, self.database.clock
+
+    @property
+    def catalog(self):
+        """The live state, for tests of the database itself."""
+        return self.database._catalog
+
+    def ingest(self, batch, now=None):
+        return self.database.append(batch, self.database.moment(now))
+
+    def examples(self, q):
+        (keys,) = self.queries.examples(parse(q), [{}])
+        return keys
+
+    def series(self, stream):
+        """A version of the first."""
+        return next(iter(self.database.read([stream]).streams[stream].series.values()))
+
+    def fold_all(self):
+        for series in self.catalog.all_series():
+            series.fold(in_place=False)
+        self.database.advance(0, expire=False)
