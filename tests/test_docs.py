@@ -55,3 +55,15 @@ def test_flags_exist():
             unknown += [f"{page.name}: {flag} in `{line}`" for flag in flags - known]
     assert checked
     assert unknown == []
+
+
+def test_the_architecture_names_real_paths_and_tables():
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+
+    def found(path):
+        return [root / path for root in (ROOT / "daemon" / "sketchd", ROOT) if (root / path).exists()]
+
+    paths, tables = re.findall(r"`(\w+/[\w/.]*)`", text), re.findall(r"`([A-Z_]+)` in `(\w+/[\w/.]+)`", text)
+    assert len(tables) >= 3
+    assert [path for path in paths if not found(path)] == []
+    assert [name for name, path in tables if f"\n{name}" not in found(path)[0].read_text()] == []
