@@ -13,6 +13,7 @@ BENCHMARKS = [
     "cluster",
     "library",
     "latency",
+    "sharing",
     "scaling",
     "memory",
     "startup",

@@ -34,7 +34,7 @@ def run(report: Report) -> None:
             MANY_KEYS: functools.partial(redis_rate, redis, pfadds(keys, 1000), UPDATES // 1000),
             **{w.name: functools.partial(tcp_rate, daemon, w, keys) for w in workloads.ALL},
             SUSTAINED: functools.partial(tcp_rate, daemon, workloads.LABELLED, keys, repeats=5),
-            UDP: functools.partial(_udp_rate, daemon, _datagrams(workloads.PLAIN.payload(keys, 0))),
+            UDP: functools.partial(_udp_rate, daemon, datagrams_of(workloads.PLAIN.payload(keys, 0))),
         }
         rates = report.take_turns(contenders)
 
@@ -73,7 +73,7 @@ def _udp_rate(daemon: Daemon, datagrams: Sequence[bytes]) -> float:
         for rate in UDP_RATES:
             before = daemon.status()["updates"]
             start = time.perf_counter()
-            _send_paced(sender, datagrams, UPDATES / rate)
+            send_paced(sender, datagrams, UPDATES / rate)
             accepted = _accepted_once_idle(daemon, before["accepted"] + UPDATES) - before["accepted"]
             count = daemon.value("count(bench)")
             elapsed = time.perf_counter() - start
@@ -85,8 +85,8 @@ def _udp_rate(daemon: Daemon, datagrams: Sequence[bytes]) -> float:
     raise BenchmarkError("UDP lost datagrams at every rate")
 
 
-def _send_paced(sender: socket.socket, datagrams: Sequence[bytes], seconds: float) -> None:
-    start, burst = time.perf_counter(), 64
+def send_paced(sender: socket.socket, datagrams: Sequence[bytes], seconds: float, burst: int = 64) -> None:
+    start = time.perf_counter()
     for at in range(0, len(datagrams), burst):
         early = start + seconds * at / len(datagrams) - time.perf_counter()
         if early > 0:
@@ -132,7 +132,7 @@ def pfadds(keys: Sequence[str], each: int) -> bytes:
     )
 
 
-def _datagrams(payload: bytes) -> list[bytes]:
+def datagrams_of(payload: bytes) -> list[bytes]:
     cuts = [0]
     while cuts[-1] < len(payload):
         cuts.append(payload.rfind(b"\n", cuts[-1], cuts[-1] + DATAGRAM_BYTES) + 1)

@@ -34,7 +34,7 @@ def run(report: Report) -> None:
             send_all(daemon.address("tcp"), b"".join(np.strings.add(lines, times).tolist()))
         _report(report, "idle", _milliseconds(client), target=5)
         before, start = daemon.status()["updates"]["accepted"], time.perf_counter()
-        with _flooding(daemon.address("tcp"), flood):
+        with flooding(daemon.address("tcp"), flood):
             samples = _milliseconds(client)
             rate = (daemon.status()["updates"]["accepted"] - before) / (time.perf_counter() - start)
         _report(report, "under full ingest", samples, target=50)
@@ -66,7 +66,7 @@ def _report(report: Report, when: str, samples: list[float], target: float) -> N
 
 
 @contextlib.contextmanager
-def _flooding(address: Address, payload: bytes) -> Iterator[None]:
+def flooding(address: Address, payload: bytes) -> Iterator[None]:
     sender = multiprocessing.get_context("fork").Process(target=_flood, args=(address, payload))
     sender.start()
     try:
