@@ -151,3 +151,23 @@ async def test_on_the_event_clock_a_tick_holds_back_only_input_and_commits(tmp_p
         await asyncio.gather(first, second, stored)
         assert {row.key for row in service.engine.query("sample(9, s)").results} == {"a", "b", "c"}
         assert [(event.time, event.value) for event in service.rules.log.after(0)] == [(START + 1, 1)]
+
+
+async def test_a_source_that_is_stopped_in_the_middle_of_a_batch_learns_that_it_was_applied(tmp_path, slow):
+    async def source():
+        for second in itertools.count(step=2):
+            lines = f"s a t={START + second}\ns b t={START + second + 1}\n"
+            receipts.append(await service.pipeline.submit(service.lines.feed(lines.encode()), "test"))
+            await asyncio.sleep(0)
+
+    async with serving(tmp_path) as service:
+        slow.holds, receipts = lambda: False, []
+        rules.register(service, "r", {"q": "count(slow) > 0"})
+        slow.holds = lambda: True
+        running = asyncio.create_task(source())
+        await until(lambda: slow.running)
+        running.cancel()
+        slow.holds = lambda: False
+        with pytest.raises(asyncio.CancelledError):
+            await running
+        assert [receipt.accepted for receipt in receipts] == [service.engine.streams()[0].updates] == [2]

@@ -1,5 +1,7 @@
 """A reader sees one instant, whatever happens while it pauses, and what it pinned is freed after it."""
 
+import asyncio
+import contextlib
 import gc
 
 import numpy as np
@@ -10,6 +12,7 @@ from hypothesis import strategies as st
 from sketchd import SketchdError
 from sketchd.db.tuning import Tuning
 from sketchd.work.pacing import Work
+from sketchd.work.queue import WorkQueue
 from tests.engines import OpenEngine
 
 START = 1_700_000_000
@@ -131,6 +134,24 @@ def test_a_query_that_has_ended_pins_nothing(query, cancelled):
         work.resume(1)
     engine.add("other", ["x"])
     assert [name for name, stream in engine.catalog.streams.items() if stream.readers] == []
+
+
+@pytest.mark.usefixtures("_no_collector")
+@pytest.mark.parametrize("slice_seconds", [1e-9, 10], ids=["after pauses", "at once"])
+async def test_a_query_that_was_refused_pins_nothing(slice_seconds):
+    engine = filled([])
+    with contextlib.suppress(SketchdError):
+        await WorkQueue(slice_seconds).run(lambda: engine.query("distinct(a) + avg(b)"))
+    await asyncio.sleep(0)
+    engine.add("other", ["x"])
+    assert [name for name, stream in engine.catalog.streams.items() if stream.readers] == []
+
+
+def test_an_append_never_pauses():
+    engine = filled([])
+    appending = Work(lambda: send(engine, "b", 0, 0, 2000))
+    appending.resume(0)
+    assert appending.done
 
 
 def test_a_reader_that_holds_a_full_arena_costs_updates_only_until_it_ends():

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from sketchd.work.pacing import Work
 from tests.engines import OpenEngine
 
 START = 1_700_000_000
+THREADS = ThreadPoolExecutor(1)
 HEAVY = {f"{10**9 + number}": 2000 + 100 * number for number in range(10)}
 FUNCTIONS = [
     "distinct(#)",
@@ -47,7 +49,7 @@ def engine():
 
 def ask(engine, query, limits):
     engine.database._caches.clear()
-    return Work(lambda: Queries(engine.database, limits).answer(query)).finish()
+    return Work(lambda: Queries(engine.database, limits).answer(query), THREADS).finish()
 
 
 @contextlib.contextmanager
@@ -90,11 +92,13 @@ def test_a_query_that_is_refused_for_memory_is_exact_with_more(engine):
 
 
 def test_queries_under_way_share_the_memory_and_the_largest_gives_way(engine):
-    limits = QueryLimits(max_bytes=30e6)
+    limits = QueryLimits(max_bytes=26e6)
     queries = Queries(engine.database, limits)
-    first, second = (Work(functools.partial(queries.answer, q)) for q in ("topk(1, many)", "topk(2, many[5m])"))
+    first, second = (
+        Work(functools.partial(queries.answer, q)) for q in ("topk(1, many)", "topk(2, many[5m])")
+    )
     engine.database._caches.clear()
-    while limits.budget.query_bytes < 10e6:
+    while limits.budget.query_bytes < 8e6 and not first.done:
         first.resume(0)
     with pytest.raises(SketchdError, match="with the others under way"):
         second.finish()

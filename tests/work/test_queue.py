@@ -135,3 +135,31 @@ def test_outside_a_queue_a_job_pauses_when_it_is_told_to():
         work.resume(0)
         assert (seen, work.done) == (expected, False)
     assert len(work.finish()) == 3
+
+
+async def test_a_task_that_a_job_creates_is_no_part_of_it(machine):
+    async def count():
+        await asyncio.wait([job])
+        return sum(paced(range(4)))
+
+    def create_then_pause():
+        tasks.append(asyncio.create_task(count()))
+        for _ in paced(itertools.count()):
+            machine.spend("job")
+
+    tasks = []
+    job = machine.work.run(create_then_pause)
+    await machine.run(20)
+    job.cancel()
+    assert await tasks[0] == 6
+
+
+async def test_a_conditions_long_steps_do_not_wait_for_those_of_requests():
+    work, go = WorkQueue(), threading.Event()
+
+    def long(job):
+        return lambda: on_a_thread_if_long(lambda: long_steps_ahead() or job())
+
+    requests = [work.run(long(lambda: go.wait(60))) for _ in range(5)]
+    await work.run(long(go.set), Priority.CONDITION)
+    assert all(await asyncio.gather(*requests))

@@ -54,8 +54,8 @@ class RuleBook:
         self._query_feeds: dict[tuple[str, int], _Feed] = {}
 
     def register(self, name: str, given: Rule) -> Standing:
-        rule = check_rule(name, given, self._receivers)
-        first = self._try(rule)
+        first = self._try(check_rule(name, given, self._receivers))
+        rule = check_rule(name, given, self._receivers)  # Again, since a reload may have come in between.
         if name not in self.running:
             self._check_count("max_rules", len(self.running) + 1)
         return self.describe(self._install(rule, "api", first))

@@ -116,8 +116,13 @@ class Pipeline:
             running = self._work.run(job, Priority.CONDITION)
             try:
                 return await asyncio.shield(running)
-            finally:
-                await running  # Even if the caller is cancelled, since half a batch must not be stored.
+            except asyncio.CancelledError:
+                # Half a batch must not be stored, nor a whole one without its caller's checkpoint.
+                result, task = await running, asyncio.current_task()
+                assert task is not None
+                task.uncancel()
+                task.cancel()
+                return result
 
     def _reaches_a_tick(self, batch: Batch) -> bool:
         tick = self._schedule.next_due()

@@ -8,8 +8,8 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import ContextVar, copy_context
+from concurrent.futures import Executor, Future
+from contextvars import copy_context
 from typing import Any, Generic, Protocol, TypeVar
 
 from greenlet import GreenletExit, getcurrent, greenlet
@@ -17,9 +17,6 @@ from greenlet import GreenletExit, getcurrent, greenlet
 T = TypeVar("T")
 
 _LIMIT_CHECK_SECONDS = 0.001
-
-_current: ContextVar["Work[Any] | None"] = ContextVar("work", default=None)
-_threads = ThreadPoolExecutor(2, "sketchd-query")
 
 
 class Limit(Protocol):
@@ -35,8 +32,9 @@ class _LongStepsError(BaseException):
 
 
 class Work(Generic[T]):
-    def __init__(self, job: Callable[[], T]) -> None:
-        self._job = job
+    def __init__(self, job: Callable[[], T], threads: Executor | None = None) -> None:
+        """`threads` takes its long steps. Without it, they run in place."""
+        self._job, self._threads = job, threads
         self._stack = greenlet(self._run)
         self._result: T
         self._seconds = self._began = 0.0
@@ -72,14 +70,12 @@ class Work(Generic[T]):
         self._cancelled, self._look_at = True, 0.0
 
     def _run(self) -> None:
-        _current.set(self)
         self._began = time.thread_time()
         try:
-            self._result = self._job()
+            with _running(self):
+                self._result = self._job()
         finally:
-            # No cycle may outlive the job: what it refers to can pin much memory.
-            _current.set(None)
-            del self._job
+            del self._job  # No cycle may outlive the job: what it refers to can pin much memory.
 
     def _look(self) -> None:
         if self._cancelled:
@@ -102,16 +98,17 @@ class Work(Generic[T]):
         if self._cancelled:
             raise GreenletExit
 
-    def _run_on_a_thread(self, job: Callable[[], T]) -> T:
+    def _run_on_a_thread(self, threads: Executor, job: Callable[[], T]) -> T:
         def timed() -> T:
             self._began = time.thread_time()
             try:
-                return job()
+                with _running(self):
+                    return job()
             finally:
                 self._stop_clock()
 
         self._stop_clock()
-        self.awaited = _threads.submit(copy_context().run, timed)
+        self.awaited = threads.submit(copy_context().run, timed)
         try:
             self._stack.parent.switch()  # type: ignore[union-attr]
             result: T = self.awaited.result()
@@ -121,14 +118,34 @@ class Work(Generic[T]):
         return result
 
 
+def _current() -> Work[Any] | None:
+    # Not a context variable, which a task that the job creates would inherit.
+    return getattr(getcurrent(), "work", None)
+
+
+@contextlib.contextmanager
+def _running(work: Work[Any] | None) -> Iterator[None]:
+    outer, stack = _current(), vars(getcurrent())
+    stack["work"] = work
+    try:
+        yield
+    finally:
+        stack["work"] = outer
+
+
+def without_pauses() -> contextlib.AbstractContextManager[None]:
+    """For a writer that calls code which readers share."""
+    return _running(None)
+
+
 def pause_point() -> None:
-    if (work := _current.get()) and time.perf_counter() >= work._look_at:
+    if (work := _current()) and time.perf_counter() >= work._look_at:
         work._look()
 
 
 def paced(items: Iterable[T]) -> Iterable[T]:
     """With a pause point before each."""
-    return _paced(items) if _current.get() else items
+    return _paced(items) if _current() else items
 
 
 def _paced(items: Iterable[T]) -> Iterator[T]:
@@ -139,12 +156,12 @@ def _paced(items: Iterable[T]) -> Iterator[T]:
 
 def seconds_worked() -> float:
     """The processor time of this job so far."""
-    return work._seconds + time.thread_time() - work._began if (work := _current.get()) else 0.0
+    return work._seconds + time.thread_time() - work._began if (work := _current()) else 0.0
 
 
 @contextlib.contextmanager
 def limited(limit: Limit) -> Iterator[None]:
-    work = _current.get()
+    work = _current()
     if work:
         work._limit, work._look_at = limit, 0.0
     try:
@@ -156,13 +173,13 @@ def limited(limit: Limit) -> Iterator[None]:
 
 def take_bytes(size: int) -> None:
     """Call it before allocating about this much, where the data decides. Below 0 it gives some back."""
-    if (work := _current.get()) and work._limit:
+    if (work := _current()) and work._limit:
         work._limit.take_bytes(size)
 
 
 def on_a_thread_if_long(job: Callable[[], T]) -> T:
     """If `job` calls `long_steps_ahead`, it starts again on a thread. So it may only read frozen data."""
-    if not (work := _current.get()):
+    if not (work := _current()) or not work._threads:
         return job()
     try:
         work._may_move = True
@@ -171,11 +188,11 @@ def on_a_thread_if_long(job: Callable[[], T]) -> T:
         pass
     finally:
         work._may_move = False
-    result: T = work._run_on_a_thread(job)
+    result: T = work._run_on_a_thread(work._threads, job)
     return result
 
 
 def long_steps_ahead() -> None:
     """Single numpy calls are about to outlast a slice. They release the GIL, so a thread suits them."""
-    if (work := _current.get()) and work._may_move:
+    if (work := _current()) and work._may_move:
         raise _LongStepsError

@@ -11,6 +11,7 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, NamedTuple, TypeVar
@@ -57,6 +58,7 @@ class WorkQueue:
         self._new = {priority: _Lane(priority.value) for priority in Priority}
         self._long = {priority: _Lane(priority.value) for priority in Priority}
         self._lanes = [lanes[priority] for priority in Priority for lanes in (self._new, self._long)]
+        self._threads = {priority: ThreadPoolExecutor(2, "sketchd-query") for priority in Priority}
         self._served = 0.0
         self._owed = 0.0
         """The time that the loop is due, as of `_stopped`."""
@@ -65,12 +67,21 @@ class WorkQueue:
 
     def run(self, job: Callable[[], T], priority: Priority = Priority.REQUEST) -> asyncio.Future[T]:
         """It begins at once if it is work's turn. Cancelling the future ends it at its next pause point."""
-        entry = _Entry(Work(job), asyncio.get_running_loop().create_future(), priority)
-        self._add(self._new[priority], entry)
-        return entry.future
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._wake(self._new[priority]).entries.append(
+            _Entry(Work(job, self._threads[priority]), future, priority)
+        )
+        try:
+            self._begin()
+            return future
+        finally:
+            del future  # A failed job's traceback holds this frame, which would close a cycle.
 
-    def _add(self, lane: _Lane, entry: _Entry) -> None:
-        self._wake(lane).entries.append(entry)
+    def _come_back(self, entry: _Entry) -> None:
+        self._wake(self._long[entry.priority]).entries.append(entry)
+        asyncio.get_running_loop().call_soon(self._begin)
+
+    def _begin(self) -> None:
         if not self._active:
             self._owed = max(0.0, self._owed - (self._clock() - self._stopped))
             self._take_turn()
@@ -118,17 +129,16 @@ class WorkQueue:
         except Exception as error:
             if not future.done():
                 future.set_exception(error)
-            # Its traceback holds this frame, and would close a cycle around all that the job held.
-            del future, entry
+            del future, entry  # As in `run`.
             return
         if work.done:
             if not future.done():
                 future.set_result(work.result)
             return
         if is_new:
-            future.add_done_callback(lambda _: work.cancel())
+            future.add_done_callback(lambda ended: work.cancel() if ended.cancelled() else None)
         if work.awaited:
             loop = asyncio.get_running_loop()
-            work.awaited.add_done_callback(lambda _: loop.call_soon_threadsafe(self._add, long, entry))
+            work.awaited.add_done_callback(lambda _: loop.call_soon_threadsafe(self._come_back, entry))
         else:
             self._wake(long).entries.insert(len(long.entries) if is_new else _LONG_AT_ONCE - 1, entry)

@@ -164,7 +164,7 @@ class Session:
             fields = {name: text if name == "lines" else decode_json(text, Any) for name, text in raw.items()}
             body = await self._serve(self._find_op(fields.pop("op", None)), fields)
             head = msgspec.json.encode({"id": request_id, "ok": True})
-            return b"%s,%s" % (head[:-1], body[1:])
+            return head if body == b"{}" else b"%s,%s" % (head[:-1], body[1:])
         except Exception as error:
             if request_id is None and isinstance(message, str) and (found := _ID.search(message, 0, 4096)):
                 request_id = msgspec.Raw(found[1])

@@ -23,6 +23,7 @@ from sketchd.model.batch import Labels
 from sketchd.model.display import printable
 from sketchd.model.durations import SECOND
 from sketchd.sketches.chunk import Chunk
+from sketchd.work.pacing import without_pauses
 
 _LEAN_TAIL_ROWS = 420  # With its extra fifth, four pages of IPv4 keys.
 _LIMITED_TAIL_ROWS = 2048
@@ -94,7 +95,8 @@ class Series:
         if future:
             head.worker.wait(leaving=1)  # After the start, so that the thread never runs dry.
         else:
-            self._change(job())
+            with without_pauses():
+                self._change(job())
 
     def replace_with(self, contents: SeriesContents, layout: Layout) -> None:
         """The caller appends its tail."""
