@@ -21,6 +21,7 @@ from sketchd.work.pacing import Work
 T = TypeVar("T")
 
 _FIRST_SLICES = 2  # So that an ordinary query ends in one go.
+_MOST_CREDIT = 3  # In slices, either way. It bounds how long work runs, and rests, at a stretch.
 _LONG_AT_ONCE = 4  # Of each priority. The others wait, and so hold little memory.
 _IDLE_TURNS = 3  # A readable socket takes two turns to be read.
 
@@ -60,8 +61,8 @@ class WorkQueue:
         self._lanes = [lanes[priority] for priority in Priority for lanes in (self._new, self._long)]
         self._threads = {priority: ThreadPoolExecutor(2, "sketchd-query") for priority in Priority}
         self._served = 0.0
-        self._owed = 0.0
-        """The time that the loop is due, as of `_stopped`."""
+        self._credit = 0.0
+        """How much longer the loop has had than work, as of `_stopped`. Work runs while it is not below 0."""
         self._stopped = 0.0
         self._active = False
 
@@ -83,8 +84,7 @@ class WorkQueue:
 
     def _begin(self) -> None:
         if not self._active:
-            self._owed = max(0.0, self._owed - (self._clock() - self._stopped))
-            self._take_turn()
+            self._take_turn(self._credit + self._clock() - self._stopped)
 
     def _wake(self, lane: _Lane) -> _Lane:
         """A lane saves up nothing while it is empty."""
@@ -92,10 +92,10 @@ class WorkQueue:
             lane.served = max(lane.served, self._served)
         return lane
 
-    def _take_turn(self) -> None:
-        self._active = True
+    def _take_turn(self, credit: float) -> None:
+        self._active, self._credit = True, min(credit, _MOST_CREDIT * self._slice)
         while waiting := [lane for lane in self._lanes if lane.entries]:
-            if self._owed >= self._slice:
+            if self._credit < 0:
                 self._stopped = self._clock()
                 asyncio.get_running_loop().call_soon(self._rest, self._stopped, 0)
                 return
@@ -103,19 +103,17 @@ class WorkQueue:
             self._served = lane.served
             self._run_slice(lane)
             took = self._clock() - began
-            lane.served, self._owed = lane.served + took / lane.share, self._owed + took
+            lane.served, self._credit = lane.served + took / lane.share, self._credit - took
         self._active, self._stopped = False, self._clock()
 
     def _rest(self, previous_turn: float, idle_turns: int) -> None:
         now = self._clock()
         idle_turns = idle_turns + 1 if now - previous_turn < self._idle_turn else 0
-        if idle_turns < _IDLE_TURNS and now - self._stopped < min(
-            self._owed, 2 * _FIRST_SLICES * self._slice
-        ):
+        credit = max(self._credit, -_MOST_CREDIT * self._slice) + now - self._stopped
+        if idle_turns < _IDLE_TURNS and credit < self._slice:
             asyncio.get_running_loop().call_soon(self._rest, now, idle_turns)
         else:
-            self._owed = 0.0
-            self._take_turn()
+            self._take_turn(max(credit, self._slice))
 
     def _run_slice(self, lane: _Lane) -> None:
         work, future, priority = entry = lane.entries.popleft()

@@ -15,7 +15,7 @@ from sketchd.sketches.summary import Summary
 
 MOST_VIEW_BYTES = 128 << 20
 _MOST_VIEWS = 256
-_MOST_TICKS = 3
+_MOST_TICKS = 8  # Several conditions, each with a tick of its own, may run between two jobs of one tick.
 _MOST_INTERIORS = 64
 _FEW_SUMMARIES = 4
 _PATIENCE = MINUTE
