@@ -9,9 +9,10 @@ from benchmarks.keys import ipv4_keys
 from sketchd.formats.lines import LineDecoder
 from sketchd.formats.statsd import StatsdDecoder
 from sketchd.formats.text.decoder import TextDecoder
-from sketchd.ingest.sources.listeners.connections import SLICE_BYTES
+from sketchd.ingest.sources.listeners.slices import Turns
 
 LINES = 500_000
+SLICE_BYTES = Turns().stream_bytes
 
 
 def run(report: Report) -> None:

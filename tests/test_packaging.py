@@ -36,6 +36,16 @@ def imports_of(path):
             yield node.module.partition(".")[0]
 
 
+def test_the_long_studies_still_import():
+    """Nothing else here runs them, so a rename would break one unseen."""
+    paths = [path for folder in ("benchmarks", "studies") for path in (ROOT / folder).rglob("*.py")]
+    modules = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths]
+    modules += ["tests.installs", "tests.storage.torture", "tests.dashboard.screenshots"]
+    code = f"import {', '.join(modules)}"
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+
+
 def test_every_import_is_a_declared_dependency():
     providers, undeclared, seen = packages_distributions(), [], set()
     for folder, extras in EXTRAS_BY_FOLDER.items():
