@@ -133,7 +133,7 @@ def test_a_query_that_has_ended_pins_nothing(query, cancelled):
     while not work.done:
         work.resume(1)
     engine.add("other", ["x"])
-    assert [name for name, stream in engine.catalog.streams.items() if stream.readers] == []
+    assert list(engine.catalog.pinned) == []
 
 
 @pytest.mark.usefixtures("_no_collector")
@@ -144,7 +144,7 @@ async def test_a_query_that_was_refused_pins_nothing(slice_seconds):
         await WorkQueue(slice_seconds).run(lambda: engine.query("distinct(a) + avg(b)"))
     await asyncio.sleep(0)
     engine.add("other", ["x"])
-    assert [name for name, stream in engine.catalog.streams.items() if stream.readers] == []
+    assert list(engine.catalog.pinned) == []
 
 
 def test_an_append_never_pauses():

@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakValueDictionary
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from sketchd.db.catalog.bloom_filters import NO_FILTER, BloomFilters
 from sketchd.db.head.series import Head, Series
-from sketchd.db.head.tails import PAGE_BYTES, FrozenTails
+from sketchd.db.head.tails import PAGE_BYTES
 from sketchd.db.journal import Journal
 from sketchd.db.layout import Layout
 from sketchd.db.panes.folded import Folded
@@ -39,8 +39,10 @@ class Stream:
     kind: str = ""
     declared: dict[str, Any] | None = None
     series: dict[Labels, Series] = field(default_factory=dict)
-    readers: WeakSet[FrozenTails] = field(default_factory=WeakSet)
-    """One for each version of it that is still in use. With none, a fold may overwrite what it replaces."""
+
+
+class _Pin:
+    """The versions of one stream share it, so it lives as long as any of them."""
 
 
 class Catalog:
@@ -57,6 +59,8 @@ class Catalog:
         self.rules, self.zone, self.max_series = rules, zone, max_series
         self.head, self.journal, self.take_room = head, journal, take_room
         self.streams: dict[str, Stream] = {}
+        self.pinned: WeakValueDictionary[str, _Pin] = WeakValueDictionary()
+        """The streams that have a reader. In the others, a fold may overwrite what it replaces."""
         self._by_slot: dict[int, Series] = {}
         self.filters = BloomFilters()
         self.generation = 0
@@ -91,7 +95,7 @@ class Catalog:
     def freeze(self, stream: Stream, series: Iterable[Series]) -> StreamVersion:
         """With these of its series."""
         tails, chosen = self.head.tails, list(series)
-        stream.readers.add(frozen := tails.freeze([one.slot for one in chosen]))
+        frozen = tails.freeze([one.slot for one in chosen], self.pinned.setdefault(stream.name, _Pin()))
         versions = {
             one.labels: SeriesVersion.of(one, frozen, place, tails.lease(one.slot))
             for place, one in enumerate(chosen)
@@ -246,7 +250,7 @@ class Catalog:
     def _fold(self, slot: int) -> None:
         series = self._by_slot[slot]
         # A copy shares its summaries with whoever installed it.
-        series.fold(in_place=series.provenance == "local" and not self.streams[series.stream].readers)
+        series.fold(in_place=series.provenance == "local" and series.stream not in self.pinned)
 
     def _report_series(self, series: Series) -> None:
         if series.provenance != "broker":
@@ -266,7 +270,7 @@ class Catalog:
         stream = Stream(name, settings, Layout.of(settings, self.zone), kind, declared)
         if (old := self.streams.get(name)) and old.series:
             _check_changeable(name, old.settings, settings)
-            stream.series, stream.readers = old.series, old.readers
+            stream.series = old.series
             for series in stream.series.values() if stream.layout != old.layout else ():
                 series.change_layout(stream.layout)
         return stream

@@ -73,8 +73,8 @@ class Lease:
 class FrozenTails:
     """Some tails as they were at one instant. Read them only while you hold their leases."""
 
-    def __init__(self, states: NDArray[np.void], pages: NDArray[np.void], tape: Bytes) -> None:
-        self._states, self._pages, self.tape = states, pages, tape
+    def __init__(self, states: NDArray[np.void], pages: NDArray[np.void], tape: Bytes, pin: object) -> None:
+        self._states, self._pages, self.tape, self._pin = states, pages, tape, pin
 
     def state(self, place: int) -> TailState:
         return TailState._make(self._states[place].item())
@@ -115,8 +115,9 @@ class Tails:
     def state(self, slot: int) -> TailState:
         return TailState._make(self.states[slot].item())
 
-    def freeze(self, slots: list[int]) -> FrozenTails:
-        return FrozenTails(self.states.take(slots), self._pages, self._tape)
+    def freeze(self, slots: list[int], pin: object = None) -> FrozenTails:
+        """They keep `pin` alive."""
+        return FrozenTails(self.states.take(slots), self._pages, self._tape, pin)
 
     def lease(self, slot: int) -> Lease:
         return self._leases.get(slot) or self._leases.setdefault(slot, Lease(self._returned))
