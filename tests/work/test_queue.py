@@ -163,3 +163,22 @@ async def test_a_conditions_long_steps_do_not_wait_for_those_of_requests():
     requests = [work.run(long(lambda: go.wait(60))) for _ in range(5)]
     await work.run(long(go.set), Priority.CONDITION)
     assert all(await asyncio.gather(*requests))
+
+
+def test_a_job_on_a_thread_may_outlast_the_loop(caplog):
+    work, began, closed = WorkQueue(), threading.Event(), threading.Event()
+
+    def steps():
+        long_steps_ahead()
+        began.set()
+        closed.wait()
+
+    async def stop_meanwhile():
+        job = work.run(lambda: on_a_thread_if_long(steps))
+        await asyncio.to_thread(began.wait)
+        job.cancel()
+
+    asyncio.run(stop_meanwhile())
+    closed.set()
+    work._threads[Priority.REQUEST].shutdown()
+    assert caplog.records == []

@@ -8,6 +8,7 @@ that has turned out long: a quick query never waits for the slow ones to end.
 """
 
 import asyncio
+import contextlib
 import time
 from collections import deque
 from collections.abc import Callable
@@ -78,6 +79,10 @@ class WorkQueue:
         finally:
             del future  # A failed job's traceback holds this frame, which would close a cycle.
 
+    def _leave_thread(self, loop: asyncio.AbstractEventLoop, entry: _Entry) -> None:
+        with contextlib.suppress(RuntimeError):  # The loop has closed, so nobody waits.
+            loop.call_soon_threadsafe(self._come_back, entry)
+
     def _come_back(self, entry: _Entry) -> None:
         self._wake(self._long[entry.priority]).entries.append(entry)
         asyncio.get_running_loop().call_soon(self._begin)
@@ -137,6 +142,6 @@ class WorkQueue:
             future.add_done_callback(lambda ended: work.cancel() if ended.cancelled() else None)
         if work.awaited:
             loop = asyncio.get_running_loop()
-            work.awaited.add_done_callback(lambda _: loop.call_soon_threadsafe(self._come_back, entry))
+            work.awaited.add_done_callback(lambda _: self._leave_thread(loop, entry))
         else:
             self._wake(long).entries.insert(len(long.entries) if is_new else _LONG_AT_ONCE - 1, entry)
