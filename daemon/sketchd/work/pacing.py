@@ -15,6 +15,7 @@ from typing import Any, Generic, Protocol, TypeVar
 from greenlet import GreenletExit, getcurrent, greenlet
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 _LIMIT_CHECK_SECONDS = 0.001
 
@@ -76,6 +77,12 @@ class Work(Generic[T]):
                 self._result = self._job()
         finally:
             del self._job  # No cycle may outlive the job: what it refers to can pin much memory.
+
+    def _paced(self, items: Iterable[Item]) -> Iterator[Item]:
+        for item in items:
+            if time.perf_counter() >= self._look_at:  # Tested here too, since this is the hottest path.
+                pause_point()
+            yield item
 
     def _look(self) -> None:
         if self._cancelled:
@@ -145,13 +152,7 @@ def pause_point() -> None:
 
 def paced(items: Iterable[T]) -> Iterable[T]:
     """With a pause point before each."""
-    return _paced(items) if _current() else items
-
-
-def _paced(items: Iterable[T]) -> Iterator[T]:
-    for item in items:
-        pause_point()
-        yield item
+    return work._paced(items) if (work := _current()) else items
 
 
 def seconds_worked() -> float:

@@ -79,8 +79,10 @@ class ViewCache:
                 self._weight += view.bytes - self._weights.get(view, 0)
                 self._weights[view] = view.bytes
         while self._views and (len(self._views) > _MOST_VIEWS or self._weight > most_bytes):
-            self._weight -= self._weights.pop(self._views.popitem(last=False)[1], 0)
-            self._tails.clear()
+            (series, extent), view = self._views.popitem(last=False)
+            self._weight -= self._weights.pop(view, 0)
+            if isinstance(extent, TimeSpan):
+                self._tails.pop((series, extent.end), None)
 
     def _build(self, series: Sequence[SeriesVersion], extent: Extent) -> View:
         tail = Tail(series, extent, self._tuning.piece_rows, self._tails)

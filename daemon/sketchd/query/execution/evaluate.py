@@ -133,7 +133,6 @@ def _call(context: Context, call: Call) -> ResultTable:
         scope = grouping.scope_for(labels)
         cells |= _within(scope, functools.partial(_cells, scope, estimator, labels, needs_panes))
 
-    @functools.cache
     def absent() -> Cell:
         scope = grouping.scope_for(None)
         result = estimator(scope, *call.arguments)
@@ -141,9 +140,11 @@ def _call(context: Context, call: Call) -> ResultTable:
             Estimate.missing(exact=True) if isinstance(result, list) else result, None, is_warming_up(scope)
         )
 
+    # Wrapping takes as long as a quick estimator, and most calls have their one row.
+    stand_in = functools.cache(absent) if call.by or function.lists_keys else absent
     if not cells:
-        absent()  # A function that cannot be answered is refused even when it has no rows.
-    return ResultTable(cells, absent, grouping.carried, function.lists_keys, bool(call.by))
+        stand_in()  # A function that cannot be answered is refused even when it has no rows.
+    return ResultTable(cells, stand_in, grouping.carried, function.lists_keys, bool(call.by))
 
 
 def _cells(

@@ -70,8 +70,9 @@ class Cost:
         self.take_bytes(0)
 
     def give_back_to(self, size: int) -> None:
-        self.bytes = size
-        self._report()
+        if size != self.bytes:
+            self.bytes = size
+            self._report()
 
     def _report(self) -> list[int]:
         sizes = [cost.bytes for cost in self.limits.running.copy()]  # A copy, since any thread may call.
