@@ -121,7 +121,8 @@ def adopt_changes() -> None:
     A callback would not do: it may fire in a refresh, and the run that follows then arrives with the old URL.
     """
     for name, (key, given, spell) in st.session_state.get(_BOUND, {}).items():
-        if (value := st.session_state.get(key, given)) != given:
+        # No control here can be emptied, so None is never the reader's choice.
+        if (value := st.session_state.get(key)) not in (given, None):
             _write(name, spell(value))
 
 
