@@ -26,8 +26,8 @@ QUIET_SERIES = 1000
 def run(report: Report) -> None:
     OpenEngine().warm_up()
     for name, skew in (("distinct keys", 0.0), ("Zipf 0.8", 0.8)):
-        report.figure(f"every pane full, {name}", _with_full_panes(skew) / 1e6, "MB", at_most=32)
-    report.figure("every pane full, with groups", _with_full_panes(0.0, grouped=True) / 1e6, "MB")
+        report.figure(f"every pane full, {name}", _with_full_panes(skew) / 1e6, "MB", at_most=16)
+    report.figure("every pane full, with groups", _with_full_panes(0.0, grouped=True) / 1e6, "MB", at_most=26)
     no_windows = {"horizon": "0s"}
     report.figure(
         'horizon = "0s", 10^8 keys', _after_many_keys(no_windows, 10**8, 1100) / 1e6, "MB", at_most=6

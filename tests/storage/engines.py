@@ -3,6 +3,7 @@
 import msgspec
 import numpy as np
 
+from sketchd.sketches.summary import Summary
 from sketchd.storage.changes import ChangeBuffer
 from tests.engines import OpenEngine
 
@@ -84,6 +85,8 @@ def state_of(engine):
 
 
 def plain(value):
+    if isinstance(value, Summary):
+        value = value.packed()  # Loading packs the newest pane too.
     if isinstance(value, np.ndarray):
         return (value.dtype.str, value.shape, value.tobytes()) if value.size else None
     if isinstance(value, msgspec.Struct):

@@ -15,12 +15,13 @@ import numpy as np
 
 from sketchd.sketches import weights
 from sketchd.sketches.arrays import Floats, Hashes, Integers
+from sketchd.sketches.narrow import Narrow, narrowed
 from sketchd.sketches.table import KeyTable, locate, merge
 
 
 class Heavy(msgspec.Struct, frozen=True, eq=False):
     table: KeyTable
-    spared: Floats
+    held_spared: Floats | Narrow
     """`floor` less `missed`. Stored this way round because it then adds up in a merge."""
     floor: float
 
@@ -31,11 +32,15 @@ class Heavy(msgspec.Struct, frozen=True, eq=False):
 
     @classmethod
     def merge(cls, parts: Sequence["Heavy"]) -> "Heavy":
-        floor, listing = sum(part.floor for part in parts), [part for part in parts if len(part.spared)]
+        floor, listing = sum(part.floor for part in parts), [part for part in parts if len(part.table)]
         if len(listing) == 1:
             return cls(listing[0].table, listing[0].spared, floor)
         spared = merge([part.table.with_sums(part.spared.reshape(-1, 1)) for part in listing]).sums.ravel()
         return cls(merge([part.table for part in listing]), spared, floor)
+
+    @property
+    def spared(self) -> Floats:
+        return np.asarray(self.held_spared)
 
     @property
     def missed(self) -> Floats:
@@ -43,6 +48,12 @@ class Heavy(msgspec.Struct, frozen=True, eq=False):
         # Sums of expected counts round differently in a different order.
         missed[missed <= 1e-12 * self.floor] = 0
         return missed
+
+    def packed(self) -> "Heavy":
+        return Heavy(self.table.packed(), narrowed(self.held_spared), self.floor)
+
+    def without_times(self) -> "Heavy":
+        return Heavy(self.table.with_sums(self.table.held_sums), self.held_spared, self.floor)
 
     def among(self, hashes: Hashes) -> "Heavy":
         """Only these sorted keys. The floor no longer bounds the others."""

@@ -16,6 +16,7 @@ from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, bytes_held, sorte
 from sketchd.sketches.chunk import GROUP, Chunk
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.levels import Levels
+from sketchd.sketches.narrow import Narrow, narrowed
 from sketchd.sketches.table import KeyTable
 from sketchd.sketches.texts import Texts
 
@@ -50,7 +51,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
     sample: KeyTable = table.EMPTY
     timeline: KeyTable = table.EMPTY
     heavy: Heavy | None = None
-    ams: Floats | None = None
+    ams: Floats | Narrow | None = None
     pairs: KeyTable = table.EMPTY
     buckets: KeyTable = table.EMPTY
     levels: tuple[Levels, ...] = ()
@@ -59,7 +60,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
 
     @cached_property
     def bytes(self) -> int:
-        return bytes_held(self)
+        return bytes_held(self) - sum(piece.borrowed_hashes.nbytes for piece in self.texts)
 
     @cached_property
     def totals(self) -> Floats:
@@ -72,7 +73,21 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
     def ams_sketch(self, width: int) -> Floats:
         if self.ams is None:
             return ams.sketch_of(self.sample.hashes, weights.expected(weights.net(self.sample.sums)), width)
-        return self.ams if self.ams.shape[1] == width else ams.merge([self.ams], width)
+        sketch = np.asarray(self.ams)
+        return sketch if sketch.shape[1] == width else ams.merge([sketch], width)
+
+    def packed(self) -> "Summary":
+        """The same in fewer bytes, for a pane that will seldom change. A whole series always will."""
+        if self.plan.whole:
+            return self
+        return msgspec.structs.replace(
+            self,
+            sample=self.sample.packed(),
+            heavy=self.heavy and self.heavy.packed(),
+            ams=None if self.ams is None else narrowed(self.ams),
+            pairs=self.pairs.packed(),
+            texts=tuple(piece.packed(self.sample.hashes) for piece in self.texts),
+        )
 
     def plus(self, chunk: Chunk, *, in_place: bool = False) -> "Summary":
         """With these updates added. `in_place` spares a copy of the levels' cells, and spends `self`."""
@@ -144,7 +159,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
 
     def resized(self, plan: Plan) -> "Summary":
         """With a smaller k, or a larger one while the sample is still complete."""
-        return self._merge([self], plan)
+        return self._merge([self], plan).packed()
 
     @classmethod
     def merge(cls, parts: Sequence["Summary"]) -> "Summary":

@@ -18,6 +18,7 @@ import numpy as np
 from sketchd.native.hashing import HASH_RANGE
 from sketchd.native.jit import kernel
 from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers, Mask, order_of
+from sketchd.sketches.narrow import Narrow, narrowed
 
 NO_LIMIT = 1 << 40
 _FEW_TABLES = 4
@@ -29,14 +30,23 @@ NEGATED_FIRST_TIME, LAST_TIME = 0, 1
 
 class KeyTable(msgspec.Struct, frozen=True, eq=False):
     hashes: Hashes
-    sums: Floats
+    held_sums: Floats | Narrow
     """Columns that a table lacks are zero."""
-    maxima: Integers
+    held_maxima: Integers | Narrow
     """Columns that a table lacks are unknown, so a merge drops them."""
     threshold: int = HASH_RANGE
 
     def __len__(self) -> int:
         return len(self.hashes)
+
+    @property
+    def sums(self) -> Floats:
+        """In a packed table, each use of this or of `maxima` makes a new array."""
+        return np.asarray(self.held_sums)
+
+    @property
+    def maxima(self) -> Integers:
+        return np.asarray(self.held_maxima)
 
     @property
     def complete(self) -> bool:
@@ -46,17 +56,24 @@ class KeyTable(msgspec.Struct, frozen=True, eq=False):
     def rate(self) -> float:
         return self.threshold / HASH_RANGE
 
+    def packed(self) -> "KeyTable":
+        sums, maxima = self.held_sums, self.held_maxima
+        narrow = narrowed(sums, sums.shape[1]), narrowed(maxima, maxima.shape[1])
+        if narrow[0] is sums and narrow[1] is maxima:
+            return self
+        return KeyTable(self.hashes, *narrow, self.threshold)
+
     def take(self, rows: Integers | Mask | slice) -> "KeyTable":
         if isinstance(rows, slice):
-            return KeyTable(self.hashes[rows], self.sums[rows], self.maxima[rows], self.threshold)
+            return KeyTable(self.hashes[rows], self.held_sums[rows], self.held_maxima[rows], self.threshold)
         # For rows of a matrix, `take` is several times as fast as indexing.
         places = rows.nonzero()[0] if rows.dtype == np.bool_ else rows
         sums, maxima = self.sums.take(places, axis=0), self.maxima.take(places, axis=0)
         return KeyTable(self.hashes.take(places), sums, maxima, self.threshold)
 
-    def with_sums(self, sums: Floats) -> "KeyTable":
+    def with_sums(self, sums: Floats | Narrow) -> "KeyTable":
         """The same keys with other sums, and no maxima."""
-        return KeyTable(self.hashes, sums, np.empty((len(sums), 0), np.int64), self.threshold)
+        return KeyTable(self.hashes, sums, np.empty((len(self), 0), np.int64), self.threshold)
 
     def sums_at(self, hashes: Hashes) -> Floats:
         """One contiguous row for each column of `sums`, at these sorted hashes. Absent keys get 0."""
@@ -74,7 +91,7 @@ def merge(tables: Sequence[KeyTable], limit: int = NO_LIMIT) -> KeyTable:
         if pending[0].threshold == threshold and len(pending[0].hashes) <= limit:
             return pending[0]
         pending.append(EMPTY)
-    arrays = deque((table.hashes, table.sums, table.maxima) for table in pending)
+    arrays = deque(_arrays_of(table, threshold) for table in pending)
     # Pairs in turn, as in a tournament, so that no row is copied more than log n times.
     while len(arrays) > 1:
         hashes, sums, maxima, threshold = _merge_two(*arrays.popleft(), *arrays.popleft(), threshold, limit)
@@ -82,11 +99,19 @@ def merge(tables: Sequence[KeyTable], limit: int = NO_LIMIT) -> KeyTable:
     return KeyTable(*arrays[0], threshold)
 
 
+def _arrays_of(table: KeyTable, threshold: int) -> tuple[Hashes, Floats, Integers]:
+    sums, maxima = table.held_sums, table.held_maxima
+    if isinstance(sums, Narrow) or isinstance(maxima, Narrow):
+        wanted = slice(table.hashes.searchsorted(np.uint64(threshold)))
+        return table.hashes[wanted], sums[wanted], maxima[wanted]
+    return table.hashes, sums, maxima
+
+
 def merge_sums(tables: Sequence[KeyTable], limit: int, threshold: int = HASH_RANGE) -> KeyTable:
     """As `merge`, cut at `threshold` too. It drops the maxima, and is quicker for many samples."""
     threshold = min([threshold, *(table.threshold for table in tables)])
     tables = [table for table in tables if len(table.hashes)]
-    if len(tables) > _FEW_TABLES and len({table.sums.shape[1] for table in tables}) == 1:
+    if len(tables) > _FEW_TABLES and len({table.held_sums.shape[1] for table in tables}) == 1:
         # Unless they share most keys, a few rows of each fill the limit, and one sort merges those.
         density = sum(len(table.hashes) / table.threshold for table in tables)
         rows = 1.05 * limit + 30
@@ -97,14 +122,14 @@ def merge_sums(tables: Sequence[KeyTable], limit: int, threshold: int = HASH_RAN
                 return merged
             rows *= 1.15 * (limit + 1) / max(len(merged), 1)
     cut = msgspec.structs.replace(EMPTY, threshold=threshold)
-    return merge([cut, *(table.with_sums(table.sums) for table in tables)], limit)
+    return merge([cut, *(table.with_sums(table.held_sums) for table in tables)], limit)
 
 
 def _sort_together(tables: Sequence[KeyTable], threshold: int, limit: int) -> KeyTable:
     bound = np.uint64(threshold)
     ends = [table.hashes.searchsorted(bound) for table in tables]
     hashes = np.concatenate([table.hashes[:end] for table, end in zip(tables, ends, strict=True)])
-    sums = np.concatenate([table.sums[:end] for table, end in zip(tables, ends, strict=True)])
+    sums = np.concatenate([table.held_sums[:end] for table, end in zip(tables, ends, strict=True)])
     hashes, sums, threshold = _add_equal(hashes, sums, order_of(hashes), threshold, limit)
     return KeyTable(hashes, sums, np.empty((len(hashes), 0), np.int64), threshold)
 

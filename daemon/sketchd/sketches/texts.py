@@ -11,6 +11,7 @@ from sketchd.native.decimals import parse_decimal
 from sketchd.native.intrinsics import copy_two_words
 from sketchd.native.jit import inline_kernel, kernel
 from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers, order_of
+from sketchd.sketches.narrow import FEW_ROWS, Narrow, narrowed
 from sketchd.sketches.table import locate
 
 Offsets = NDArray[np.uint32]
@@ -20,14 +21,33 @@ WORD_PAIR = 16
 
 
 class Texts(msgspec.Struct, frozen=True, eq=False):
-    hashes: Hashes
-    """Sorted."""
-    offsets: Offsets
-    """One more than there are hashes."""
+    own_hashes: Hashes
+    held_offsets: Offsets | Narrow
     text: Bytes
+    borrowed_hashes: Hashes = NO_HASHES
+    """Those before its own, as a view of a sample's."""
 
     def __len__(self) -> int:
-        return len(self.hashes)
+        return self.held_offsets.shape[0] - 1
+
+    @property
+    def hashes(self) -> Hashes:
+        """Sorted."""
+        borrowed = self.borrowed_hashes
+        return np.concatenate([borrowed, self.own_hashes]) if len(borrowed) else self.own_hashes
+
+    @property
+    def offsets(self) -> Offsets:
+        """One more than there are hashes."""
+        return np.asarray(self.held_offsets)
+
+    def packed(self, sample: Hashes) -> "Texts":
+        """Most texts are those of the first keys of their summary's sample, which has their hashes."""
+        if len(self) < FEW_ROWS:
+            return self
+        hashes, most = self.hashes, min(len(self), len(sample))
+        shared = int(np.append(hashes[:most] != sample[:most], True).argmax())
+        return Texts(hashes[shared:].copy(), narrowed(self.held_offsets), self.text, sample[:shared])
 
     @classmethod
     def cut_from(cls, text: Bytes, hashes: Hashes, starts: Integers, lengths: Integers) -> "Texts":

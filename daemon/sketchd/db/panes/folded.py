@@ -24,7 +24,7 @@ _FEW_PANES = 4
 class Folded(msgspec.Struct, frozen=True, eq=False):
     whole: Summary
     panes: tuple[Summary, ...] = ()
-    """Oldest first."""
+    """Oldest first. One that a fold does not change stays the same object."""
     recent: tuple[Rows, ...] = ()
     """The latest rows."""
     forgotten_until: int = -1
@@ -93,7 +93,10 @@ class Folded(msgspec.Struct, frozen=True, eq=False):
                 forgotten_until = max(forgotten_until, piece.last)
             else:
                 panes[place] = (panes.get(place) or Summary(plan=layout.pane)).plus(piece, in_place=in_place)
-        return tuple(panes[place] for place in sorted(panes)), forgotten_until
+        # The newest is spared packing, since the next fold all but always adds to it.
+        ordered, unchanged = [panes[place] for place in sorted(panes)], set(kept.panes)
+        closed = (pane if pane in unchanged else pane.packed() for pane in ordered[:-1])
+        return (*closed, *ordered[-1:]), forgotten_until
 
 
 def _pieces(chunk: Chunk, edges: Integers) -> Iterator[tuple[int, Chunk]]:

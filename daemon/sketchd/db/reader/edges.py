@@ -60,10 +60,10 @@ class BoundedTable(msgspec.Struct, frozen=True, eq=False):
         """`inside` is all that lies wholly in the span."""
         fields = weights.net(inside.sums)
         if not edges:
-            return cls(msgspec.structs.replace(inside, sums=fields))
+            return cls(msgspec.structs.replace(inside, held_sums=fields))
         bound = np.uint64(inside.threshold)
         parts = (cut(edge.take(slice(edge.hashes.searchsorted(bound))), span) for edge in edges)
-        sure = msgspec.structs.replace(inside, sums=fields.repeat(3, axis=1))
+        sure = msgspec.structs.replace(inside, held_sums=fields.repeat(3, axis=1))
         return cls(merged(chain([sure], parts), piece_rows, limit), ragged=True)
 
     @property

@@ -55,7 +55,8 @@ def in_steps(
         if min(max(held, len(keys.hashes)), limit) > LONG_ROWS:
             long_steps_ahead()
         pending.append(part)
-        rows, width = rows + len(keys.hashes), max(width, 8 * (1 + keys.sums.shape[1] + keys.maxima.shape[1]))
+        columns = 1 + keys.held_sums.shape[1] + keys.held_maxima.shape[1]
+        rows, width = rows + len(keys.hashes), max(width, 8 * columns)
     return step()
 
 

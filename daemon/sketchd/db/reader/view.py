@@ -292,7 +292,8 @@ class View:
             keys = piece.keys
             yield Heavy.exact(keys.smallest() if wanted is None else keys.table(keys.find(wanted)))
         for part in self.inner:
-            yield part.heavy_keys if wanted is None else part.heavy_keys.among(wanted)
+            heavy = part.heavy_keys.without_times()  # Only an edge needs them.
+            yield heavy if wanted is None else heavy.among(wanted)
 
     @cached_property
     def _decoded(self) -> list[KeyTable]:

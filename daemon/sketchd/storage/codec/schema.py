@@ -27,11 +27,22 @@ class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_defau
     """A field that has its default is left out, so a default can never change either."""
 
 
+class Column(Record, frozen=True, array_like=True):
+    """Its numbers are `base + step * offsets`."""
+
+    base: int
+    step: int
+    type: Literal["u8", "i8", "u16", "i16", "u32", "i64", "f64"] | None = None
+    """None if it is constant, or has the offsets of the column before."""
+
+
 class Array(Record, frozen=True, array_like=True):
     type: Literal["u8", "u32", "u64", "i64", "f64"]
     shape: tuple[Annotated[int, Meta(ge=0, lt=1 << 32)], ...]
     data: memoryview
     """Little-endian, with the last index moving fastest."""
+    columns: tuple[Column, ...] = ()
+    """If there are any, `data` is their offsets, one column after another. Since format 2."""
 
 
 class Table(Record, frozen=True):

@@ -13,9 +13,11 @@ from sketchd.sketches.cells import CELL_WORDS
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.levels import Levels
 from sketchd.sketches.modular import PRIME
+from sketchd.sketches.narrow import Narrow
 from sketchd.sketches.summary import Plan, Summary
 from sketchd.sketches.table import LAST_TIME, NEGATED_FIRST_TIME, KeyTable
 from sketchd.sketches.texts import NO_TEXTS, Offsets, Texts
+from sketchd.sketches.weights import ALL_CUMULANTS
 from sketchd.storage.codec import schema
 from sketchd.storage.codec.arrays import load_array, store_array
 from sketchd.storage.codec.frames import CorruptError, require
@@ -99,7 +101,7 @@ def load_summary(stored: schema.Summary) -> Summary:
         overflowed == (stored.heavy is not None) == (stored.ams is not None),
         "heavy keys and an AMS sketch belong with a full sample, and only there",
     )
-    return summary
+    return summary.packed()
 
 
 def store_levels(levels: Levels) -> schema.Levels:
@@ -137,22 +139,23 @@ def warm_up() -> None:
     _is_bounded(np.zeros(0))
 
 
-def _floats(array: Floats) -> schema.Array:
+def _floats(array: Floats | Narrow) -> schema.Array:
     return store_array(array, "f64")
 
 
 def _store_table(keys: KeyTable) -> schema.Table | None:
     if not len(keys.hashes) and keys.complete:
         return None
-    hashes, maxima = store_array(keys.hashes, "u64"), store_array(keys.maxima, "i64")
-    return schema.Table(hashes, _floats(keys.sums), maxima, int(keys.threshold))
+    hashes, maxima = store_array(keys.hashes, "u64"), store_array(keys.held_maxima, "i64")
+    return schema.Table(hashes, _floats(keys.held_sums), maxima, int(keys.threshold))
 
 
 def _load_table(stored: schema.Table | None, columns: _Columns) -> KeyTable:
     if stored is None:
         return table.EMPTY
     hashes = load_array(stored.hashes, "u64", 1)
-    sums, maxima = load_array(stored.sums, "f64", 2), load_array(stored.maxima, "i64", 2)
+    most = ALL_CUMULANTS * len(hashes)
+    sums, maxima = load_array(stored.sums, "f64", 2, most), load_array(stored.maxima, "i64", 2, most)
     if not len(hashes):
         return KeyTable(hashes, table.EMPTY.sums, table.EMPTY.maxima, stored.threshold)
     if not (
@@ -168,18 +171,19 @@ def _load_table(stored: schema.Table | None, columns: _Columns) -> KeyTable:
 
 
 def _store_heavy(heavy: Heavy) -> schema.Heavy:
-    return schema.Heavy(_store_table(heavy.table), _floats(heavy.spared), float(heavy.floor))
+    return schema.Heavy(_store_table(heavy.table), _floats(heavy.held_spared), float(heavy.floor))
 
 
 def _load_heavy(stored: schema.Heavy, columns: _Columns) -> Heavy:
-    keys, spared = _load_table(stored.table, columns), load_array(stored.spared, "f64", 1)
+    keys = _load_table(stored.table, columns)
+    spared = load_array(stored.spared, "f64", 1, len(keys))
     require(len(spared) == len(keys) and keys.complete, "the heavy keys are misshapen")
     require(0 <= stored.floor <= _LARGEST_SUM and _is_bounded(spared), "a heavy key's bound is out of range")
     return Heavy(keys, spared, stored.floor)
 
 
 def _load_ams(stored: schema.Array, k: int) -> Floats:
-    sketch = load_array(stored, "f64", 2)
+    sketch = load_array(stored, "f64", 2, ams.ROWS * ams.width_for(k))
     require(sketch.shape == (ams.ROWS, ams.width_for(k)), "an AMS sketch is misshapen")
     require(_is_bounded(sketch.ravel()), "a cell of an AMS sketch is out of range")
     return sketch
@@ -187,13 +191,15 @@ def _load_ams(stored: schema.Array, k: int) -> Floats:
 
 def _store_texts(texts: Texts) -> schema.Texts:
     return schema.Texts(
-        store_array(texts.hashes, "u64"), store_array(texts.offsets, "u32"), store_array(texts.text, "u8")
+        store_array(texts.hashes, "u64"),
+        store_array(texts.held_offsets, "u32"),
+        store_array(texts.text, "u8"),
     )
 
 
 def _load_texts(stored: schema.Texts) -> Texts:
-    hashes, offsets = load_array(stored.hashes, "u64", 1), load_array(stored.offsets, "u32", 1)
-    text = load_array(stored.text, "u8", 1)
+    hashes, text = load_array(stored.hashes, "u64", 1), load_array(stored.text, "u8", 1)
+    offsets = load_array(stored.offsets, "u32", 1, len(hashes) + 1)
     require(
         len(offsets) == len(hashes) + 1 and _ascends(hashes, HASH_RANGE) and _divides(offsets, len(text)),
         "the texts of some keys are out of order, or their offsets are wrong",
