@@ -3,6 +3,7 @@
 The structs here are the stored format, and no message of the API is. Their field names never change.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Literal
 
@@ -67,48 +68,63 @@ class _Alert(msgspec.Struct):
     examples: list[str]
 
 
-class _Rule(msgspec.Struct):
+class _Rule(msgspec.Struct, omit_defaults=True):
     rule: _Options
     source: Literal["config", "api"]
-    alerts: list[_Alert]
+    alerts: list[_Alert] | None = None
+    """Format 1 kept them here."""
 
 
 class RuleCheckpoint:
-    """By name. A rule is stored again when one of its alerts changes state, not for each new figure."""
+    """A rule by its name, and each alert by that name, a newline and its number.
+
+    An alert is stored again when its state changes, not for each new figure.
+    """
 
     def __init__(self, rules: RuleBook) -> None:
         self._rules = rules
+        self._changed_alerts: dict[str, ActiveAlert | None] = {}
+        rules.alert_watchers.append(self._note)
 
-    def changes(self) -> list[tuple[str, _Rule | None]]:
-        return [(name, self._stored(name)) for name in self._rules.changed.take()]
+    def changes(self) -> Iterator[tuple[str, _Rule | _Alert | None]]:
+        for name in self._rules.changed.take():
+            running = self._rules.running.get(name)
+            yield name, _Rule(_Options.of(running.rule.given), running.source) if running else None
+        alerts, self._changed_alerts = self._changed_alerts, {}
+        for key, alert in alerts.items():
+            yield key, _store_alert(alert) if alert else None
 
     def restore(self, values: Mapping[str, bytes]) -> None:
         rules = []
-        for name, value in values.items():
+        alerts: defaultdict[str, list[ActiveAlert]] = defaultdict(list)
+        for key, value in values.items():
+            name, _, number = key.partition("\n")
+            if number:
+                alerts[name].append(_load_alert(int(number), msgspec.json.decode(value, type=_Alert)))
+                continue
             stored = msgspec.json.decode(value, type=_Rule)
-            alerts = [
-                ActiveAlert(
-                    AlertState(one.phase, one.since, one.recovered_since), one.row.load(Row), one.examples
-                )
-                for one in stored.alerts
-            ]
+            # These move to keys of their own in the next commit, under numbers that no event has.
+            for index, one in enumerate(stored.alerts or ()):
+                alerts[name].append(alert := _load_alert(-index, one))
+                self._note(name, alert.number, alert)
             # A receiver that has left the config file is no reason to lose the rule.
-            rules.append(
-                (check_rule(name, stored.rule.load(Rule), stored.rule.notify), stored.source, alerts)
-            )
+            rule = check_rule(name, stored.rule.load(Rule), stored.rule.notify)
+            rules.append((rule, stored.source, alerts[name]))
         self._rules.changed.take()
         self._rules.restore(rules)
 
-    def _stored(self, name: str) -> _Rule | None:
-        if (running := self._rules.running.get(name)) is None:
-            return None
-        alerts = [
-            _Alert(
-                one.state.phase, one.state.since, one.state.recovered_since, _Row.of(one.row), one.examples
-            )
-            for one in running.active.values()
-        ]
-        return _Rule(_Options.of(running.rule.given), running.source, alerts)
+    def _note(self, name: str, number: int, alert: ActiveAlert | None) -> None:
+        self._changed_alerts[f"{name}\n{number}"] = alert
+
+
+def _store_alert(alert: ActiveAlert) -> _Alert:
+    state = alert.state
+    return _Alert(state.phase, state.since, state.recovered_since, _Row.of(alert.row), alert.examples)
+
+
+def _load_alert(number: int, stored: _Alert) -> ActiveAlert:
+    state = AlertState(stored.phase, stored.since, stored.recovered_since)
+    return ActiveAlert(number, state, stored.row.load(Row), stored.examples)
 
 
 class EventCheckpoint:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import msgspec
 
 from sketchd.model.messages import Answer
+from sketchd.work.pacing import paced
 
 MAX_ANSWERS = 900
 MAX_BYTES = 1 << 20
@@ -49,7 +50,10 @@ class History:
         ]
 
     def _seal(self) -> None:
-        self._blocks.append(_Block(tuple(self._times), zlib.compress(self._lines, 1)))
+        # In pieces, since one wide answer can take many slices to compress.
+        packer, starts = zlib.compressobj(1), range(0, len(self._lines), BLOCK_BYTES)
+        pieces = [packer.compress(self._lines[start : start + BLOCK_BYTES]) for start in paced(starts)]
+        self._blocks.append(_Block(tuple(self._times), b"".join(pieces) + packer.flush()))
         self._times, self._lines = [], bytearray()
         answers = sum(len(block.times) for block in self._blocks)
         size = sum(len(block.packed) for block in self._blocks)

@@ -1,15 +1,16 @@
 """Every rule and subscription of a daemon, and the jobs that run them."""
 
+import time
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 from sketchd.alerting.events import EventLog
 from sketchd.alerting.outcomes import Outcome, ask
 from sketchd.alerting.rules import CheckedRule, check_rule, parse_period
-from sketchd.alerting.running_rule import ActiveAlert, RuleSource, RunningRule
+from sketchd.alerting.running_rule import ActiveAlert, AlertWatcher, RuleSource, RunningRule
 from sketchd.alerting.schedule import Job, Schedule
 from sketchd.model.changed_keys import ChangedKeys
-from sketchd.model.durations import to_micros, to_seconds
+from sketchd.model.durations import MINUTE, to_micros, to_seconds
 from sketchd.model.messages import Answer, Problem, Rule, RuleCounts, SketchdError, Standing
 from sketchd.model.validation import nearest
 from sketchd.query import Query, parse
@@ -17,6 +18,8 @@ from sketchd.query.execution.runner import Queries
 
 Listener = Callable[[Outcome], None]
 Unsubscribe = Callable[[], None]
+
+FIRST_ANSWERS_SECONDS = 1.0
 
 
 @dataclass
@@ -46,7 +49,8 @@ class RuleBook:
         self.log = log
         self.running: dict[str, RunningRule] = {}
         self.changed = ChangedKeys()
-        """Rules that were registered or removed, or one of whose alerts changed state."""
+        """Rules that were registered or removed."""
+        self.alert_watchers: list[AlertWatcher] = []
         self.subscriptions = 0
         self._queries, self._schedule, self._now, self._check_count = queries, schedule, now, check_count
         self._receivers: Collection[str] = ()
@@ -87,6 +91,7 @@ class RuleBook:
         """Put back stored rules, then those from the config file over them, as a reload would.
 
         A rule that the stored streams cannot answer is unhealthy, and does not keep the daemon down.
+        Nor do slow rules: after FIRST_ANSWERS_SECONDS, those that tick soon have no answer until then.
         """
         configured = [running.rule for running in self.running.values()]
         for rule, source, alerts in stored:
@@ -94,10 +99,12 @@ class RuleBook:
         self._remove_configured_except(configured)
         for rule in configured:
             self._install(rule, "config", None)
-        now = self._now()
+        now, deadline = self._now(), time.monotonic() + FIRST_ANSWERS_SECONDS
         for running in self.running.values():
-            first = ask(self._queries, running.rule.query, now)
-            running.last, running.error = (first, None) if isinstance(first, Answer) else (None, first)
+            running.last = None
+            if time.monotonic() < deadline or running.rule.every > MINUTE:
+                first = ask(self._queries, running.rule.query, now)
+                running.last, running.error = (first, None) if isinstance(first, Answer) else (None, first)
         self._schedule.restart(to_micros(now))
 
     def unregister(self, name: str) -> None:
@@ -152,6 +159,10 @@ class RuleBook:
             firing=phases.count("firing"),
         )
 
+    def _alert_changed(self, name: str, number: int, alert: ActiveAlert | None) -> None:
+        for watcher in self.alert_watchers:
+            watcher(name, number, alert)
+
     def _listen(
         self,
         listeners: set[Listener],
@@ -194,7 +205,7 @@ class RuleBook:
         ):
             running.end_alerts(self._now(), "the rule was changed")
         if running is None or running.rule.given.q != rule.given.q:
-            running = RunningRule(rule, source, self._queries, self.log, self.changed)
+            running = RunningRule(rule, source, self._queries, self.log, self._alert_changed)
             self.running[rule.name] = running
         running.rule, running.source, running.last = rule, source, first
 

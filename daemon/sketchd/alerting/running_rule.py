@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from string import Template
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import msgspec
 from msgspec import UNSET, UnsetType
@@ -16,7 +16,6 @@ from sketchd.alerting.outcomes import Outcome, ask, ask_examples
 from sketchd.alerting.rules import CheckedRule
 from sketchd.alerting.states import AlertState, Change, change, deadline, step, verdict
 from sketchd.model.batch import Labels
-from sketchd.model.changed_keys import ChangedKeys
 from sketchd.model.display import format_row
 from sketchd.model.durations import to_seconds
 from sketchd.model.messages import Alert, Answer, Event, Problem, Row, Standing
@@ -29,28 +28,31 @@ RowId = tuple[Labels, str | UnsetType | None]
 _OWN_SHARE = 0.25
 
 
-class ActiveAlert(msgspec.Struct, frozen=True):
+class ActiveAlert(msgspec.Struct, gc=False):
+    number: int
+    """The sequence number of the event that opened it."""
     state: AlertState
     row: Row
     examples: list[str]
 
 
-class _Step(NamedTuple):
+AlertWatcher = Callable[[str, int, ActiveAlert | None], None]
+"""Takes the rule's name, and the number of an alert whose state changed. The alert is None if it ended."""
+
+
+class _Step(msgspec.Struct, gc=False):
+    """A change of one alert's state."""
+
     row_id: RowId
     row: Row
-    before: ActiveAlert | None
     state: AlertState | None
-
-    @property
-    def happened(self) -> Change | None:
-        return change(self.before.state if self.before else None, self.state)
+    happened: Change | None
+    examples: list[str]
 
 
 class RunningRule:
-    """`changed` is given the rule's name when the state of one of its alerts changes."""
-
     def __init__(
-        self, rule: CheckedRule, source: RuleSource, queries: Queries, log: EventLog, changed: ChangedKeys
+        self, rule: CheckedRule, source: RuleSource, queries: Queries, log: EventLog, changed: AlertWatcher
     ) -> None:
         self.rule = rule
         self.source = source
@@ -95,34 +97,40 @@ class RunningRule:
             if self._held_until is not None and now >= self._held_until:
                 self._held_until = None
             if rule.query.is_condition and self._held_until is None:
-                self._apply(list(self._steps(answer, self._clear_verdicts(clear), tick)), answer, is_current)
+                self._apply(self._steps(answer, self._clear_verdicts(clear), tick), answer, is_current)
         self._note_cost(time.monotonic() - began, seconds_worked() - worked)
         return answer
 
     def end_alerts(self, now: float, why: str) -> None:
         ended, self.active = self.active, {}
         for alert in ended.values():
+            self._changed(self.rule.name, alert.number, None)
             self._announce(change(alert.state, None), _blank(alert.row), [], now, [why])
 
     def next_timer(self) -> int | None:
-        deadlines = (deadline(alert.state, self.rule.timers) for alert in self.active.values())
+        if not any(self.rule.timers):
+            return None
+        deadlines = (deadline(alert.state, self.rule.timers) for alert in paced(list(self.active.values())))
         return min((time for time in deadlines if time is not None), default=None)
 
     def alerts(self) -> list[Alert]:
-        return [
-            Alert(
-                labels=self._labels(alert.row),
-                key=alert.row.key,
-                state=alert.state.phase,
-                since=to_seconds(alert.state.since),
-                value=alert.row.value,
-                low=alert.row.low,
-                high=alert.row.high,
-                examples=alert.examples,
-                summary=self._summary(alert.row),
-            )
-            for alert in paced(list(self.active.values()))
-        ]
+        return list(self.each_alert())
+
+    def each_alert(self) -> Iterator[Alert]:
+        """Each as it is when its turn comes, so the caller may let ticks run in between."""
+        for row_id in paced(list(self.active)):
+            if alert := self.active.get(row_id):
+                yield Alert(
+                    labels=self._labels(alert.row),
+                    key=alert.row.key,
+                    state=alert.state.phase,
+                    since=to_seconds(alert.state.since),
+                    value=alert.row.value,
+                    low=alert.row.low,
+                    high=alert.row.high,
+                    examples=alert.examples,
+                    summary=self._summary(alert.row),
+                )
 
     def describe(self, now: float) -> Standing:
         failure = [] if self.error is None else [f"the latest tick failed: {self.error.message}"]
@@ -160,45 +168,55 @@ class RunningRule:
                 f"the latest tick took {took:.2g} s, so it falls behind; raise `every`, or ask for less"
             )
 
-    def _steps(self, answer: Answer, clears: dict[RowId, bool | None], tick: int) -> Iterator[_Step]:
-        for row_id, row, breached in paced(self._verdicts(answer)):
-            before = self.active.get(row_id)
-            if before or breached:
-                old, cleared = before.state if before else None, _paired(row_id, clears)
-                new = step(old, breached=breached, cleared=cleared, tick=tick, timers=self.rule.timers)
-                yield _Step(row_id, row, before, new)
+    def _steps(self, answer: Answer, clears: dict[RowId, bool | None], tick: int) -> list[_Step]:
+        """An alert whose state stays needs no step, and takes its new figures here."""
+        steps, active, timers = [], self.active, self.rule.timers
+        for row_id, row, breached in self._verdicts(answer):
+            alert = active.get(row_id)
+            if alert is None and not breached:
+                continue
+            old, cleared = alert.state if alert else None, _paired(row_id, clears) if clears else True
+            new = step(old, breached=breached, cleared=cleared, tick=tick, timers=timers)
+            if alert and new == old:
+                alert.row = row
+            else:
+                steps.append(
+                    _Step(row_id, row, new, change(old, new), alert.examples if alert and new else [])
+                )
+        return steps
+
+    def _verdicts(self, answer: Answer) -> Iterator[tuple[RowId, Row, bool | None]]:
+        unseen, seen, confident = self.active.copy(), set(), self.rule.given.confident
+        for row in paced(answer.results):
+            # Keys whose text was not kept cannot be told apart, so the first stands for them all.
+            if (row_id := _identify(row)) not in seen:
+                seen.add(row_id)
+                unseen.pop(row_id, None)
+                yield row_id, row, verdict(row, confident=confident)
+        for row_id, alert in paced(unseen.items()):
+            yield row_id, _blank(alert.row), False
 
     def _apply(self, steps: list[_Step], answer: Answer, is_current: Callable[[], bool]) -> None:
-        found = self._examples([one for one in steps if one.state and one.happened], answer.time)
+        self._find_examples([one for one in steps if one.state and one.happened], answer.time)
         for one in paced(steps):
             if not is_current():
                 return
-            if one.state != (one.before.state if one.before else None):
-                self._changed.add(self.rule.name)
-            examples = found.get(one.row_id, one.before.examples if one.before and one.state else [])
+            self._announce(one.happened, one.row, one.examples, answer.time, answer.warnings)
+            before = self.active.get(one.row_id)
+            number = before.number if before else self._log.last
             if one.state:
-                self.active[one.row_id] = ActiveAlert(one.state, one.row, examples)
+                self.active[one.row_id] = ActiveAlert(number, one.state, one.row, one.examples)
             else:
                 del self.active[one.row_id]
-            self._announce(one.happened, one.row, examples, answer.time, answer.warnings)
+            self._changed(self.rule.name, number, self.active.get(one.row_id))
 
-    def _verdicts(self, answer: Answer) -> Iterator[tuple[RowId, Row, bool | None]]:
-        rows: dict[RowId, Row] = {}
-        for row in paced(answer.results):
-            # Keys whose text was not kept cannot be told apart, so the first stands for them all.
-            rows.setdefault(_identify(row), row)
-        gone = [
-            (row_id, _blank(alert.row), False) for row_id, alert in self.active.items() if row_id not in rows
-        ]
-        for row_id, row in rows.items():
-            yield row_id, row, verdict(row, confident=self.rule.given.confident)
-        yield from gone
-
-    def _examples(self, steps: list[_Step], now: float) -> dict[RowId, list[str]]:
+    def _find_examples(self, steps: list[_Step], now: float) -> None:
+        for one in paced(steps):
+            one.examples = [one.row.key] if isinstance(one.row.key, str) else []
         unkeyed = [one for one in steps if one.row.key is UNSET]
         drawn = ask_examples(self._queries, self.rule.query, [one.row.labels for one in unkeyed], now)
-        found = {one.row_id: [one.row.key] if isinstance(one.row.key, str) else [] for one in steps}
-        return found | {one.row_id: keys for one, keys in zip(unkeyed, drawn, strict=True)}
+        for one, keys in zip(unkeyed, drawn, strict=True):
+            one.examples = keys
 
     def _announce(
         self, happened: Change | None, row: Row, examples: list[str], now: float, warnings: list[str]

@@ -10,7 +10,7 @@ from sketchd.model.messages import Row
 Change = Literal["pending", "firing", "resolved", "inactive"]
 
 
-class AlertState(msgspec.Struct, frozen=True):
+class AlertState(msgspec.Struct, frozen=True, gc=False):
     """An alert that is neither pending nor firing has no state. Times are ticks, in microseconds."""
 
     phase: Literal["pending", "firing"]
@@ -42,7 +42,7 @@ def step(
         since = tick if state is None else state.since
         return AlertState("firing", tick) if tick - since >= timers.hold else AlertState("pending", since)
     if breached or cleared is False:
-        return replace(state, recovered_since=None)
+        return state if state.recovered_since is None else replace(state, recovered_since=None)
     if cleared is None:
         return state
     recovered = tick if state.recovered_since is None else state.recovered_since
