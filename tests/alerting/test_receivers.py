@@ -142,20 +142,24 @@ async def test_a_replay_notifies_only_when_asked_and_only_the_rules_receivers(in
 def test_alertmanager_gets_a_lease_while_firing_and_the_end_for_five_minutes():
     replay = Replay()
     settings = ReceiverSettings(name="am", type="alertmanager", url="http://127.0.0.1:1")
-    receiver = alertmanager.Alertmanager(settings, lambda: [replay.rule("r")], Delivery())
+    receiver = alertmanager.Alertmanager(settings, lambda: [replay.rules.find("r")], Delivery())
+
+    def posts(now):
+        return receiver._posts([notice for _, notice in receiver._current(now)], now)
+
     replay.rules.log.followers.add(receiver.take)
     replay.register("r", "count(a[2m]) > 0", every="90s")
     replay.at(0, ["a x"])
     replay.at(100)
     now = time.time()
-    (first,), (again,) = receiver.posts(now), receiver.posts(now + 60)
+    (first,), (again,) = posts(now), posts(now + 60)
     assert first["endsAt"].timestamp() == pytest.approx(now + 4 * 90, abs=0.001)
     assert (again["startsAt"], round((again["endsAt"] - first["endsAt"]).total_seconds())) == (
         first["startsAt"],
         60,
     )
     replay.at(600)
-    (ended,) = receiver.posts(now + 299)
+    (ended,) = posts(now + 299)
     assert ended["startsAt"] == first["startsAt"] <= ended["endsAt"]
     assert ended["endsAt"].timestamp() <= time.time()
-    assert receiver.posts(time.time() + 301) == []
+    assert posts(time.time() + 301) == []

@@ -4,8 +4,7 @@ import asyncio
 import contextlib
 import functools
 from collections.abc import Sequence
-
-import aiohttp
+from typing import Any
 
 from sketchd.alerting.receivers.alertmanager import Alertmanager
 from sketchd.alerting.receivers.base import Delivery, Receiver
@@ -13,9 +12,9 @@ from sketchd.alerting.receivers.settings import ReceiverSettings
 from sketchd.alerting.receivers.webhook import Webhook
 from sketchd.alerting.rule_book import RuleBook
 from sketchd.alerting.running_rule import RunningRule
-from sketchd.model.messages import Event, ReceiverStatus, Standing
+from sketchd.model.messages import Event, ReceiverStatus
 
-KINDS: dict[str, type[Receiver]] = {"alertmanager": Alertmanager, "webhook": Webhook}
+KINDS: dict[str, type[Receiver[Any]]] = {"alertmanager": Alertmanager, "webhook": Webhook}
 
 DRAIN_SECONDS = 2.0
 
@@ -25,7 +24,7 @@ class Notifier:
 
     def __init__(self, rules: RuleBook, delivery: Delivery) -> None:
         self._rules, self._delivery = rules, delivery
-        self._receivers: dict[str, Receiver] = {}
+        self._receivers: dict[str, Receiver[Any]] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
         rules.log.followers.add(self._route)
 
@@ -41,7 +40,7 @@ class Notifier:
                 alerting = functools.partial(self._alerting, entry.name)
                 receiver = KINDS[entry.type](entry, alerting, self._delivery)
                 self._receivers[entry.name] = receiver
-                self._tasks[entry.name] = asyncio.create_task(_serve(receiver))
+                self._tasks[entry.name] = asyncio.create_task(receiver.serve())
             self._receivers[entry.name].settings = entry
 
     def wake(self) -> None:
@@ -69,19 +68,11 @@ class Notifier:
                 if self._notifies(running, name):
                     receiver.take(event)
 
-    def _alerting(self, name: str) -> list[Standing]:
-        rules = self._rules.running.values()
-        return [
-            self._rules.describe(running)
-            for running in rules
-            if running.active and self._notifies(running, name)
-        ]
+    def _alerting(self, name: str) -> list[RunningRule]:
+        if name not in self._receivers:  # It was removed, and its tasks have yet to end.
+            return []
+        return [one for one in self._rules.running.values() if one.active and self._notifies(one, name)]
 
     def _notifies(self, running: RunningRule, name: str) -> bool:
         named = running.rule.given.notify
         return name in named if named else self._receivers[name].settings.default
-
-
-async def _serve(receiver: Receiver) -> None:
-    async with aiohttp.ClientSession() as session:
-        await receiver.run(session)

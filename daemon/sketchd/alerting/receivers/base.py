@@ -1,42 +1,50 @@
-"""What every receiver shares: posting JSON, retrying with back-off, and counting."""
+"""What every receiver shares: a backlog, posting JSON, retrying with back-off, and counting."""
 
 import asyncio
 import logging
 import os
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable
 from http import HTTPStatus
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import aiohttp
 import msgspec
 
+from sketchd.alerting.receivers.backlog import Backlog, Item
 from sketchd.alerting.receivers.settings import ReceiverSettings
+from sketchd.alerting.running_rule import RunningRule
 from sketchd.model.durations import parse_duration, to_seconds
-from sketchd.model.messages import Event, ReceiverStatus, Standing
+from sketchd.model.messages import Event, ReceiverStatus
 
 logger = logging.getLogger(__name__)
 
 
 class Delivery(NamedTuple):
     retry_delays: tuple[float, ...] = (0.5, 1, 2, 4, 8, 16, 30)
-    max_queued: int = 1000
-    """Events that wait for a webhook."""
+    max_queued: int = 200_000
+    """Notifications that wait for one receiver."""
     resend_seconds: float = 60.0
-    """Between posts to Alertmanager while nothing changes."""
+    """How often Alertmanager is told of an alert that does not change."""
+    report_seconds: float = 60.0
+    """The least time between reports of a full queue."""
 
 
-class Receiver(ABC):
+class Receiver(ABC, Generic[Item]):
     """Each runs as a task of its own, so one that hangs delays nothing else."""
 
     def __init__(
-        self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]], delivery: Delivery
+        self, settings: ReceiverSettings, alerting: Callable[[], list[RunningRule]], delivery: Delivery
     ) -> None:
         self.settings = settings
         self._delivery = delivery
         self._alerting = alerting
         """The rules that have alerts now and notify this receiver."""
-        self._wake = asyncio.Event()
+        self._backlog: Backlog[Item] = Backlog(delivery.max_queued, self._note_overflow)
+        self._sending: list[Item] = []
+        self._wake, self._overflowed = asyncio.Event(), asyncio.Event()
+        self._unreported = Counter[str]()
         self._sent = self._failed = self._dropped = 0
         self._error: str | None = None
 
@@ -48,10 +56,17 @@ class Receiver(ABC):
     async def run(self, session: aiohttp.ClientSession) -> None:
         """Deliver until cancelled."""
 
-    @property
-    @abstractmethod
-    def queued(self) -> int:
-        """How many notifications wait for their first successful delivery."""
+    async def serve(self) -> None:
+        try:
+            async with aiohttp.ClientSession() as session, asyncio.TaskGroup() as group:
+                group.create_task(self._keep_reporting())
+                await self.run(session)
+        finally:
+            self._report_overflow()
+            if unsent := self.status().queued:
+                logger.warning(
+                    "receiver %s: stopped with %d notifications unsent", self.settings.name, unsent
+                )
 
     def wake(self) -> None:
         self._wake.set()
@@ -63,9 +78,30 @@ class Receiver(ABC):
             sent=self._sent,
             failed=self._failed,
             dropped=self._dropped,
-            queued=self.queued,
+            queued=len(self._backlog) + len(self._sending),
             error=self._error,
         )
+
+    def _note_overflow(self, rule: str, count: int) -> None:
+        self._dropped += count
+        self._unreported[rule] += count
+        self._overflowed.set()
+
+    async def _keep_reporting(self) -> None:
+        while await self._overflowed.wait():
+            self._report_overflow()
+            await asyncio.sleep(self._delivery.report_seconds)
+
+    def _report_overflow(self) -> None:
+        if self._unreported:
+            losses = ", ".join(f"{count} of `{rule}`" for rule, count in self._unreported.most_common())
+            logger.warning(
+                "receiver %s: its queue is full, so notifications were dropped: %s",
+                self.settings.name,
+                losses,
+            )
+        self._unreported.clear()
+        self._overflowed.clear()
 
     async def _deliver(
         self, session: aiohttp.ClientSession, url: Callable[[], str], body: Callable[[], object]

@@ -1,50 +1,30 @@
 """One JSON post for each alert that fires or resolves. Its `text` makes it a Slack message too."""
 
 import html
-from collections import deque
-from collections.abc import Callable
 
 import aiohttp
 import msgspec
 
-from sketchd.alerting.receivers.base import Delivery, Receiver
-from sketchd.alerting.receivers.settings import ReceiverSettings
+from sketchd.alerting.receivers.base import Receiver
 from sketchd.model.display import format_estimate, format_labels, printable
-from sketchd.model.messages import Event, Standing
+from sketchd.model.messages import Event
 
 
-class Webhook(Receiver):
-    def __init__(
-        self, settings: ReceiverSettings, alerting: Callable[[], list[Standing]], delivery: Delivery
-    ) -> None:
-        super().__init__(settings, alerting, delivery)
-        self._queue: deque[Event] = deque()
-        self._sending: Event | None = None
-
-    @property
-    def queued(self) -> int:
-        return len(self._queue) + (self._sending is not None)
-
+class Webhook(Receiver[Event]):
     def take(self, event: Event) -> None:
-        if len(self._queue) == self._delivery.max_queued:
-            self._queue.popleft()
-            self._dropped += 1
-        self._queue.append(event)
-        self._wake.set()
+        self._backlog.put(event.name, event.seq, event)
 
     async def run(self, session: aiohttp.ClientSession) -> None:
-        while await self._wake.wait():
-            self._wake.clear()
-            while self._queue:
-                self._sending = self._queue.popleft()
-                if not await self._deliver(session, lambda: self.settings.url, self._body):
-                    self._dropped += 1
-                self._sending = None
+        while True:
+            self._sending = await self._backlog.take(1)
+            if not await self._deliver(session, lambda: self.settings.url, self._body):
+                self._dropped += 1
+            self._sending = []
 
     def _body(self) -> object:
-        assert self._sending is not None
+        (event,) = self._sending
         # Without `mrkdwn`, Slack would read a key such as `*a*` as formatting.
-        return {"text": describe(self._sending), "mrkdwn": False, **msgspec.to_builtins(self._sending)}
+        return {"text": describe(event), "mrkdwn": False, **msgspec.to_builtins(event)}
 
 
 def describe(event: Event) -> str:
