@@ -1,12 +1,14 @@
 from sketchd.alerting.events import EventLog
-from sketchd.api.websocket.outbox import Outbox
+from sketchd.api.websocket import outbox as outbox_module
+from sketchd.api.websocket.outbox import GRACE_SECONDS, Outbox
 from sketchd.model.messages import Answer, Event, Gap
 
 
-def happen(log, *names):
+def happen(log, *names, apart=GRACE_SECONDS + 1):
     nothing = {"value": None, "low": None, "high": None, "examples": [], "warnings": [], "summary": ""}
     for name in names:
-        log.append(Event(seq=0, name=name, labels={}, state="firing", time=0, query="q", **nothing))
+        time = log.last * apart
+        log.append(Event(seq=0, name=name, labels={}, state="firing", time=time, query="q", **nothing))
 
 
 def drain(outbox):
@@ -28,6 +30,24 @@ def test_a_slow_reader_is_told_how_many_events_it_lost():
     assert drain(outbox) == [1]
     happen(log, *"aaaaaaa")
     assert drain(outbox) == [Gap(missed=4), 6, 7, 8]
+
+
+def test_a_storm_larger_than_the_log_reaches_a_reader_whole():
+    log = EventLog(3)
+    everything, mine = Outbox(log), Outbox(log)
+    everything.follow_all(0)
+    mine.follow_rule("quiet", 0)
+    happen(log, "quiet", *["noisy"] * 99, apart=0)
+    assert (drain(everything), drain(mine)) == (list(range(1, 101)), [1])
+
+
+def test_a_storm_without_end_is_not_kept_for_a_reader_that_stalls(monkeypatch):
+    monkeypatch.setattr(outbox_module, "GRACE_EVENTS", 5)
+    log = EventLog(3)
+    outbox = Outbox(log)
+    outbox.follow_all(0)
+    happen(log, *["noisy"] * 100, apart=0)
+    assert drain(outbox) == [Gap(missed=95), 96, 97, 98, 99, 100]
 
 
 def test_a_replay_leaves_out_what_the_connection_already_got():

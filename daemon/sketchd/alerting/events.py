@@ -1,4 +1,4 @@
-"""The alert log. Each reader keeps its own place in it, so a slow one delays nobody."""
+"""The alert log. It waits for no reader, so a slow one delays nobody."""
 
 import uuid
 from collections import deque
@@ -35,10 +35,6 @@ class EventLog:
         """Go on with a stored log. Nobody is told of its events again."""
         self.name, self.last = name, events[-1].seq if events else 0
         self._events.extend(events)
-
-    def get(self, seq: int) -> Event:
-        """An event that is still kept."""
-        return self._events[seq - self.forgotten - 1]
 
     def after(self, seq: int) -> list[Event]:
         # Readers are nearly always close to the end, so walk from there.
