@@ -18,6 +18,7 @@ BENCHMARKS = [
     "memory",
     "startup",
     "standing",
+    "storms",
     "captures",
     "netflow",
     "commands",
