@@ -1,6 +1,6 @@
 """What one series of IPv4 keys holds, by Python's own trace of allocations.
 
-Tails lie in mapped memory, which the trace does not see, so their pages are added. Where a series is
+Tails lie in mapped memory, which the trace does not see, so their bytes are added. Where a series is
 fed for long, the figure is the peak over its last stretch, so it includes a tail that is nearly full.
 """
 
@@ -14,7 +14,6 @@ import numpy as np
 
 from benchmarks.harness import Report, check
 from benchmarks.keys import scattered_addresses, spell_addresses
-from sketchd.db.head.tails import PAGE_BYTES
 from tests.engines import OpenEngine
 
 START = 1_700_000_000
@@ -48,8 +47,7 @@ class _Meter:
         self.engine.catalog.head.worker.wait()
         gc.collect()
         sys._clear_type_cache()  # It holds names that numpy looked up, for the whole process.
-        pages = int(tails.states["pages"].sum())
-        return tracemalloc.get_traced_memory()[0] - self._before + pages * PAGE_BYTES
+        return tracemalloc.get_traced_memory()[0] - self._before + int(tails.states["bytes"].sum())
 
 
 @contextmanager

@@ -6,6 +6,7 @@ Both servers sync about once a second, since TCP input gets no acknowledgement f
 import functools
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -79,15 +80,17 @@ class _Load:
         self.sent = 0
 
     def until_a_snapshot_is_nearly_done(self, folder: Path) -> None:
-        before = self._daemon.status()["storage"]["snapshots"]
+        """Going by how much the one before it wrote."""
+        written = Counter[int]()
         deadline = time.monotonic() + 900
         while time.monotonic() < deadline:
             self.send()
             storage = self._daemon.status()["storage"]
-            if (
-                storage["snapshots"] > before
-                and bytes_in(folder, "*.partial") > 0.8 * storage["snapshot_bytes"]
-            ):
+            latest = max((path.name for path in folder.glob("snapshot-*[0-9]")), default="none")
+            size = bytes_in(folder, "*.partial") or bytes_in(folder, latest) - storage["snapshot_bytes"]
+            number = storage["snapshots"]
+            written[number] = max(written[number], size)
+            if size > 0.8 * written[number - 1] > 0:
                 return
         raise BenchmarkError("no snapshot was caught while it was being written")
 

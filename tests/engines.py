@@ -26,9 +26,15 @@ class OpenEngine(Engine):
 
     def series(self, stream):
         """A version of the first."""
-        return next(iter(self.database.read([stream]).streams[stream].series.values()))
+        return next(iter(self.database.read([stream]).streams[stream].series))
+
+    def live_series(self):
+        catalog = self.catalog
+        return [
+            catalog.series(slot) for one in catalog.streams.values() for slot in one.series.slots().tolist()
+        ]
 
     def fold_all(self):
-        for series in self.catalog.all_series():
-            series.fold(in_place=False)
+        for series in self.live_series():
+            series.fold()
         self.database.advance(0, expire=False)

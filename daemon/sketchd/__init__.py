@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         Status,
         StreamHistory,
         StreamInfo,
+        StreamLabels,
     )
 
 __version__ = "0.1.0"
@@ -44,6 +45,7 @@ __all__ = [
     "Status",
     "StreamHistory",
     "StreamInfo",
+    "StreamLabels",
 ]
 
 # Names load on first use, so that a client never pays for numba.

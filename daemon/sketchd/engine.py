@@ -31,7 +31,7 @@ class Engine:
         streams: Sequence[Mapping[str, Any]] = (),
         timezone: str = "UTC",
         clock: Literal["wall", "event"] = "wall",
-        max_series: int = 10_000,
+        max_series: int | None = None,
     ) -> None:
         """`streams` holds the `[[streams]]` entries of a config file."""
         self.seed, self.clock = seed, clock
@@ -76,14 +76,22 @@ class Engine:
         self._database.advance(self._database.moment(now))
 
     def query(
-        self, q: str, *, now: float | None = None, confidence: float = 0.95, missing_ok: bool = False
+        self,
+        q: str,
+        *,
+        now: float | None = None,
+        confidence: float = 0.95,
+        missing_ok: bool = False,
+        holding: bool = False,
     ) -> Answer:
-        """With `missing_ok`, a stream that does not exist is empty."""
-        return self._queries.answer(q, now=now, confidence=confidence, missing_ok=missing_ok)
+        """With `missing_ok`, a stream that does not exist is empty. `holding` keeps the rows that hold."""
+        return self._queries.answer(
+            q, now=now, confidence=confidence, missing_ok=missing_ok, kept="holding" if holding else "all"
+        )
 
     def declare(self, name: str, settings: Mapping[str, Any]) -> StreamInfo:
         """Creates a stream with these settings in place of its rule's, or changes those that can change."""
-        return self._database.declare(name, settings).describe()
+        return self._database.declare(name, settings)
 
     def drop(self, name: str) -> None:
         self._database.drop(name)
@@ -98,4 +106,6 @@ class Engine:
             engine.add(**updates)
         for query in warm_up.QUERIES:
             engine.query(query)
+        engine.advance(0)
+        engine.streams()
         self._database.warm_up()

@@ -28,6 +28,7 @@ NEEDS = {
     "POST /v1/query": "read",
     "GET /v1/streams": "read",
     "GET /v1/streams/{name}/history": "read",
+    "GET /v1/streams/{name}/labels": "read",
     "PUT /v1/streams/{name}": "admin",
     "DELETE /v1/streams/{name}": "admin",
     "GET /v1/standing": "read",

@@ -102,6 +102,7 @@ def test_every_route_takes_and_gives_what_it_says(replay, description):
     assert call("POST /v1/query", {"q": "jaccard(x, y)", "missing_ok": True})["results"][0]["value"] is None
     assert call("GET /v1/streams")["streams"]
     wait_until(lambda: call("GET /v1/streams/{name}/history", name="a")["points"], "a recorded point")
+    assert call("GET /v1/streams/{name}/labels", name="a")["labels"]
     assert call("GET /v1/standing")["standing"]
     assert call("GET /v1/standing/{name}", name="busy")["alerts"]
     assert call("GET /v1/standing/{name}/history", name="busy", after=1001.5)["history"]

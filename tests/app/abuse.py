@@ -27,12 +27,12 @@ class Outcome(NamedTuple):
     status: Status
 
 
-def abused(*, names, line_bytes, bombs, idle, busy_series):
+def abused(*, names, line_bytes, bombs, idle, busy_series, limits=""):
     """Raises if the normal client ever goes without its right answer."""
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 1 << 16), hard))
     with (
-        Daemon(config='[limits]\nmax_memory = "512MB"', persist=True) as daemon,
+        Daemon(config=f'[limits]\nmax_memory = "512MB"\n{limits}', persist=True) as daemon,
         Client(daemon.url, timeout=60) as client,
         contextlib.ExitStack() as held,
         ThreadPoolExecutor(4) as pool,

@@ -106,3 +106,29 @@ def test_streams_are_listed_completed_and_dropped(daemon):
     assert sketchd(elsewhere, "streams", "--url", daemon.url, "drop", "cli_dropped").returncode == 0
     streams = json.loads(sketchd(daemon.url, "streams", "--json").stdout)["streams"]
     assert "cli_dropped" not in [stream["name"] for stream in streams]
+
+
+def test_finding_a_label_with_too_many_values_and_dropping_by_label(daemon):
+    daemon.request("PUT", "/v1/streams/cli_wide", {"max_series": 6})
+    daemon.request(
+        "POST", "/v1/updates", "\n".join(f"cli_wide,dc=d{n % 2},req=r={n} k {n}" for n in range(9))
+    )
+    assert 'sketchd_stream_series{stream="cli_wide"} 6.0' in daemon.get("/metrics")
+    assert sketchd(daemon.url, "streams", "labels", "cli_wide").stdout.splitlines() == [
+        "LABEL  VALUES  95% INTERVAL  EXAMPLES",
+        "req         9  exact         r=0, r=1, r=2, r=3, r=4",
+        "dc          2  exact         d0, d1",
+    ]
+    holding = sketchd(daemon.url, "query", "count(cli_wide) by (req) > 4", "--holding").stdout
+    assert holding.splitlines()[1:] == ["r=5      5  exact         yes"]
+    for label in ("", "dc", "=d0"):
+        assert daemon.request("DELETE", f"/v1/streams/cli_wide?label={label}")[0] == 400
+        assert sketchd(daemon.url, "streams", "drop", "cli_wide", "--label", label).returncode
+    dropped = sketchd(daemon.url, "streams", "drop", "cli_wide", "--label", "dc=d1", "--label", "req=r=3")
+    assert dropped.stdout == "Dropped 1 series of cli_wide.\n"
+    assert daemon.request("DELETE", "/v1/streams/cli_wide?label=dc=d0") == (
+        200,
+        {"name": "cli_wide", "series": 3},
+    )
+    assert daemon.value("count(cli_wide)") == 1 + 5
+    assert daemon.request("GET", "/v1/streams/cli_wid/labels")[0] == 404

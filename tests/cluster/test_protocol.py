@@ -127,7 +127,7 @@ async def test_keys_cancel_across_sites_that_never_rest(cluster):
     churning = asyncio.create_task(churn())
     hub = cluster.join(hub=True)
     await hub.shows("count(a)", 60_000)
-    (copy,) = hub.node.replicas.by_site()["ams"]
+    ((copy,),) = hub.node.replicas.by_site()["ams"]
     assert copy.folded.whole.levels[0].stale
     assert hub.rows("distinct(a)")[0].low == ams.rows("distinct(a)")[0].low
     fra.add("a", keys(100, 60_000), deltas=-1)

@@ -105,7 +105,9 @@ def test_latest_rows_shrink_too_and_a_series_that_would_only_grow_is_left_alone(
 def test_series_that_all_fold_within_one_batch_do_not_pass_the_limit_together():
     process = Process()
     for number in range(60):
-        process.engine.add("a", np.arange(4095), t=1000, labels={"n": str(number)})
+        process.engine.add("a", ["first"], t=1000, labels={"n": str(number)})
+    for number, series in enumerate(process.engine.live_series()):
+        process.engine.add("a", np.arange(series.state.most_rows - 2), t=1000, labels={"n": str(number)})
     process.fill_to(0.94)
     process.peak = 0
     assert process.send("\n".join(f"a,n={number} last" for number in range(60))) == {}
@@ -154,13 +156,19 @@ def test_a_limit_below_what_the_program_itself_takes_is_raised(caplog):
 @pytest.mark.skipif(mmap.PAGESIZE != 4096, reason="a tail's pages are not the system's")
 def test_freed_tail_pages_go_back_and_those_in_use_stay():
     engine = OpenEngine(clock="event")
+    for stream in ("gone", "kept"):
+        engine.add(stream, ["in a page that both share"] * 300, t=1)
+        engine.add(stream, ["filler"] * 200, t=1)
     for stream in ("gone", "kept") * 5:
         engine.add(stream, [f"{stream}{number}" for number in range(200)], t=1)
     engine.drop("gone")
     tails = engine.catalog.head.tails
     tails.release_free_pages()
-    assert b"gone" not in tails._tape[: 1 << 20].tobytes()
-    assert engine.query("distinct(kept)").results[0].value == 200
+    assert b"gone" not in tails.arena.tape[: 1 << 20].tobytes()
+    assert engine.query("distinct(kept)").results[0].value == 202
+    engine.drop("kept")
+    tails.release_free_pages()
+    assert not tails.arena.tape[: 1 << 20].any()
 
 
 @pytest.mark.parametrize(

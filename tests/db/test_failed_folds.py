@@ -37,7 +37,7 @@ def check(engine):
 
 def fill(engine):
     engine.add("a", ["x", "y", "z"], t=START, labels={"n": "2"})
-    assert engine.add("a", np.arange(4096), t=START, labels={"n": "1"}).accepted == 4096
+    assert engine.add("a", np.arange(5000), t=START, labels={"n": "1"}).accepted == 5000
     assert engine.add("b", np.arange(10_000), t=START).accepted == 10_000
     engine.add("a", np.arange(10_000), t=START, labels={"n": "1"})
 

@@ -51,11 +51,11 @@ def test_a_sum_that_nobody_asks_for_is_let_go():
     random, engine = np.random.default_rng(0), OpenEngine(clock="event")
     for second in range(30):
         add_a_second(engine, random, second)
-    series, interiors = engine.series("s"), Interiors()
+    series, interiors = engine.database.read().streams["s"].series, Interiors()
 
     def memo_at(now):
         interiors.expire(now)
-        return interiors.memo_for([series], MINUTE, series.folded.panes)
+        return interiors.memo_for(series, MINUTE, series.folded[0].panes)
 
     first = memo_at(0)
     assert memo_at(MINUTE) is first

@@ -31,7 +31,7 @@ def deal(random, store, slots, updates, batches):
 
     def fold(slot):
         folded[slot].append(tail_of(store, slot))
-        store.clear(slot, store.state(slot).most_rows)
+        store.clear(slot, store.state(slot).most_rows, ())
 
     for piece in pieces(random, updates, batches):
         run = random.integers(1, 80)
@@ -48,7 +48,7 @@ def test_each_tail_gets_its_updates_in_order_and_folds_at_its_size(seed):
     updates = random_updates(random, 3000, 500, deletions=True, uncertain=True, groups=3)
     updates[::50] = [Update(b"k" * 256, group=b"g" * 256)] * 60
     store = Tails(arena_pages=1 << 12)
-    slots = [store.open(most_rows=130) for _ in range(1 + 4 * seed)]
+    slots = store.open(np.full(1 + 4 * seed, 130)).tolist()
 
     sent, folded = deal(random, store, slots, updates, batches=30)
 
@@ -67,7 +67,7 @@ def test_each_tail_gets_its_updates_in_order_and_folds_at_its_size(seed):
 def test_a_full_arena_folds_early_and_loses_nothing():
     random = np.random.default_rng(0)
     store = Tails(arena_pages=16)
-    slots = [store.open(most_rows=10_000) for _ in range(5)]
+    slots = store.open(np.full(5, 10_000)).tolist()
 
     sent, folded = deal(random, store, slots, random_updates(random, 4000, 500), batches=20)
 

@@ -58,7 +58,7 @@ def drop(engine, stream):
 
 
 def shrink(engine):
-    for series in list(engine.catalog.all_series()):
+    for series in engine.live_series():
         engine.catalog.limit_k(series, 16)
 
 
@@ -156,11 +156,11 @@ def test_an_append_never_pauses():
 
 def test_a_reader_that_holds_a_full_arena_costs_updates_only_until_it_ends():
     engine = OpenEngine(clock="event", tuning=Tuning(arena_pages=16))
-    engine.add("s", np.arange(2000), t=START)
+    engine.add("s", np.arange(1900), t=START)
     held = engine.series("s")
-    receipt = engine.add("s", np.arange(2000), t=START)
+    receipt = engine.add("s", np.arange(1900), t=START)
     assert receipt.reasons == {"memory_limit": receipt.rejected}
-    assert engine.query("count(s)").results[0].value == 2000 + receipt.accepted < 4000
-    assert len(held.tail().records) == 2000
+    assert engine.query("count(s)").results[0].value == 1900 + receipt.accepted < 3800
+    assert len(held.tail().records) == 1900
     del held
     assert engine.add("s", np.arange(9000), t=START).rejected == 0

@@ -74,16 +74,26 @@ class ExactEngine:
             return value_of(reading, call.name, *call.arguments)
 
         values = {
-            row: value(lambda by_row, row=row: by_row[()] if list(by_row) == [()] else by_row.get(row, []))
+            row: value(lambda by_row, row=row: by_row.get(_as_seen_by(by_row, row), []))
             for row in (_rows_of(groups.values()) if call.by else [()])
         }
         return Rows(values, value(lambda _: []), bool(call.by))
 
 
+def _names_of(side):
+    return {name for row in side for name, _ in row}
+
+
+def _as_seen_by(side, row):
+    return tuple(label for label in row if label[0] in _names_of(side))
+
+
 def _rows_of(sides):
-    """A side whose only row has no labels joins the rows of the others."""
-    own_rows = {row for side in sides if list(side) != [()] for row in side}
-    return own_rows or {row for side in sides for row in side}
+    """A side that lacks a label in all of its rows joins each value that the others have for it."""
+    rows = set()
+    for side in sorted(sides, key=lambda side: -len(_names_of(side))):
+        rows |= set(side) - {_as_seen_by(side, row) for row in rows}
+    return rows
 
 
 def _apply(symbol, left, right):

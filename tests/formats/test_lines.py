@@ -88,12 +88,13 @@ def test_a_bad_line_is_rejected_alone_with_its_cause(line, code, cause):
     assert cause in reject.reason
 
 
-def test_every_spelling_of_a_series_has_one_index():
+def test_every_spelling_of_a_series_has_one_name():
     decoder = LineDecoder(SEED)
     batch, _ = decoder.feed(
         b's,a=1,b=2 k\ns,b="2",c=,a=1 k\n{"stream":"s","key":1,"labels":{"b":2,"a":"1"}}\ns k\n'
     )
-    assert batch.records["series"].tolist() == [0, 0, 0, 1]
+    names = [batch.table.names[series] for series in batch.records["series"]]
+    assert names == [("s", (("a", "1"), ("b", "2")), "")] * 3 + [("s", (), "")]
 
 
 @pytest.mark.parametrize("seed", range(4))

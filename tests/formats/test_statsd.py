@@ -85,6 +85,11 @@ def test_a_bad_line_is_rejected_whole_and_changes_no_gauge(line, code):
     assert [(reject.line, reject.code) for reject in outcome.rejects] == [(2, code)]
 
 
+def test_every_spelling_of_a_gauge_shares_its_reading():
+    outcome = decode(StatsdDecoder(SEED), b"g:1|g|#a:1,b:2\ng:+1|g|#b:2,a:1\ng,a=1,b=2:+1|g")
+    assert [update.key for update in outcome.updates] == [b"1", b"2", b"3"]
+
+
 def test_a_gauge_in_use_outlives_a_flood_of_names():
     decoder = StatsdDecoder(SEED, name_bytes=10_000)
     for turn in range(1, 6):

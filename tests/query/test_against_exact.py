@@ -20,7 +20,10 @@ ROUNDING = 1e-6
 EARLY_FOLDS = Tuning(tail_rows=(37, 37))
 # And has readers take a few series at a time, as they do where there are many.
 SMALL_PIECES = EARLY_FOLDS._replace(piece_rows=32)
-each_tuning = pytest.mark.parametrize("tuning", [EARLY_FOLDS, SMALL_PIECES], ids=["whole", "in pieces"])
+# And has kernels answer all rows of a `by` at once, however few they are.
+COHORTS = EARLY_FOLDS._replace(few_rows=0, cohort_entries=4000)
+TUNINGS = ["whole", "in pieces", "in cohorts"]
+each_tuning = pytest.mark.parametrize("tuning", [EARLY_FOLDS, SMALL_PIECES, COHORTS], ids=TUNINGS)
 
 
 def engine_for(scenario, seed, tuning=None, **settings):
@@ -57,7 +60,7 @@ def comparisons(seed, updates, keys, queries, **settings):
 
 
 @pytest.mark.parametrize(("updates", "keys", "seeds"), [(6, 3, 30), (60, 12, 30), (1000, 300, 4)])
-@pytest.mark.parametrize("tuning", [None, Tuning(piece_rows=32)], ids=["whole", "in pieces"])
+@pytest.mark.parametrize("tuning", [None, Tuning(piece_rows=32), Tuning(few_rows=0)], ids=TUNINGS)
 def test_up_to_1000_updates_every_answer_is_exact(updates, keys, seeds, tuning):
     for seed in range(seeds):
         for query, rows, exact in comparisons(seed, updates, keys, queries=30, tuning=tuning):

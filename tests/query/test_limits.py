@@ -36,7 +36,7 @@ def engine():
     """`many` is past k keys in each series. `exact` is not, so its answers take memory for every key."""
     engine = OpenEngine(streams=[{"numeric": True}], clock="event")
     engine.add("other", range(100), t=START)
-    for stream, series, size in (("many", 200, 10_000), ("exact", 600, 1000)):
+    for stream, series, size in (("many", 200, 11_000), ("exact", 600, 1000)):
         for number in range(series):
             keys = number * size + np.arange(size)
             times = START + np.arange(size) / size * 20

@@ -76,8 +76,7 @@ def state_of(engine):
     """All that an engine holds, as plain data. It walks live objects, so it sees any field not stored."""
     version = engine.database.read(with_blooms=True)
     streams = {
-        name: msgspec.structs.asdict(stream)
-        | {"series": {labels: _series(one) for labels, one in stream.series.items()}}
+        name: msgspec.structs.asdict(stream) | {"series": {one.labels: _series(one) for one in stream.series}}
         for name, stream in version.streams.items()
     }
     blooms = {name: plain(vars(bloom)) for name, bloom in version.blooms.items()}
@@ -112,8 +111,8 @@ def updates_in(rows):
 
 
 def _series(series):
-    places = {"first_page", "last_page", "end", "page_end", "began", "ended", "latest_hash"}
-    of_this_run = {"number", "identity", "revision", "_latest", "_tails", "_place", "_lease"}
+    places = {"strip", "end", "strip_end", "strip_rows", "bytes", "began", "ended", "latest_hash"}
+    of_this_run = {"number", "identity", "revision", "_latest", "_tails", "_place"}
     kept = {name: value for name, value in msgspec.structs.asdict(series).items() if name not in of_this_run}
     folded = msgspec.structs.asdict(series.folded) | {"caught_up": None}  # Queries fill that.
     return plain(kept | folded) | {

@@ -80,7 +80,7 @@ async def _fill(service):
     first = [f"allowed k1 t={START}", *_lines(range(OTHER_KEYS - 5), 0), "dropped k"]
     await post(service, "\n".join([*first, *(f"levels k{key}" for key in range(LEVELS_KEYS))]), "first")
     engine.fold_all()
-    catalog.streams["lean"].series[()].mark_incomplete()
+    catalog.find("lean", ()).mark_incomplete()
     await post(service, f"plain {'long' * 70} g={'long' * 70}")
     service.pipeline.apply(service.decoder_of(StatsdSource).feed(b"level:10|g\n"), "sample")
     template = Template(((8, 4), (12, 4)), options=False)
@@ -90,8 +90,8 @@ async def _fill(service):
     service.pipeline.warn("plain", "a lasting warning", lasting=10**15)
     await service.store.snapshot()
     await post(service, "\n".join(_lines(range(OTHER_KEYS - 5, OTHER_KEYS), 10)), "second")
-    catalog.journal.series_incomplete(catalog.streams["numbers"].series[()].slot)
-    catalog.limit_k(catalog.streams["uncertain"].series[()], 16)
+    catalog.journal.series_incomplete(catalog.find("numbers", ()).slot)
+    catalog.limit_k(catalog.find("uncertain", ()), 16)
     engine.drop("dropped")
     await service.store.stored()
 

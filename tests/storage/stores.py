@@ -20,7 +20,7 @@ NO_TIMED_SNAPSHOTS = Timing(replay_seconds=math.inf)
 async def storing(path, engine, timing=NO_TIMED_SNAPSHOTS, **settings):
     with contextlib.closing(Directory(path, engine.seed, engine.clock)) as directory:
         parts = engine.database, engine.changes, {}, WorkQueue(), asyncio.Lock()
-        store = Store(directory, StorageSettings(**settings), *parts, timing)
+        store = Store(directory, StorageSettings(**{"max_replay_time": "1d"} | settings), *parts, timing)
         await store.recover()
         async with store.running():
             yield store

@@ -11,6 +11,7 @@ from sketchd.model.batch import RECORD, Rows
 from sketchd.model.messages import SketchdError
 from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.arrays import load_array, store_array
+from sketchd.storage.codec.files import Numbered
 from sketchd.storage.codec.frames import CorruptError, decode, encode
 from sketchd.storage.codec.rows import load_rows, store_rows
 from sketchd.storage.codec.series import (
@@ -20,7 +21,6 @@ from sketchd.storage.codec.series import (
     store_stream,
 )
 from sketchd.storage.replay import Replayer
-from sketchd.storage.snapshots import numbers_in
 from tests.bounds import bounds_checked
 from tests.storage.engines import SEED, answers, feed, new_engine, state_of
 
@@ -42,7 +42,7 @@ def copy_of(engine):
     version, replayer = engine.database.read(with_blooms=True), Replayer(copy.database)
     for record in (
         *map(store_stream, version.streams.values()),
-        *numbers_in(version),
+        *(Numbered(number=one.number, stream=one.stream, labels=one.labels) for one in version.all_series()),
         *(store_bloom(*named) for named in version.blooms.items()),
         *map(store_series, version.all_series()),
     ):

@@ -11,7 +11,7 @@ import shutil
 import msgspec
 import pytest
 
-from sketchd.alerting.checkpoints import _Event, _Options, _Row, _Rule
+from sketchd.alerting.checkpoints import _Alert, _Event, _Options, _Row, _Rule
 from sketchd.db.database import Database
 from sketchd.ingest.sources.statsd import StatsdSource
 from sketchd.ingest.uploads import _StoredReceipt, _StoredReject, _StoredUpload
@@ -77,10 +77,13 @@ async def test_rules_alerts_events_and_receipts_are_stored_again_as_they_were(tm
         entries = recover(directory, Database(clock="event")).entries
     twins = {"rules": _Rule, "uploads": _StoredUpload, "events": _Event}
     for name, twin in twins.items():
-        values = [value for key, value in entries[name].items() if key != b"log"]
-        assert (
-            [msgspec.json.encode(msgspec.json.decode(value, type=twin)) for value in values] == values != []
-        )
+        stored = {key: value for key, value in entries[name].items() if key != b"log"}
+        assert stored
+        for key, value in stored.items():
+            assert (
+                msgspec.json.encode(msgspec.json.decode(value, type=_Alert if b"\n" in key else twin))
+                == value
+            )
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ def reshape(engine):
     engine.declare("empty", {"also": ["bloom"], "bloom_capacity": 10})
     engine.drop("grouped")
     engine.add("newcomer", ["takes", "a", "freed", "slot"])
-    catalog.limit_k(catalog.streams["proof"].series[()], 16)
+    catalog.limit_k(catalog.find("proof", ()), 16)
     engine.query("distinct(published) using fm")
 
 
@@ -127,7 +127,7 @@ async def test_a_large_journal_brings_a_snapshot(tmp_path):
 
 
 async def test_old_files_go_and_a_slow_journal_brings_a_snapshot(tmp_path):
-    async with storing(tmp_path, engine := new_engine(), Timing(replay_seconds=1e-3)) as store:
+    async with storing(tmp_path, engine := new_engine(), Timing(replay_seconds=1e-3, growth=0)) as store:
         await until(lambda: engine.add("plain", range(100)) and store.status().snapshots >= 3)
     older, newer = sorted(path.name[-16:] for path in tmp_path.glob("snapshot-*"))
     assert sorted(path.name[-16:] for path in tmp_path.glob("journal-*")) == [older, newer]

@@ -129,7 +129,8 @@ def kill_once(daemon, sender, folder, moment, rng):
         sender.url, enough = daemon.start().url, len(sender.replies) + rng.randrange(12)
         watch_for(lambda: len(sender.replies) >= enough)
     if moment == "snapshot":
-        watch_for(lambda: any(folder.glob("*.partial")))
+        earlier = max(folder.glob("journal-*"))
+        watch_for(lambda: max(folder.glob("journal-*")) > earlier)  # Each snapshot begins one.
     time.sleep(rng.uniform(0, 0.005 if moment == "snapshot" else 0.05))
     sender.url = None
     assert daemon.process.poll() is None, daemon.log
@@ -138,7 +139,11 @@ def kill_once(daemon, sender, folder, moment, rng):
     assert "corrupt" not in daemon.log, daemon.log
     if "ready at" not in daemon.log:
         return "start-up" if "recovered" in daemon.log else "recovery"
-    return "snapshot" if any(folder.glob("*.partial")) else "load"
+    journal, snapshot = (
+        max((path.name[-16:] for path in folder.glob(f"{kind}-*[0-9]")), default="")
+        for kind in ("journal", "snapshot")
+    )
+    return "snapshot" if moment == "snapshot" and journal > snapshot else "load"
 
 
 def torture(kills, seed):

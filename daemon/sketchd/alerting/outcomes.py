@@ -4,6 +4,7 @@ import logging
 
 from sketchd.model.messages import Answer, Problem, SketchdError
 from sketchd.query import Query
+from sketchd.query.execution.evaluate import Kept
 from sketchd.query.execution.runner import Queries
 
 Outcome = Answer | Problem
@@ -11,15 +12,19 @@ Outcome = Answer | Problem
 logger = logging.getLogger(__name__)
 
 
-def ask(queries: Queries, query: Query, at: float) -> Outcome:
+def ask(queries: Queries, query: Query, at: float, kept: Kept = "all") -> Outcome:
     try:
-        return queries.answer(query, tick=at, missing_ok=True)
+        return queries.answer(query, tick=at, missing_ok=True, kept=kept)
     except SketchdError as error:
         return Problem.of(error)
     except Exception as error:
         # A fault in one query must not stop the other rules, or the ingest that reached this tick.
         logger.exception("the query %r failed", query.text)
         return Problem(code="internal", message=f"the query failed: {error!r}")
+
+
+def rows_for_rule(query: Query) -> Kept:
+    return "holding if too many" if query.is_condition else "all"
 
 
 def ask_examples(queries: Queries, query: Query, rows: list[dict[str, str]], at: float) -> list[list[str]]:

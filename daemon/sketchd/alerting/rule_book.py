@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 from sketchd.alerting.events import EventLog
-from sketchd.alerting.outcomes import Outcome, ask
+from sketchd.alerting.outcomes import Outcome, ask, rows_for_rule
 from sketchd.alerting.rules import CheckedRule, check_rule, parse_period
 from sketchd.alerting.running_rule import ActiveAlert, AlertWatcher, RuleSource, RunningRule
 from sketchd.alerting.schedule import Job, Schedule
@@ -103,7 +103,7 @@ class RuleBook:
         for running in self.running.values():
             running.last = None
             if time.monotonic() < deadline or running.rule.every > MINUTE:
-                first = ask(self._queries, running.rule.query, now)
+                first = ask(self._queries, running.rule.query, now, rows_for_rule(running.rule.query))
                 running.last, running.error = (first, None) if isinstance(first, Answer) else (None, first)
         self._schedule.restart(to_micros(now))
 
@@ -190,8 +190,10 @@ class RuleBook:
 
     def _try(self, rule: CheckedRule) -> Answer:
         """Only asking shows whether it can be answered, given the streams' settings."""
-        answers = [self._queries.answer(query, missing_ok=True) for query in rule.queries]
-        return answers[0]
+        answer = self._queries.answer(rule.query, missing_ok=True, kept=rows_for_rule(rule.query))
+        if rule.clear:
+            self._queries.answer(rule.clear, missing_ok=True, kept=[])
+        return answer
 
     def _install(self, rule: CheckedRule, source: RuleSource, first: Answer | None) -> RunningRule:
         self.changed.add(rule.name)

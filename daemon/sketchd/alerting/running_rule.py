@@ -12,7 +12,7 @@ from msgspec.structs import asdict, replace
 
 from sketchd.alerting.events import EventLog
 from sketchd.alerting.history import History
-from sketchd.alerting.outcomes import Outcome, ask, ask_examples
+from sketchd.alerting.outcomes import Outcome, ask, ask_examples, rows_for_rule
 from sketchd.alerting.rules import CheckedRule
 from sketchd.alerting.states import AlertState, Change, change, deadline, step, verdict
 from sketchd.model.batch import Labels
@@ -85,8 +85,10 @@ class RunningRule:
         def is_current() -> bool:
             return self.rule is rule and self.active is active
 
-        answer = ask(self._queries, rule.query, now)
-        clear = ask(self._queries, rule.clear, now) if rule.clear and isinstance(answer, Answer) else None
+        answer = ask(self._queries, rule.query, now, rows_for_rule(rule.query))
+        rows, clear = self._rows_of(answer, now), None
+        if rule.clear and isinstance(answer, Answer):
+            clear = ask(self._queries, rule.clear, now, [alert.row.labels for alert in active.values()])
         if not is_current():
             return None
         if isinstance(answer, Problem):
@@ -97,7 +99,7 @@ class RunningRule:
             if self._held_until is not None and now >= self._held_until:
                 self._held_until = None
             if rule.query.is_condition and self._held_until is None:
-                self._apply(self._steps(answer, self._clear_verdicts(clear), tick), answer, is_current)
+                self._apply(self._steps(rows, self._clear_verdicts(clear), tick), answer, is_current)
         self._note_cost(time.monotonic() - began, seconds_worked() - worked)
         return answer
 
@@ -153,6 +155,20 @@ class RunningRule:
             source=self.source,
         )
 
+    def _rows_of(self, answer: Outcome, now: float) -> list[Row]:
+        """With those of its alerts, which an answer that has only the rows that hold may lack."""
+        if isinstance(answer, Problem):
+            return []
+        if not self.active or not all(row.holds for row in answer.results):
+            return answer.results
+        lacking = set(self.active).difference(map(_identify, paced(answer.results)))
+        found = (
+            ask(self._queries, self.rule.query, now, [dict(labels) for labels, _ in lacking])
+            if lacking
+            else None
+        )
+        return answer.results + (found.results if isinstance(found, Answer) else [])
+
     def _clear_verdicts(self, clear: Outcome | None) -> dict[RowId, bool | None]:
         if isinstance(clear, Problem):
             return {((), UNSET): None}
@@ -168,10 +184,10 @@ class RunningRule:
                 f"the latest tick took {took:.2g} s, so it falls behind; raise `every`, or ask for less"
             )
 
-    def _steps(self, answer: Answer, clears: dict[RowId, bool | None], tick: int) -> list[_Step]:
+    def _steps(self, rows: list[Row], clears: dict[RowId, bool | None], tick: int) -> list[_Step]:
         """An alert whose state stays needs no step, and takes its new figures here."""
         steps, active, timers = [], self.active, self.rule.timers
-        for row_id, row, breached in self._verdicts(answer):
+        for row_id, row, breached in self._verdicts(rows):
             alert = active.get(row_id)
             if alert is None and not breached:
                 continue
@@ -185,9 +201,9 @@ class RunningRule:
                 )
         return steps
 
-    def _verdicts(self, answer: Answer) -> Iterator[tuple[RowId, Row, bool | None]]:
+    def _verdicts(self, rows: list[Row]) -> Iterator[tuple[RowId, Row, bool | None]]:
         unseen, seen, confident = self.active.copy(), set(), self.rule.given.confident
-        for row in paced(answer.results):
+        for row in paced(rows):
             # Keys whose text was not kept cannot be told apart, so the first stands for them all.
             if (row_id := _identify(row)) not in seen:
                 seen.add(row_id)

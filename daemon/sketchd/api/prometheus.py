@@ -8,6 +8,7 @@ from prometheus_client import Metric, generate_latest
 from prometheus_client.registry import Collector
 
 from sketchd.alerting.running_rule import RunningRule
+from sketchd.db.totals import Totals
 from sketchd.model.label_names import prometheus_labels
 from sketchd.model.messages import UNBOUNDED, ClusterStatus, Status
 from sketchd.work.pacing import paced
@@ -17,8 +18,12 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 Samples = Iterable[tuple[dict[str, str], float]]
 
 
-def render_metrics(status: Status, rules: Mapping[str, RunningRule]) -> bytes:
-    return generate_latest(_Snapshot([*_standing(rules), *_health(status)]))
+def render_metrics(status: Status, totals: Totals, rules: Mapping[str, RunningRule]) -> bytes:
+    sizes = zip(totals.streams, totals.sums["series"].tolist(), strict=True)
+    series = _family(
+        "stream_series", "Series of a stream.", (({"stream": one.name}, size) for one, size in sizes)
+    )
+    return generate_latest(_Snapshot([*_standing(rules), *_health(status), series]))
 
 
 @dataclass

@@ -13,15 +13,18 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from sketchd.db.database import Database
+from sketchd.db.totals import Totals
 from sketchd.model.durations import MINUTE, format_duration, parse_duration
 from sketchd.model.messages import Row, SketchdError, StreamHistory, StreamInfo, StreamPoint
 from sketchd.query.execution.runner import Queries
-from sketchd.work.pacing import paced, seconds_worked
+from sketchd.work.pacing import seconds_worked
 from sketchd.work.queue import Priority, WorkQueue
 
 T = TypeVar("T")
@@ -36,19 +39,18 @@ _ROW_FIELDS = 5
 logger = logging.getLogger(__name__)
 
 
-class _Reading(NamedTuple):
-    time: float
-    updates: int = 0
-    deletions: int = 0
-    rate: float = 0.0
-    deletion_rate: float = 0.0
-    score: float = 0.0
-    """The rate over the last few minutes, so that a short pause does not cost a stream its past."""
+_READING = np.dtype(
+    [("identity", np.int64), ("updates", np.int64), ("deletions", np.int64)]
+    + [(name, np.float64) for name in ("rate", "deletion_rate", "score")]
+)
+"""`score` is the rate over the last few minutes, so that a short pause does not cost a stream its past."""
 
 
 @dataclass
 class _Track:
     queries: dict[str, str]
+    rate: float = 0.0
+    deletion_rate: float = 0.0
     points: deque["array[float]"] = field(default_factory=lambda: deque(maxlen=POINTS))
 
 
@@ -57,7 +59,8 @@ class StreamRecorder:
         self, database: Database, queries: Queries, now: Callable[[], float], busiest: int = 200
     ) -> None:
         self._database, self._queries, self._now, self._busiest = database, queries, now, busiest
-        self._readings: dict[str, _Reading] = {}
+        self._readings = np.zeros(0, _READING)
+        """By the identity of their streams, in order."""
         self._read_at = now()
         self._tracks: dict[str, _Track] = {}
 
@@ -73,19 +76,21 @@ class StreamRecorder:
         now = self._now()
         if now <= self._read_at:
             return []
-        streams = self._database.describe()
-        self._readings = {stream.name: self._read(stream, now) for stream in paced(streams)}
-        self._read_at = now
-        streams.sort(key=lambda stream: self._readings[stream.name].score, reverse=True)
-        busiest = streams[: self._busiest]
+        totals = self._database.totals()
+        readings = self._read(totals, now - self._read_at)
+        self._readings, self._read_at = readings[readings["identity"].argsort()], now
+        rows = (-readings["score"]).argsort(kind="stable")[: self._busiest]
+        busiest = totals.describe(rows)
         self._tracks = {s.name: self._tracks.get(s.name) or _Track(_queries(s)) for s in busiest}
+        for track, reading in zip(self._tracks.values(), readings[rows], strict=True):
+            track.rate, track.deletion_rate = float(reading["rate"]), float(reading["deletion_rate"])
         return busiest
 
     def record(self, stream: StreamInfo) -> None:
         if (track := self._tracks.get(stream.name)) is None:
             return
-        reading, now = self._readings[stream.name], self._now()
-        point = array("d", [now, reading.rate, reading.deletion_rate])
+        now = self._now()
+        point = array("d", [now, track.rate, track.deletion_rate])
         for figure, query in track.queries.items():
             skipped = figure == "variance" and not stream.uncertain
             point.extend(_pack(None if skipped else self._ask(query, now)))
@@ -93,26 +98,33 @@ class StreamRecorder:
 
     def forget(self, name: str) -> None:
         self._tracks.pop(name, None)
-        self._readings.pop(name, None)
 
     def rates(self) -> dict[str, float]:
-        return {name: self._readings[name].rate for name in self._tracks if name in self._readings}
+        return {name: track.rate for name, track in self._tracks.items()}
 
     def history(self, name: str, after: float) -> StreamHistory:
         track = self._tracks.get(name, _Track({}))
         points = [_unpack(point) for point in track.points if point[0] > after]
         return StreamHistory(name=name, queries=track.queries, points=points)
 
-    def _read(self, stream: StreamInfo, now: float) -> _Reading:
-        before = self._readings.get(stream.name)
-        if before is None or before.updates > stream.updates:
-            before = _Reading(self._read_at)
-        span = now - before.time
-        rate = (stream.updates - before.updates) / span
-        deletion_rate = max(0, stream.deletions - before.deletions) / span
-        return _Reading(
-            now, stream.updates, stream.deletions, rate, deletion_rate, 0.95 * before.score + rate
+    def _read(self, totals: Totals, seconds: float) -> NDArray[np.void]:
+        now, earlier = (
+            np.zeros(len(totals.streams), _READING),
+            np.append(self._readings, np.zeros(1, _READING)),
         )
+        now["identity"], now["updates"], now["deletions"] = (
+            totals.identities,
+            totals.sums["updates"],
+            totals.sums["deletions"],
+        )
+        before = earlier[self._readings["identity"].searchsorted(totals.identities)]
+        is_new = before["identity"] != now["identity"]
+        before[is_new] = 0
+        # Series that were dropped take their updates with them.
+        now["rate"] = np.maximum(now["updates"] - before["updates"], 0) / seconds
+        now["deletion_rate"] = np.maximum(now["deletions"] - before["deletions"], 0) / seconds
+        now["score"] = 0.95 * before["score"] + now["rate"]
+        return now
 
     def _ask(self, query: str, now: float) -> Row | None:
         try:

@@ -127,7 +127,7 @@ class Daemon:
             database=database,
             queries=queries,
             rules=rules,
-            recorder=StreamRecorder(database, queries, self.now),
+            recorder=StreamRecorder(database, Queries(database, query_limits, rough=True), self.now),
             cluster=cluster,
             uploads=uploads,
             lines=lines,
@@ -163,7 +163,7 @@ class Daemon:
     def status(self) -> Status:
         services, pipeline = self.services, self.pipeline
         database, budget, rules = services.database, services.database.budget, services.rules
-        sizes = [stream.bytes for stream in database.each_stream()]
+        totals = database.totals()
         cluster = services.cluster.status()
         return Status(
             version=__version__,
@@ -176,11 +176,11 @@ class Daemon:
             rejected_by_reason=dict(pipeline.rejected_by_reason),
             dropped_by_reason=dict(pipeline.dropped_by_reason),
             recent_rejects=list(pipeline.recent_rejects),
-            streams=len(sizes),
+            streams=len(totals.streams),
             series=database.series_count,
             memory=Memory(
                 resident=budget.measure(),
-                sketches=sum(sizes),
+                sketches=totals.bytes,
                 limit=budget.limit,
                 refusing_series=budget.refusing_series,
                 refusing_updates=budget.full,
@@ -204,6 +204,7 @@ class Daemon:
         services, limits = self.services, self.config.limits
         values = asdict(limits) | {
             "max_memory": services.database.budget.limit,
+            "max_series": services.database.max_series,
             "max_query_time": limits.query_seconds,
             "max_query_memory": self._query_bytes,
         }

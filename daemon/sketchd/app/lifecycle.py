@@ -70,8 +70,7 @@ async def _run(daemon: Daemon, reread: Callable[[], Config]) -> None:
         # The compiler leaves many objects that live for good. Scanning them would pause the ticks.
         gc.collect()
         gc.freeze()
-        sizes = (stream.bytes for stream in services.database.each_stream())
-        services.database.budget.start(await services.work.run(lambda: sum(sizes)))
+        services.database.budget.start((await services.work.run(services.database.totals)).bytes)
         stop, reloads = asyncio.Event(), asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, stop.set)

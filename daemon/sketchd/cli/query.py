@@ -17,12 +17,15 @@ from sketchd.model.messages import Answer
 def query(
     q: QueryText,
     confidence: Annotated[float, typer.Option(help="How often the interval holds the true value.")] = 0.95,
+    holding: Annotated[
+        bool, typer.Option("--holding", help="Only the rows of a condition that hold.")
+    ] = False,
     as_json: Json = False,
     url: Url = None,
 ) -> None:
     """Answer a query once."""
     with connect(url) as client, pointing_into(q):
-        answer = client.query(q, confidence=confidence)
+        answer = client.query(q, confidence=confidence, holding=holding)
     if as_json:
         print_json(answer)
         return

@@ -1,21 +1,27 @@
-"""`sketchd streams` and `sketchd streams drop`."""
+"""`sketchd streams`, with `labels` and `drop`."""
 
 from typing import Annotated
 
 import typer
 
 from sketchd.cli.options import Json, Url, completing, connect
-from sketchd.cli.output import print_json, table
+from sketchd.cli.output import print_json, table, warn
 from sketchd.model.display import format_bytes, printable
-from sketchd.model.messages import StreamInfo
+from sketchd.model.messages import Dropped, LabelValues, StreamInfo
 
-app = typer.Typer(help="List the streams, or drop one.", subcommand_metavar="[drop NAME]")
+app = typer.Typer(
+    help="List the streams, show the labels of one, or drop one.", subcommand_metavar="[labels|drop NAME]"
+)
+
+StreamName = Annotated[
+    str, typer.Argument(autocompletion=completing(lambda client: (s.name for s in client.streams())))
+]
 
 
 @app.callback(invoke_without_command=True)
 def list_streams(context: typer.Context, as_json: Json = False, url: Url = None) -> None:
     if context.invoked_subcommand is not None:
-        # Flags count on either side of `drop`: ignoring --url would drop another daemon's stream.
+        # Flags count on either side of the command: ignoring --url would drop another daemon's stream.
         context.obj = (as_json, url)
         return
     with connect(url) as client:
@@ -30,22 +36,59 @@ def list_streams(context: typer.Context, as_json: Json = False, url: Url = None)
 
 
 @app.command()
+def labels(context: typer.Context, name: StreamName, as_json: Json = False, url: Url = None) -> None:
+    """Show how many values each label has, those of refused series included."""
+    outer_json, outer_url = context.obj
+    with connect(url or outer_url) as client:
+        found = client.labels(name)
+    if as_json or outer_json:
+        print_json(found)
+        return
+    if found.labels:
+        print(
+            table(
+                ("LABEL", "VALUES", "95% INTERVAL", "EXAMPLES"),
+                list(map(_label_row, found.labels)),
+                right=[1],
+            )
+        )
+    else:
+        print(f"The series of {printable(name)} have no labels.")
+    for warning in found.warnings:
+        warn(warning)
+
+
+@app.command()
 def drop(
     context: typer.Context,
-    name: Annotated[
-        str, typer.Argument(autocompletion=completing(lambda client: (s.name for s in client.streams())))
-    ],
+    name: StreamName,
+    label: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Only the series with this label. Repeat to narrow."),
+    ] = None,
     as_json: Json = False,
     url: Url = None,
 ) -> None:
-    """Forget a stream and all of its series."""
+    """Forget a stream and all of its series, or only those with some labels."""
     outer_json, outer_url = context.obj
+    chosen = dict(one.split("=", 1) for one in label or () if "=" in one)
+    if len(chosen) != len(label or ()):
+        raise typer.BadParameter("write each as NAME=VALUE, and no name twice", param_hint="--label")
     with connect(url or outer_url) as client:
-        client.drop(name)
+        if chosen:
+            dropped = Dropped(name=name, series=client.drop_series(name, chosen))
+        else:
+            client.drop(name)
+            dropped = Dropped(name=name)
     if as_json or outer_json:
-        print_json({"name": name})
+        print_json(dropped)
     else:
-        print(f"Dropped {printable(name)}.")
+        print(f"Dropped {f'{dropped.series:,} series of ' if chosen else ''}{printable(name)}.")
+
+
+def _label_row(label: LabelValues) -> list[str]:
+    interval = "exact" if label.exact else f"{label.low:,} to {label.high:,}"
+    return [label.name, f"{label.values:,}", interval, ", ".join(label.examples)]
 
 
 def _row(stream: StreamInfo) -> list[str]:

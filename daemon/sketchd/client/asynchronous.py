@@ -62,6 +62,8 @@ class AsyncClient:
     streams = _awaitable(Client.streams)
     declare = _awaitable(Client.declare)
     drop = _awaitable(Client.drop)
+    drop_series = _awaitable(Client.drop_series)
+    labels = _awaitable(Client.labels)
     stream_history = _awaitable(Client.stream_history)
     status = _awaitable(Client.status)
     export_sketches = _awaitable(Client.export_sketches)

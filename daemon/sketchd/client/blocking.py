@@ -12,6 +12,7 @@ from sketchd.client.columns import Key
 from sketchd.client.transport import Transport
 from sketchd.model.messages import (
     Answer,
+    Dropped,
     Event,
     Events,
     Imported,
@@ -25,6 +26,7 @@ from sketchd.model.messages import (
     Status,
     StreamHistory,
     StreamInfo,
+    StreamLabels,
     StreamList,
 )
 
@@ -93,9 +95,12 @@ class Client:
             lines = lines.split("\n")
         return self._post(columns.in_batches(line.removesuffix("\n") for line in lines))
 
-    def query(self, q: str, *, confidence: float = 0.95, missing_ok: bool = False) -> Answer:
-        """With `missing_ok`, a stream that does not exist is empty instead of an error."""
+    def query(
+        self, q: str, *, confidence: float = 0.95, missing_ok: bool = False, holding: bool = False
+    ) -> Answer:
+        """With `missing_ok`, a stream that does not exist is empty. `holding` keeps the rows that hold."""
         request = {"q": q, "confidence": confidence, "missing_ok": missing_ok}
+        request |= {"holding": True} if holding else {}  # An older daemon would refuse the key.
         return self._transport.call("POST", "/v1/query", Answer, json=request)
 
     def subscribe(
@@ -173,6 +178,17 @@ class Client:
 
     def drop(self, name: str) -> None:
         self._transport.call("DELETE", _path("streams", name), dict)
+
+    def drop_series(self, name: str, labels: Mapping[str, str]) -> int:
+        """Drop those that have all these labels, and return how many they were."""
+        if not labels or any("=" in label for label in labels):
+            raise SketchdError("bad_argument", "give at least one label, and none with `=` in its name")
+        chosen = [f"{label}={value}" for label, value in labels.items()]
+        return self._transport.call("DELETE", _path("streams", name), Dropped, label=chosen).series or 0
+
+    def labels(self, name: str) -> StreamLabels:
+        """How many values each label of the stream has, those of refused series included."""
+        return self._transport.call("GET", f"{_path('streams', name)}/labels", StreamLabels)
 
     def stream_history(self, name: str, *, after: float | None = None) -> StreamHistory:
         """The rate, cardinality and variance that the daemon recorded, if it is among the busiest streams."""

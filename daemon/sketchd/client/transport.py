@@ -164,7 +164,7 @@ def encode_json(document: object) -> bytes:
 
 def _target(path: str, params: Mapping[str, Any]) -> str:
     given = {name: value for name, value in params.items() if value is not None}
-    return f"{path}?{urlencode(given, errors='backslashreplace')}" if given else path
+    return f"{path}?{urlencode(given, doseq=True, errors='backslashreplace')}" if given else path
 
 
 def _checked_url(given: str) -> str:

@@ -19,6 +19,7 @@ from sketchd.model.messages import ImportedSite, SketchdError
 from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.frames import CorruptError, require
 from sketchd.storage.codec.series import load_series, load_stream, store_series, store_stream
+from sketchd.work.pacing import paced
 from sketchd.work.queue import Priority, WorkQueue
 
 _GZIP = 16 + zlib.MAX_WBITS
@@ -27,7 +28,7 @@ _NO_EXPORT = "it is not a file that `sketchd export` wrote"
 
 async def export(replicas: Replicas, own: Site, work: WorkQueue) -> AsyncIterator[bytes]:
     """Each series is of one instant. One version of all would stay in memory while a client stalls."""
-    packer, records = zlib.compressobj(1, wbits=_GZIP), _records(replicas, own)
+    packer, records = zlib.compressobj(1, wbits=_GZIP), map(frames.encode, _records(replicas, own))
     while block := await work.run(partial(frames.next_block, records), Priority.BACKGROUND):
         yield await asyncio.to_thread(packer.compress, block)
     yield packer.flush()
@@ -35,7 +36,10 @@ async def export(replicas: Replicas, own: Site, work: WorkQueue) -> AsyncIterato
 
 def _records(replicas: Replicas, own: Site) -> Iterator[schema.Record]:
     database, count = replicas.database, 0
-    names = {site: [(one.stream, one.labels) for one in held] for site, held in replicas.by_site().items()}
+    names = {
+        site: [(one.stream, one.labels) for series in held for one in paced(series)]
+        for site, held in replicas.by_site().items()
+    }
     yield Export(seed=seed_mark(database.seed), now=database.now)
     for site in [None, *filter(None, names)]:
         yield replicas.site_named(site) if site else own
@@ -47,7 +51,7 @@ def _records(replicas: Replicas, own: Site) -> Iterator[schema.Record]:
                 described = name, stream.settings
                 yield store_stream(stream)
             count += 1
-            stored = store_series(stream.series[labels])
+            stored = store_series(*stream.series)
             yield replace(stored, labels=labels if site else with_site(labels, own.name), remote=True)
     yield End(count)
 
@@ -166,7 +170,7 @@ class Import:
                 database.check_installable(stream)
             for name, labels in names:
                 home = database.read_series(name, labels)
-                old = home.series[labels] if home else None
+                old = next(iter(home.series)) if home else None
                 if old and old.provenance == "local":
                     raise SketchdError("conflict", f"a local series of `{name}` has the same labels")
                 added += not old

@@ -114,8 +114,8 @@ class Node:
         counted = [
             msgspec.structs.replace(
                 site,
-                series=len(held.get(name, ())),
-                updates=sum(series.state.updates for series in held.get(name, ())),
+                series=sum(map(len, held.get(name, ()))),
+                updates=sum(int(series.state("updates").sum()) for series in held.get(name, ())),
             )
             for name, site in sorted(sites.items())
         ]

@@ -8,7 +8,7 @@ import msgspec
 from sketchd.cluster.parts import Shelf, all_of
 from sketchd.cluster.wire import Body, Head, Part
 from sketchd.db.panes.folded import Folded
-from sketchd.db.reader.version import SeriesVersion
+from sketchd.db.reader.series import SeriesVersion
 from sketchd.native.hashing import HASH_RANGE
 from sketchd.sketches import levels, table
 from sketchd.sketches.levels import Levels

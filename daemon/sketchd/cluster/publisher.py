@@ -17,7 +17,7 @@ from sketchd.cluster.settings import ClusterSettings
 from sketchd.cluster.trouble import Trouble
 from sketchd.cluster.wire import Head, Index, Part, Root, Wishes, seed_mark
 from sketchd.db.database import Database
-from sketchd.db.reader.version import SeriesVersion
+from sketchd.db.reader.series import SeriesVersion
 from sketchd.model.durations import to_micros, to_seconds
 from sketchd.model.messages import SketchdError
 from sketchd.storage.codec import frames, schema

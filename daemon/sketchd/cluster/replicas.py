@@ -3,14 +3,14 @@
 from collections.abc import Collection, Iterable, Mapping
 
 import msgspec
+import numpy as np
 import xxhash
 
 from sketchd.cluster.wire import Site
 from sketchd.db.database import Database
-from sketchd.db.reader.version import SeriesVersion
+from sketchd.db.reader.series import SeriesSet
 from sketchd.db.sites import SITE, Provenance
 from sketchd.model.batch import Labels
-from sketchd.work.pacing import paced
 
 SeriesId = tuple[str, Labels]
 
@@ -20,13 +20,14 @@ class Replicas:
         self.database = database
         self.sites: dict[str, tuple[Provenance, Site]] = {}
 
-    def by_site(self) -> dict[str | None, list[SeriesVersion]]:
-        """This daemon's own series are under None."""
-        found: dict[str | None, list[SeriesVersion]] = {}
+    def by_site(self) -> dict[str | None, list[SeriesSet]]:
+        """A set for each stream. This daemon's own series are under None."""
+        found: dict[str | None, list[SeriesSet]] = {}
         for stream in self.database.each_stream():
-            for series in paced(stream.series.values()):
-                site = None if series.provenance == "local" else dict(series.labels)[SITE]
-                found.setdefault(site, []).append(series)
+            codes = stream.series.codes(SITE) * ~stream.series.are("local")
+            for code in np.unique(codes).tolist():
+                site = stream.series.index.labels[SITE].values[code] if code else None
+                found.setdefault(site, []).append(stream.series[codes == code])
         return found
 
     def site_named(self, name: str) -> Site:
@@ -53,8 +54,9 @@ class Replicas:
     def keep_only(self, site: str, kept: Collection[SeriesId]) -> None:
         """Removes the site's other series, and the streams that only they were in."""
         for series in self.by_site().get(site, ()):
-            if (series.stream, series.labels) not in kept:
-                self.database.drop(series.stream, series.labels)
+            self.database.drop_series(
+                series[np.array([(one.stream, one.labels) not in kept for one in series])]
+            )
 
 
 class ImportCheckpoint:

@@ -1,13 +1,16 @@
 """The one way to the series: `append`, `install` and `drop` change them, and `read` gives a version."""
 
+import copy
 import math
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
+
 from sketchd.db.budget import MEMORY_IS_FULL, MemoryBudget
-from sketchd.db.catalog import copies
+from sketchd.db.catalog import copies, expiry
 from sketchd.db.catalog.admission import Admission
 from sketchd.db.catalog.shrinking import Shrinker
 from sketchd.db.catalog.streams import Catalog
@@ -16,15 +19,20 @@ from sketchd.db.journal import Journal
 from sketchd.db.panes import methods
 from sketchd.db.panes.calendar import zone_named
 from sketchd.db.reader.cache import ReaderCaches
+from sketchd.db.reader.image import Image
+from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.version import StreamVersion, Version, unknown_stream
+from sketchd.db.refusals import RefusedLabels
 from sketchd.db.restorer import Restorer
-from sketchd.db.settings import StreamRules
+from sketchd.db.settings import StreamRules, StreamSettings
 from sketchd.db.sites import Provenance
 from sketchd.db.stream_warnings import StreamWarnings
+from sketchd.db.totals import Totals, totals_of
 from sketchd.db.tuning import Tuning
 from sketchd.db.values import SeriesContents, StreamDefinition
 from sketchd.model.batch import MAX_SECONDS, Batch, Labels, Rejects
 from sketchd.model.durations import MINUTE, to_micros
+from sketchd.model.limits import MAX_SERIES, MAX_STREAM_SERIES
 from sketchd.model.messages import Reject, SketchdError, StreamInfo
 from sketchd.native.hashing import DEFAULT_SEED
 from sketchd.work.pacing import paced
@@ -42,7 +50,7 @@ class Database:
         streams: Sequence[Mapping[str, Any]] = (),
         timezone: str = "UTC",
         clock: Literal["wall", "event"] = "wall",
-        max_series: int = 10_000,
+        max_series: int | None = None,
         journal: Journal | None = None,
         budget: MemoryBudget | None = None,
         tuning: Tuning | None = None,
@@ -51,12 +59,16 @@ class Database:
             raise SketchdError("bad_settings", f"the clock is `wall` or `event`, not {clock!r}")
         if not 0 <= seed < 1 << 64:
             raise SketchdError("bad_settings", "the seed must be from 0 to 2^64 - 1")
-        self.seed, self.clock, self.max_series = seed, clock, max_series
+        self.seed, self.clock, self.max_series = seed, clock, MAX_SERIES if max_series is None else max_series
         self.budget = budget or MemoryBudget(0)
         self._now = 0
         head, rules, zone = Head(tuning or Tuning()), StreamRules(streams), zone_named(timezone)
-        self._catalog = Catalog(rules, zone, max_series, head, journal or Journal(), self.budget.take_room)
-        self._admission = Admission(self._catalog, event_clock=clock == "event")
+        self._catalog = Catalog(
+            rules, zone, self.max_series, head, journal or Journal(), self.budget.take_room
+        )
+        self._admission = Admission(
+            self._catalog, clock == "event", MAX_STREAM_SERIES if max_series is None else None
+        )
         self._warnings = StreamWarnings()
         self._caches = ReaderCaches(seed, head.tuning)
         self._shrinker = Shrinker(self._catalog, self.budget, self._caches.clear)
@@ -101,11 +113,11 @@ class Database:
             rejects.extend(_for_lack_of_memory(batch, start, len(batch) - start, MEMORY_IS_FULL))
         return rejects
 
-    def declare(self, name: str, settings: Mapping[str, Any]) -> StreamVersion:
+    def declare(self, name: str, settings: Mapping[str, Any]) -> StreamInfo:
         """Creates a stream with these settings in place of its rule's, or changes those that can change."""
         self._caches.clear()
         stream = self._catalog.declare(name, settings)
-        return self._catalog.freeze(stream, stream.series.values())
+        return totals_of(self._catalog, stream).describe([0])[0]
 
     def install(self, stream: StreamDefinition, series: SeriesContents, provenance: Provenance) -> None:
         """Adds a series that was made elsewhere, or replaces the earlier copy of it."""
@@ -116,18 +128,23 @@ class Database:
         """Refuses a stream whose series could not be combined with those here."""
         copies.settings_for(self._catalog, stream)
 
-    def drop(self, name: str, labels: Labels | None = None) -> None:
-        """With `labels`, only that series, and its stream too if nothing else keeps it."""
-        catalog = self._catalog
-        if (stream := catalog.streams.get(name)) is None:
-            raise unknown_stream(name, tuple(catalog.streams))
+    def drop(self, name: str) -> None:
+        if name not in self._catalog.streams:
+            raise unknown_stream(name, tuple(self._catalog.streams))
         self._caches.clear()
-        if labels is None:
-            catalog.drop(name)
-            self._warnings.forget(name)
-        else:
-            catalog.remove_series(stream.series[labels])
-            catalog.drop_if_unused(stream)
+        self._catalog.drop(name)
+        self._warnings.forget(name)
+
+    def drop_series(self, series: SeriesSet) -> None:
+        """Those that still exist, and their stream too if nothing else keeps it."""
+        catalog, slots = self._catalog, series.slots
+        slots = slots[catalog.head.facts["identity"][slots] == series.fact("identity")]
+        if len(slots):
+            self._caches.clear()
+            stream = catalog.numbered[int(catalog.head.stream_of[slots[0]])]
+            catalog.remove_series(slots)
+            if not stream.series and stream.declared is None:
+                catalog.drop(stream.name)
 
     def read(
         self,
@@ -136,21 +153,24 @@ class Database:
         now: int = 0,
         is_tick: bool = False,
         with_blooms: bool = False,
+        rough: bool = False,
     ) -> Version:
         """These streams, or all. `now` says which warnings still hold.
 
         Readers of one tick share their streams and merged windows, whatever arrives in between.
+        A `rough` one takes an estimate where an exact answer would need much memory.
         """
         catalog, cache = self._catalog, self._caches.of_tick(now) if is_tick else self._caches.latest
+        cache = self._caches.rough() if rough else cache
         names = list(catalog.streams if names is None else names)
         streams, missing = {}, {}
         for name in names:
             if stream := catalog.streams.get(name):
                 if name not in cache.streams:
-                    cache.streams[name] = catalog.freeze(stream, stream.series.values())
+                    cache.streams[name] = catalog.freeze(stream)
                 streams[name] = cache.streams[name]
             else:
-                missing[name] = catalog.freeze(catalog.stream_for(name), ())
+                missing[name] = catalog.freeze(catalog.stream_for(name))
         filtered = [name for name in catalog.filters.streams if name in streams] if with_blooms else []
         return Version(
             seed=self.seed,
@@ -165,29 +185,44 @@ class Database:
 
     def read_series(self, name: str, labels: Labels) -> StreamVersion | None:
         """The stream with only this series, if both exist."""
-        stream = self._catalog.streams.get(name)
-        series = stream.series.get(labels) if stream else None
-        return self._catalog.freeze(stream, [series]) if stream and series else None
+        if series := self._catalog.find(name, labels):
+            return self._catalog.freeze(self._catalog.streams[name], np.array([series.slot], np.int32))
+        return None
+
+    def image(self) -> Image:
+        return self._catalog.image(self._now)
 
     def provenance_of(self, name: str, labels: Labels) -> Provenance | None:
+        series = self._catalog.find(name, labels)
+        return series.provenance if series else None
+
+    def settings_of(self, name: str) -> StreamSettings | None:
         stream = self._catalog.streams.get(name)
-        return stream.series[labels].provenance if stream and labels in stream.series else None
+        return stream.settings if stream else None
+
+    def refused_labels(self, name: str) -> RefusedLabels:
+        """Those of the series that the stream had no room for, since the daemon started."""
+        return copy.deepcopy(self._catalog.streams[name].refused) or RefusedLabels()
 
     def each_stream(self) -> Iterator[StreamVersion]:
         """By name, each as it is when its turn comes."""
         for name in paced(sorted(self._catalog.streams)):
             if stream := self._catalog.streams.get(name):
-                yield self._catalog.freeze(stream, stream.series.values())
+                yield self._catalog.freeze(stream)
+
+    def totals(self) -> Totals:
+        return totals_of(self._catalog)
 
     def describe(self) -> list[StreamInfo]:
-        return [stream.describe() for stream in self.each_stream()]
+        totals = self.totals()
+        return sorted(totals.describe(range(len(totals.streams))), key=lambda stream: stream.name)
 
     def advance(self, now: int, *, expire: bool = True) -> None:
         """Moves time on, and frees old panes and idle series. Call it about once a second."""
         self._now = max(self._now, now)
         self._caches.note_change()
         if expire:
-            self._catalog.expire(self._now)
+            expiry.expire(self._catalog, self._now)
             self._warnings.expire(self._now)
             self._caches.expire(self._now)
 

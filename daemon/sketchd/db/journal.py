@@ -1,6 +1,8 @@
 """How the database tells of its changes, so that a layer above can store them."""
 
-from sketchd.db.reader.version import SeriesVersion
+from collections.abc import Sequence
+
+from sketchd.db.reader.series import SeriesVersion
 from sketchd.db.values import StreamDefinition
 from sketchd.model.batch import Batch, Labels, Slots
 
@@ -18,8 +20,11 @@ class Journal:
     def stream_dropped(self, name: str) -> None:
         """Its series were removed before."""
 
-    def series_changed(self, number: int, stream: str, labels: Labels, k_limit: int | None) -> None:
-        """It is new, or has a new `k_limit`."""
+    def series_added(self, numbers: Slots, stream: str, labels: Sequence[Labels]) -> None:
+        """They are new."""
+
+    def series_limited(self, number: int, stream: str, labels: Labels, k_limit: int | None) -> None:
+        """It has a new `k_limit`."""
 
     def series_replaced(self, series: SeriesVersion) -> None:
         """All that it holds came from a file just now."""
@@ -27,8 +32,8 @@ class Journal:
     def series_incomplete(self, number: int) -> None:
         """One of its folds failed."""
 
-    def series_removed(self, number: int) -> None:
-        """Its number is free again."""
+    def series_removed(self, numbers: Slots) -> None:
+        """They are of one stream, and their numbers are free again."""
 
     def rows_applied(self, batch: Batch, numbers: Slots, seconds: float) -> None:
         """These stamped updates went to their series, which took this much processor time."""

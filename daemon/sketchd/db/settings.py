@@ -14,7 +14,16 @@ from sketchd.model.validation import require_known
 MIN_K = 16
 MAX_K = 1 << 20
 # The others decide what a sketch means, so they cannot change under its data.
-CHANGEABLE_SETTINGS = ("k", "horizon", "last", "resolution", "expire_after", "only_in", "not_in")
+CHANGEABLE_SETTINGS = (
+    "k",
+    "horizon",
+    "last",
+    "resolution",
+    "expire_after",
+    "only_in",
+    "not_in",
+    "max_series",
+)
 
 Fraction = Annotated[float, Meta(gt=0, lt=1)]
 Copies = Annotated[int, Meta(ge=16, le=16_384)]
@@ -57,6 +66,7 @@ class StreamSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
     worlds_copies: Annotated[int, Meta(ge=16, le=1024)] = 64
     worlds_width: Annotated[int, Meta(ge=16, le=4096)] = 128
     expire_after: str | None = None
+    max_series: Annotated[int, Meta(ge=1, le=10**9)] | None = None
 
     def __post_init__(self) -> None:
         for name in ("horizon", "resolution", "expire_after"):

@@ -29,7 +29,7 @@ class SeriesContents(NamedTuple):
     labels: Labels
     remote: bool
     """Whether it is a copy of another site's series."""
-    folded: Folded
+    folded: Folded | None
     tail: Rows
     fold_at: int
     counters: dict[str, int]

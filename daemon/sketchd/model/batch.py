@@ -4,8 +4,9 @@ An update is one record of a numpy array, never a Python object. A batch is self
 its records, the bytes of their keys and groups, and its own table of series names.
 """
 
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -19,6 +20,8 @@ MAX_NAME_BYTES = 200
 MAX_TEXT_BYTES = 256
 MAX_SECONDS = 10**11  # Anything later is a time in milliseconds.
 NO_TIME = -1
+
+_SEPARATOR = re.compile(r"[\s,]")
 
 # 64 bytes, so a record is one cache line.
 RECORD = np.dtype(
@@ -56,7 +59,7 @@ class SeriesName(NamedTuple):
         """The canonical name. Raises ValueError, with the cause, for one that is not allowed."""
         if not stream:
             raise ValueError("the stream's name is empty")
-        if any(character.isspace() or character == "," for character in stream):
+        if _SEPARATOR.search(stream):
             raise ValueError("a stream's name cannot hold whitespace or commas")
         try:
             size = len(stream.encode())
@@ -66,14 +69,16 @@ class SeriesName(NamedTuple):
             raise ValueError(f"the stream's name is longer than {MAX_NAME_BYTES} bytes")
         if "" in labels:
             raise ValueError("a label's name is empty")
-        return cls(stream, tuple(sorted((name, value) for name, value in labels.items() if value)), kind)
+        return cls(stream, tuple(sorted([label for label in labels.items() if label[1]])), kind)
 
 
 @dataclass(eq=False)
 class SeriesTable:
     """Names that only grow. Batches may share one table, and the engine then resolves each name once."""
 
-    names: list[SeriesName] = field(default_factory=list)
+    names: Sequence[SeriesName] = ()
+    in_use: int = 0
+    """About how many series they lead to. The engine sets it, so that a decoder keeps enough of them."""
 
 
 class Rows(NamedTuple):

@@ -17,6 +17,9 @@ LIMIT_BY_CODE = {
 }
 """The limit behind each code of a reject."""
 
+MAX_SERIES, MAX_STREAM_SERIES = 200_000, 150_000
+"""Where `max_series` is not set: for the daemon, and for any one stream, lest it shut others out."""
+
 Count = Annotated[int, Meta(ge=1, le=10**9)]
 
 _SIZE = re.compile(r"([0-9]{1,15}(?:\.[0-9]{1,9})?) ?(?:([kmgt])(i?)b|b?)", re.IGNORECASE | re.ASCII)
@@ -24,7 +27,7 @@ _SIZE = re.compile(r"([0-9]{1,15}(?:\.[0-9]{1,9})?) ?(?:([kmgt])(i?)b|b?)", re.I
 
 class Limits(msgspec.Struct, frozen=True, kw_only=True):
     max_memory: int | str | None = None
-    max_series: Count = 10_000
+    max_series: Count | None = None
     max_line_bytes: Annotated[int, Meta(ge=256, le=1 << 24)] = 1 << 16
     max_body_bytes: Annotated[int, Meta(ge=1024, le=1 << 31)] = 1 << 26
     max_connections: Count = 4096

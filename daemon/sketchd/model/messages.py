@@ -88,6 +88,28 @@ class StreamInfo(msgspec.Struct, frozen=True, kw_only=True):
     """Whether any update had a group."""
 
 
+class LabelValues(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    values: int
+    """How many it has. Those of refused series may be estimated, and the next two hold it at 95%."""
+    low: int
+    high: int
+    exact: bool
+    examples: list[str]
+
+
+class StreamLabels(msgspec.Struct, frozen=True, kw_only=True):
+    labels: list[LabelValues]
+    """The one with the most values first."""
+    warnings: list[str]
+
+
+class Dropped(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    series: int | UnsetType = UNSET
+    """How many matched, if it was by label."""
+
+
 class Problem(msgspec.Struct, frozen=True, kw_only=True):
     """A `SketchdError` on the wire."""
 

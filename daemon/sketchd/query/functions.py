@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from sketchd.query.estimators import counts, distinct, joins, keys, numeric, spread
-from sketchd.query.statistics.estimate import Estimate, Ranked
+from sketchd.query.estimators import counts, distinct, grouped, joins, keys, numeric, spread
+from sketchd.query.statistics.estimate import Estimate, Estimates, Ranked
 
 MAX_LISTED_KEYS = 10_000
 
@@ -29,6 +29,8 @@ class Parameter(NamedTuple):
 class Function(NamedTuple):
     estimator: Callable[..., Estimate | list[Ranked]]
     parameters: tuple[Parameter, ...]
+    grouped: Callable[..., Estimates] | None = None
+    """The same for a cohort: many rows at once, where they are small and certain."""
     lists_keys: bool = False
     has_examples: bool = False
     """Whether some keys of its set, drawn evenly, say anything about its value."""
@@ -40,23 +42,27 @@ _LIMIT = Parameter("n", "integer", 1, MAX_LISTED_KEYS)
 _CALL = Parameter("FUNCTION", "call")
 
 FUNCTIONS = {
-    "distinct": Function(distinct.distinct, (_SET,), has_examples=True),
-    "jaccard": Function(distinct.jaccard, (_SET, _SET), has_examples=True),
-    "count": Function(counts.count, (_SET,), has_examples=True),
-    "selfjoin": Function(joins.selfjoin, (_SET,), has_examples=True),
-    "join": Function(joins.join, (_SET, _SET), has_examples=True),
-    "moment": Function(joins.moment, (Parameter("k", "integer", 0, 4), _SET), has_examples=True),
-    "frequency": Function(keys.frequency, (_SET, _KEY)),
-    "contains": Function(keys.contains, (_SET, _KEY)),
+    "distinct": Function(distinct.distinct, (_SET,), grouped.distinct, has_examples=True),
+    "jaccard": Function(distinct.jaccard, (_SET, _SET), grouped.jaccard, has_examples=True),
+    "count": Function(counts.count, (_SET,), grouped.count, has_examples=True),
+    "selfjoin": Function(joins.selfjoin, (_SET,), grouped.selfjoin, has_examples=True),
+    "join": Function(joins.join, (_SET, _SET), grouped.join, has_examples=True),
+    "moment": Function(
+        joins.moment, (Parameter("k", "integer", 0, 4), _SET), grouped.moment, has_examples=True
+    ),
+    "frequency": Function(keys.frequency, (_SET, _KEY), grouped.frequency),
+    "contains": Function(keys.contains, (_SET, _KEY), grouped.contains),
     "topk": Function(keys.topk, (_LIMIT, _SET, Parameter("variance", "word")), lists_keys=True),
     "sample": Function(keys.sample, (_LIMIT, _SET), lists_keys=True),
     "spreaders": Function(keys.spreaders, (_LIMIT, _SET), lists_keys=True),
-    "sum": Function(numeric.total, (_SET,)),
-    "avg": Function(numeric.average, (_SET,)),
-    "min": Function(numeric.minimum, (_SET,)),
-    "max": Function(numeric.maximum, (_SET,)),
-    "stdvar": Function(numeric.variance_of_values, (_SET,)),
-    "quantile": Function(numeric.quantile, (Parameter("q", "fraction"), _SET)),
+    "sum": Function(numeric.total, (_SET,), numeric.grouped(numeric.totals)),
+    "avg": Function(numeric.average, (_SET,), numeric.grouped(numeric.averages)),
+    "min": Function(numeric.minimum, (_SET,), numeric.grouped(numeric.quantiles, 0.0)),
+    "max": Function(numeric.maximum, (_SET,), numeric.grouped(numeric.quantiles, 1.0)),
+    "stdvar": Function(numeric.variance_of_values, (_SET,), numeric.grouped(numeric.variances)),
+    "quantile": Function(
+        numeric.quantile, (Parameter("q", "fraction"), _SET), numeric.grouped(numeric.quantiles)
+    ),
     "variance": Function(spread.variance, (_CALL,)),
     "central": Function(spread.central, (Parameter("k", "integer", 1, 6), _CALL)),
 }

@@ -30,9 +30,9 @@ class Appender:
         self._syncing = threading.Lock()
         self._error: OSError | None = None
 
-    def open(self, path: Path) -> None:
-        """Goes on in a new file, once the one before is all on the disk."""
-        self._queue(lambda: self._switch(path), 0)
+    def open(self, path: Path, keeping: int = 0) -> None:
+        """Goes on after the first so many bytes of this file, once the one before is all on the disk."""
+        self._queue(lambda: self._switch(path, keeping), 0)
 
     def append(self, data: Buffer) -> None:
         """Blocks only while the disk is far behind. That pushes back on senders, and bounds memory."""
@@ -67,10 +67,11 @@ class Appender:
         except OSError as error:
             self._error = error
 
-    def _switch(self, path: Path) -> None:
+    def _switch(self, path: Path, keeping: int) -> None:
         self._sync()
         self._close_file()
-        self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+        self._descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | (0 if keeping else os.O_CREAT), 0o600)
+        os.ftruncate(self._descriptor, keeping)
         sync_path(path.parent)
 
     def _write(self, data: Buffer) -> None:

@@ -5,17 +5,20 @@ replay depends on no clock, limit or config file.
 """
 
 import asyncio
+from collections.abc import Sequence
 
 from sketchd.db.journal import Journal
-from sketchd.db.reader.version import SeriesVersion
+from sketchd.db.reader.series import SeriesVersion
 from sketchd.db.values import StreamDefinition
 from sketchd.model.batch import Batch, Labels, Rows, Slots
 from sketchd.storage.codec import frames, schema
-from sketchd.storage.codec.files import Change, Dropped, Incomplete, Numbered, Removed
+from sketchd.storage.codec.arrays import store_array
+from sketchd.storage.codec.files import Added, Change, Dropped, Incomplete, Numbered, RemovedMany
 from sketchd.storage.codec.rows import RowPacker
 from sketchd.storage.codec.series import store_series, store_stream
 
 _ENOUGH_BYTES = 1 << 21
+_NEW_SERIES_BYTES = 200
 
 
 class ChangeBuffer(Journal):
@@ -42,22 +45,24 @@ class ChangeBuffer(Journal):
     def stream_dropped(self, name: str) -> None:
         self._add(Dropped(name))
 
-    def series_changed(self, number: int, stream: str, labels: Labels, k_limit: int | None) -> None:
+    def series_added(self, numbers: Slots, stream: str, labels: Sequence[Labels]) -> None:
+        self._add(Added(stream, store_array(numbers, "i64"), tuple(labels)))
+        self._note_bytes(_NEW_SERIES_BYTES * len(labels))
+
+    def series_limited(self, number: int, stream: str, labels: Labels, k_limit: int | None) -> None:
         self._add(Numbered(number=number, stream=stream, labels=labels, k_limit=k_limit))
 
     def series_replaced(self, series: SeriesVersion) -> None:
         # A copy, since the series may fold before the commit is encoded.
         frame = frames.encode(store_series(series))
         self._add(frames.decode(frame, schema.Series))
-        self._bytes += len(frame)
-        if self._bytes >= _ENOUGH_BYTES:
-            self.due.set()
+        self._note_bytes(len(frame))
 
     def series_incomplete(self, number: int) -> None:
         self._add(Incomplete(number))
 
-    def series_removed(self, number: int) -> None:
-        self._add(Removed(number))
+    def series_removed(self, numbers: Slots) -> None:
+        self._add(RemovedMany(store_array(numbers, "i64")))
 
     def rows_applied(self, batch: Batch, numbers: Slots, seconds: float) -> None:
         if not self._begun:
@@ -72,6 +77,11 @@ class ChangeBuffer(Journal):
         if self._begun:
             self._close_rows()
             self._changes.append(change)
+
+    def _note_bytes(self, size: int) -> None:
+        self._bytes += size
+        if self._bytes >= _ENOUGH_BYTES:
+            self.due.set()
 
     def _close_rows(self) -> None:
         if self._rows.count:

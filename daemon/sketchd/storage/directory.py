@@ -13,7 +13,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal
+from typing import BinaryIO, Literal
 
 from sketchd.model.messages import SketchdError
 from sketchd.storage.appender import sync_path
@@ -62,13 +62,16 @@ class Directory:
     def numbers(self, kind: Kind) -> list[int]:
         return sorted(int(name[2]) for name in self._names() if name[1] == kind and not name[3])
 
-    def publish(self, path: Path) -> None:
-        """Gives a partial file, which is already on the disk, its real name."""
-        partial(path).rename(path)
+    def journal_bytes(self) -> int:
+        return sum(self.file("journal", number).stat().st_size for number in self.numbers("journal"))
+
+    def publish(self, finished: Path, path: Path) -> None:
+        """Gives a file, which is already on the disk, its new name."""
+        finished.rename(path)
         sync_path(self.path)
 
     def prune(self) -> None:
-        """Keeps the snapshot before the latest, with the journal since then, in case the latest goes bad."""
+        """Keeps the snapshot file before the latest, and the journal since, in case the latest goes bad."""
         snapshots = self.numbers("snapshot")
         needed_from = snapshots[-2] if len(snapshots) > 1 else 0
         for name in self._names():
@@ -128,11 +131,14 @@ def partial(path: Path) -> Path:
 def read_frames(path: Path) -> Iterator[memoryview]:
     """The body of each frame, up to the end of the file or a CorruptError."""
     with path.open("rb") as file:
-        left = os.fstat(file.fileno()).st_size
-        while left:
-            header = file.read(frames.HEADER_BYTES)
-            size = frames.frame_size(header)
-            require(size <= left, "a frame is cut off")
-            file.seek(-len(header), os.SEEK_CUR)
-            yield frames.body_of(file.read(size))
-            left -= size
+        yield from frames_in(file)
+
+
+def frames_in(file: BinaryIO) -> Iterator[memoryview]:
+    """From where the file stands, each time."""
+    end = os.fstat(file.fileno()).st_size
+    while (start := file.tell()) < end:
+        size = frames.frame_size(file.read(frames.HEADER_BYTES))
+        require(start + size <= end, "a frame is cut off")
+        file.seek(start)
+        yield frames.body_of(file.read(size))

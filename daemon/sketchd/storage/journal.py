@@ -7,7 +7,7 @@ from sketchd.storage.appender import Appender
 from sketchd.storage.changes import ChangeBuffer
 from sketchd.storage.checkpoints import Checkpoints
 from sketchd.storage.codec import frames
-from sketchd.storage.codec.files import Change, Commit, EntryChanges, Numbered, Origin
+from sketchd.storage.codec.files import Change, Commit, EntryChanges, Origin
 
 # What replaying a commit costs beyond its rows, generously.
 _COMMIT_SECONDS = 1e-4
@@ -28,12 +28,12 @@ class JournalWriter:
         self.size = 0
         self._now = 0
 
-    def begin(self, path: Path, origin: Origin, names: tuple[Numbered, ...]) -> None:
+    def begin(self, path: Path, origin: Origin, first: tuple[Change, ...] = ()) -> None:
         """Goes on in a new file. Call `seal` first."""
         self.file = self.file or Appender()
         self.file.open(path)
         self.file.append(frames.encode(origin))
-        self._append(names, {})
+        self._append(first, {})
 
     def seal(self) -> None:
         """Makes one commit of all that changed since the last, if anything did."""

@@ -16,11 +16,12 @@ from sketchd.model.durations import to_seconds
 from sketchd.model.messages import SketchdError
 from sketchd.storage.appender import sync_path
 from sketchd.storage.codec import frames
-from sketchd.storage.codec.files import Commit, Entries, Origin, apply_entries
+from sketchd.storage.codec.files import Change, Commit, Entries, Origin, apply_entries
 from sketchd.storage.codec.frames import CorruptError, require
 from sketchd.storage.directory import Directory, Kind, read_frames
 from sketchd.storage.replay import Replayer
-from sketchd.storage.snapshots import load_snapshot
+from sketchd.storage.snapshot_loading import load_snapshot
+from sketchd.storage.snapshots import SnapshotFile
 
 
 @dataclass
@@ -31,6 +32,9 @@ class Recovered:
     journals: int = 0
     journal_bytes: int = 0
     replay_seconds: float = 0.0
+    file: SnapshotFile | None = None
+    """The one to add the next snapshot to."""
+    renumbering: tuple[Change, ...] = ()
     warnings: list[str] = field(default_factory=list)
 
 
@@ -47,6 +51,7 @@ class _Recovery:
         self._directory = directory
         self._database = database
         self._found = Recovered()
+        self._replayer = Replayer(database)
         self._corrupt: dict[int, str] = {}
         self._torn: tuple[Path, int] | None = None
 
@@ -62,6 +67,7 @@ class _Recovery:
         if found.next_commit < max(self._corrupt, default=0):
             raise self._loss("the journal does not reach that far", found.next_commit + 1)
         found.journals, found.replay_seconds = len(journals), time.perf_counter() - began
+        found.renumbering = self._replayer.renumbering()
         self._repair()
         if journals:
             # After a kill its end may be in the kernel's cache alone, and from now on it is relied on.
@@ -72,24 +78,27 @@ class _Recovery:
         for number in reversed(self._directory.numbers("snapshot")):
             path = self._directory.file("snapshot", number)
             try:
-                contents = load_snapshot(path, self._directory.origin(number), self._database)
+                contents = load_snapshot(path, self._directory.origin(number), self._database, self._replayer)
             except CorruptError as error:
                 self._corrupt[number] = f"{path.name} is corrupt ({error})"
                 for name in self._database.read().streams:
                     self._database.drop(name)
+                self._replayer = Replayer(self._database)
                 continue
             self._database.advance(contents.now, expire=False)
             self._found = Recovered(number, contents.entries, path.stat().st_size)
+            # After damage the next snapshot gets a new file, so that there are two again.
+            self._found.file = None if self._corrupt else contents.file
             return
 
     def _replay(self, number: int, *, is_last: bool) -> None:
-        path, replayer = self._directory.file("journal", number), Replayer(self._database)
+        path = self._directory.file("journal", number)
         good_bytes, applying = 0, False
         try:
             for body in read_frames(path):
                 applying = True
                 if good_bytes:
-                    self._apply(frames.parse(body, Commit), replayer)
+                    self._apply(frames.parse(body, Commit))
                 else:
                     require(
                         frames.parse(body, Origin) == self._directory.origin(number), "it belongs elsewhere"
@@ -102,10 +111,10 @@ class _Recovery:
             self._torn = path, good_bytes
         self._found.journal_bytes += good_bytes
 
-    def _apply(self, commit: Commit, replayer: Replayer) -> None:
+    def _apply(self, commit: Commit) -> None:
         require(commit.number == self._found.next_commit, "a commit is out of order")
         for change in commit.changes:
-            replayer.apply(change)
+            self._replayer.apply(change)
         apply_entries(self._found.entries, commit.entries or {})
         self._database.advance(commit.now, expire=False)
         self._found.next_commit += 1

@@ -1,29 +1,40 @@
 """Applies stored records to a database. Tails fold at fixed row counts, so the same sketches come out."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sketchd.db.database import Database
 from sketchd.db.settings import StreamSettings
 from sketchd.model.batch import Labels, Slots
 from sketchd.model.messages import SketchdError
-from sketchd.sketches.arrays import Mask
+from sketchd.native.columns import lengthened
+from sketchd.sketches.arrays import Integers, Mask
 from sketchd.storage.codec import schema
-from sketchd.storage.codec.files import Change, Dropped, Incomplete, Numbered, Removed
+from sketchd.storage.codec.arrays import load_array, store_array
+from sketchd.storage.codec.files import (
+    Added,
+    Change,
+    Dropped,
+    Incomplete,
+    Numbered,
+    Removed,
+    RemovedMany,
+    Renumbered,
+)
 from sketchd.storage.codec.frames import CorruptError, require
 from sketchd.storage.codec.rows import load_rows
 from sketchd.storage.codec.series import check_labels, load_bloom, load_series, load_stream
 
-_UNNAMED = -1
-
 
 class Replayer:
-    """For one file, since each numbers its series afresh."""
+    """For a snapshot and the journals after it. It keeps track of which number stands for which series."""
 
     def __init__(self, database: Database) -> None:
         self._database, self._restorer = database, database.restorer()
-        self._names: dict[int, tuple[str, Labels]] = {}
-        self._numbers: dict[tuple[str, Labels], int] = {}
         self._slots: Slots = np.zeros(0, np.int32)
+        self._numbers: Slots = np.zeros(0, np.int32)
+        """Each is the other's inverse. Their values count from 1, and 0 is none."""
         self._numeric: Mask = np.zeros(0, np.bool_)
 
     def apply(self, record: Change | schema.Bloom) -> None:
@@ -31,7 +42,7 @@ class Replayer:
         match record:
             case schema.Rows():
                 rows = load_rows(record, self._database.seed, self._numeric)
-                slots = self._slots[rows.records["series"]]
+                slots = self._slots[rows.records["series"]] - 1
                 require(slots.min(initial=0) >= 0, "a row belongs to no series")
                 restorer.rows(rows, slots)
             case schema.Stream():
@@ -40,52 +51,78 @@ class Replayer:
                 except SketchdError as error:
                     raise CorruptError(error.message) from None
             case schema.Series():
-                settings = self._settings_of(record.stream)
+                settings = self.settings_of(record.stream)
                 require(
-                    (record.stream, record.labels) in self._numbers, "a series is stored without its number"
+                    self._database.provenance_of(record.stream, record.labels),
+                    "a series is stored without its number",
                 )
                 restorer.contents(record.stream, load_series(record, settings, self._database.seed))
             case schema.Bloom():
                 require(restorer.bloom(record.stream, load_bloom(record)), "a Bloom filter fits no stream")
-            case Numbered():
-                self._number(record)
+            case Added(stream, stored, labels):
+                self.bind(load_array(stored, "i64", 1), self.new_series(stream, labels))
+            case Numbered():  # A journal of format 1 begins by numbering every series anew.
+                self.settings_of(record.stream)
+                check_labels(record.labels)
+                slot = restorer.series(record.stream, record.labels, record.k_limit)
+                self.bind(np.array([record.number]), np.array([slot], np.int32))
+            case Renumbered(earlier):
+                numbers = load_array(earlier, "i64", 1)
+                self.bind(np.flatnonzero(numbers >= 0), self._slots_of(numbers[numbers >= 0]))
             case Incomplete(number):
-                restorer.mark_incomplete(*self._name_of(number))
+                restorer.mark_incomplete(self._slots_of(np.array([number])).item())
             case Removed(number):
-                restorer.remove_series(*self._name_of(number))
-                del self._numbers[self._names.pop(number)]
-                self._slots[number] = _UNNAMED
+                self._remove(np.array([number]))
+            case RemovedMany(stored):
+                self._remove(load_array(stored, "i64", 1))
             case Dropped(stream):
-                self._settings_of(stream)
+                self.settings_of(stream)
                 require(not restorer.has_series(stream), "a stream is dropped before its series")
                 self._database.drop(stream)
 
-    def _settings_of(self, stream: str) -> StreamSettings:
-        if (settings := self._restorer.settings_of(stream)) is None:
+    def settings_of(self, stream: str) -> StreamSettings:
+        if (settings := self._database.settings_of(stream)) is None:
             raise CorruptError("a record names a stream that does not exist")
         return settings
 
-    def _name_of(self, number: int) -> tuple[str, Labels]:
-        require(number in self._names, "a record names a series that does not exist")
-        return self._names[number]
+    def new_series(self, stream: str, labels: Sequence[Labels]) -> Slots:
+        self.settings_of(stream)
+        for one in labels:
+            check_labels(one)
+        if (slots := self._restorer.new_series(stream, labels)) is None:
+            raise CorruptError("a series is there twice")
+        return slots
 
-    def _number(self, record: Numbered) -> None:
-        settings, name, number = (
-            self._settings_of(record.stream),
-            (record.stream, record.labels),
-            record.number,
+    def bind(self, numbers: Integers, slots: Slots) -> None:
+        """In place of any pair that one of them is in."""
+        fit = (
+            len(np.unique(numbers)) == len(numbers) == len(slots) == len(np.unique(slots))
+            and (numbers >> 28 == 0).all()
         )
-        check_labels(record.labels)
-        paired = (self._names.setdefault(number, name), self._numbers.setdefault(name, number)) == (
-            name,
-            number,
-        )
-        require(paired, "series and their numbers do not pair up")
-        if number >= len(self._slots):
-            more = max(len(self._slots), number + 1 - len(self._slots))
-            self._slots = np.pad(self._slots, (0, more), constant_values=_UNNAMED)
-            self._numeric = np.pad(self._numeric, (0, more))
-        self._slots[number], self._numeric[number] = (
-            self._restorer.series(*name, record.k_limit),
-            settings.numeric,
-        )
+        require(fit, "series and their numbers do not pair up")
+        most = int(numbers.max(initial=0)) + 1
+        self._slots, self._numeric = lengthened(self._slots, most), lengthened(self._numeric, most)
+        self._numbers = lengthened(self._numbers, int(slots.max(initial=0)) + 1)
+        earlier_numbers, earlier_slots = self._numbers[slots], self._slots[numbers]
+        self._slots[earlier_numbers[earlier_numbers > 0] - 1] = self._numbers[
+            earlier_slots[earlier_slots > 0] - 1
+        ] = 0
+        self._slots[numbers], self._numbers[slots] = slots + 1, numbers + 1
+        self._numeric[numbers] = self._restorer.are_numeric(slots)
+
+    def renumbering(self) -> tuple[Renumbered, ...]:
+        """What the next journal must begin with, since it numbers each series by its slot."""
+        named = self._numbers.nonzero()[0]
+        if np.array_equal(self._numbers[named] - 1, named):
+            return ()
+        return (Renumbered(store_array(self._numbers[: named[-1] + 1] - 1, "i64")),)
+
+    def _slots_of(self, numbers: Integers) -> Slots:
+        known = ((numbers >= 0) & (numbers < len(self._slots))).all() and self._slots[numbers].all()
+        require(known, "a record names a series that does not exist")
+        return self._slots[numbers] - 1
+
+    def _remove(self, numbers: Integers) -> None:
+        slots = self._slots_of(numbers)
+        require(self._restorer.remove_series(slots), "series that go together are not of one stream")
+        self._slots[numbers] = self._numbers[slots] = 0

@@ -7,12 +7,26 @@ import msgspec
 import platformdirs
 from msgspec import Meta
 
+from sketchd.model.durations import parse_duration, to_seconds
+
 
 class StorageSettings(msgspec.Struct, frozen=True, kw_only=True):
     persist: bool = True
     data_dir: Annotated[str, Meta(min_length=1)] | None = None
     fsync: Literal["always", "everysec"] = "always"
     snapshot_after_bytes: Annotated[int, Meta(ge=1024, le=1 << 50)] = 1 << 26
+    max_replay_time: str = "2m"
+
+    def __post_init__(self) -> None:
+        if not self.replay_seconds:
+            raise ValueError("`max_replay_time` must be longer than 0s")
+
+    @property
+    def replay_seconds(self) -> float:
+        try:
+            return to_seconds(parse_duration(self.max_replay_time))
+        except ValueError as error:
+            raise ValueError(f"`max_replay_time`: {error}") from None
 
     def directory(self, clock: str) -> Path | None:
         """Where to store, if anywhere. A replay must not find an earlier one in the default place."""

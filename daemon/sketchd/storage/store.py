@@ -7,6 +7,7 @@ on in memory, and the first snapshot that succeeds closes the gap.
 import asyncio
 import contextlib
 import logging
+import os
 import time
 from collections.abc import AsyncIterator, Mapping
 from pathlib import Path
@@ -21,12 +22,14 @@ from sketchd.storage.directory import Directory, partial
 from sketchd.storage.journal import JournalWriter
 from sketchd.storage.recovery import Recovered, recover
 from sketchd.storage.settings import StorageSettings
-from sketchd.storage.snapshots import Snapshot, numbers_in
-from sketchd.work.queue import WorkQueue
+from sketchd.storage.snapshots import Snapshot, SnapshotFile
+from sketchd.work.queue import Priority, WorkQueue
 from sketchd.work.waiting import nap
 
 _SEAL_SECONDS = 0.2
 _RETRY_SECONDS = 1.0
+_MOST_PER_JOURNAL_BYTE = 2.5
+"""A snapshot waits for a journal that is worth its cost. This bounds what is written for each update."""
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +37,9 @@ logger = logging.getLogger(__name__)
 class Timing(NamedTuple):
     sync_seconds: float = 0.4
     replay_seconds: float = 2.0
-    """A snapshot is due when replaying the journal would take this long."""
+    """A snapshot is wanted when replaying the journal would take this long."""
+    growth: float = 3.0
+    """A new file is due when the last, with its journals, is this many times the memory of the sketches."""
 
 
 class Store:
@@ -58,7 +63,10 @@ class Store:
         self.warnings: list[str] = []
         self.error: str | None = None
         """Why nothing can be acknowledged."""
+        self._file: SnapshotFile | None = None
         self._snapshot_bytes = self._snapshots = 0
+        self._cost = 0
+        """About what the next snapshot will write."""
         self._snapshot_wanted = self._stopping = False
         self._snapshot_error: str | None = None
         self._waiters: list[asyncio.Future[None]] = []
@@ -80,7 +88,7 @@ class Store:
         if self.had_state:
             sizes = format_bytes(found.snapshot_bytes), format_bytes(found.journal_bytes)
             counts = self._database.series_count, time.monotonic() - began
-            logger.info("recovered %d series in %.1f s (%s of snapshot, %s of journal)", *counts, *sizes)
+            logger.info("recovered %d series in %.2f s (%s of snapshot, %s of journal)", *counts, *sizes)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -105,7 +113,6 @@ class Store:
 
     def _begin(self) -> None:
         found, directory, journal = self._recovered, self._directory, self._journal
-        numbers = numbers_in(self._database.read())
         self._changes.take()
         self.warnings += found.warnings + self._database.restorer().reconcile()
         try:
@@ -114,8 +121,9 @@ class Store:
             raise directory.refusal(error.message) from None
         journal.next_commit = journal.synced = first = found.next_commit
         journal.size, self._changes.work = found.journal_bytes, found.replay_seconds
-        journal.begin(directory.file("journal", first), directory.origin(first), numbers)
-        self._snapshot_bytes = found.snapshot_bytes
+        journal.begin(directory.file("journal", first), directory.origin(first), found.renumbering)
+        self._snapshot_bytes, self._file, found.file = found.snapshot_bytes, found.file, None
+        found.renumbering = ()
         self._snapshot_wanted = found.journals > 1  # Or a daemon that keeps crashing would pile up files.
 
     def check(self) -> None:
@@ -146,36 +154,55 @@ class Store:
     async def snapshot(self) -> bool:
         """Whether it succeeded. One runs at a time."""
         journal, directory = self._journal, self._directory
+        added_to, self._file = self._file, None
+        if added_to and await self._is_overgrown(added_to):
+            added_to = None
         await self._seal()
         number, mending = journal.next_commit, self.error is not None
         origin, path = directory.origin(number), directory.file("snapshot", number)
         journal_path = directory.file("journal", number)
         size, work = journal.size, self._changes.work
-        snapshot = Snapshot(self._database, origin, self._checkpoints.entries)
+        written = added_to or SnapshotFile(partial(path))
+        size_before = written.size
+        snapshot = Snapshot(self._database.image(), origin, self._checkpoints.entries, written)
         # After a gap, the new journal means nothing without this snapshot.
-        journal.begin(partial(journal_path) if mending else journal_path, origin, snapshot.numbers)
+        journal.begin(partial(journal_path) if mending else journal_path, origin)
         file = journal.file
         try:
-            snapshot_bytes = await snapshot.write(partial(path), self._work)
+            await snapshot.write(self._work)
             await self._commit(sync=True)
             if journal.file is not file:
                 raise OSError(None, "the journal failed")
-            for finished in (path, journal_path) if mending else (path,):
-                await asyncio.to_thread(directory.publish, finished)
+            await asyncio.to_thread(directory.publish, written.path, path)
+            if mending:
+                await asyncio.to_thread(directory.publish, partial(journal_path), journal_path)
             await asyncio.to_thread(directory.prune)
         except OSError as error:
-            await self._give_up_snapshot(error, mending)
+            await self._give_up_snapshot(error, mending, written.path, size_before)
             return False
         journal.size -= size
         self._changes.work -= work
-        self._snapshot_bytes, self._snapshot_wanted, self._snapshot_error = snapshot_bytes, False, None
+        written.path, self._file = path, written
+        # A new file has much that did not change, which says nothing of the next section.
+        self._cost = (
+            written.size - size_before if added_to or not self._cost else min(self._cost, written.size)
+        )
+        self._snapshot_bytes, self._snapshot_wanted, self._snapshot_error = written.size, False, None
         self._snapshots += 1
         if mending and journal.file is file:
             self.error = None
             logger.info("the data directory can be written again, and nothing was lost")
         return True
 
-    async def _give_up_snapshot(self, error: OSError, mending: bool) -> None:
+    async def _is_overgrown(self, file: SnapshotFile) -> bool:
+        totals = await self._work.run(self._database.totals, Priority.BACKGROUND)
+        try:
+            journals = await asyncio.to_thread(self._directory.journal_bytes)
+        except OSError:
+            return True
+        return file.size + journals > self._timing.growth * totals.bytes
+
+    async def _give_up_snapshot(self, error: OSError, mending: bool, path: Path, size_before: int) -> None:
         if mending:
             self._journal.abandon()
         elif not self.error:
@@ -184,6 +211,8 @@ class Store:
                     "a snapshot failed, so the journal grows until one succeeds: %s", error.strerror
                 )
             self._snapshot_error = f"the latest snapshot failed: {error.strerror}"
+        with contextlib.suppress(OSError):
+            await asyncio.to_thread(os.truncate, path, size_before)
         with contextlib.suppress(OSError):
             await asyncio.to_thread(self._directory.remove_partials)
 
@@ -238,10 +267,8 @@ class Store:
             await nap(self._snapshotting, _RETRY_SECONDS)
 
     def _snapshot_due(self) -> bool:
-        large = self._journal.size >= max(self._settings.snapshot_after_bytes, self._snapshot_bytes)
-        return (
-            bool(self.error)
-            or self._snapshot_wanted
-            or large
-            or self._changes.work >= self._timing.replay_seconds
-        )
+        size, work, timing = self._journal.size, self._changes.work, self._timing
+        is_large = size >= max(self._settings.snapshot_after_bytes, self._snapshot_bytes)
+        is_affordable = _MOST_PER_JOURNAL_BYTE * size >= self._cost
+        is_slow = work >= self._settings.replay_seconds or (is_affordable and work >= timing.replay_seconds)
+        return bool(self.error) or self._snapshot_wanted or is_large or is_slow

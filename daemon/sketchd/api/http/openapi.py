@@ -69,7 +69,7 @@ def _parameters(route: str, endpoint: Endpoint) -> list[Json]:
     for field in msgspec.structs.fields(shape) if shape else ():
         if field.encode_name not in in_path:
             schema = msgspec.json.schema(field.type)
-            if field.default not in (msgspec.NODEFAULT, None, -math.inf):
+            if field.default not in (msgspec.NODEFAULT, None, (), -math.inf):
                 schema["default"] = field.default
             parameters.append(
                 {"name": field.encode_name, "in": "query", "required": field.required, "schema": schema}

@@ -21,7 +21,9 @@ def status(services: Services, _: Nothing) -> Status:
 async def _metrics(port: Port, _: web.Request) -> web.Response:
     services = port.services
     text = await services.work.run(
-        lambda: prometheus.render_metrics(services.status(), dict(services.rules.running))
+        lambda: prometheus.render_metrics(
+            services.status(), services.database.totals(), dict(services.rules.running)
+        )
     )
     return web.Response(body=text, headers={"Content-Type": prometheus.CONTENT_TYPE})
 

@@ -1,14 +1,18 @@
-"""Listing, declaring and dropping streams, and their recent past."""
+"""Listing, declaring and dropping streams, their labels, and their recent past."""
 
+from aiohttp import web
 from msgspec import UNSET, UnsetType
 
-from sketchd.api.http.endpoints import named_body
-from sketchd.api.operation import Body
+from sketchd.api.http.endpoints import named_body, ok, parameters_of
+from sketchd.api.operation import JSON, Body, Endpoint, Port, bound
 from sketchd.api.operations.requests import Named, Nothing, Since
 from sketchd.api.services import Services
 from sketchd.db.settings import Fraction, StreamSettings
 from sketchd.model.limits import LIMIT_BY_CODE
-from sketchd.model.messages import SketchdError, StreamHistory, StreamInfo, StreamList
+from sketchd.model.messages import Dropped, SketchdError, StreamHistory, StreamInfo, StreamLabels, StreamList
+from sketchd.query.execution.selection import matching
+from sketchd.query.label_values import label_values
+from sketchd.query.language.syntax import Matcher
 
 
 class Declaration(StreamSettings, frozen=True, kw_only=True):
@@ -17,30 +21,63 @@ class Declaration(StreamSettings, frozen=True, kw_only=True):
     error: Fraction | UnsetType = UNSET
 
 
+class Selection(Named):
+    label: tuple[str, ...] = ()
+    """Each is NAME=VALUE. With any, only the series that match them all."""
+
+
 def list_all(services: Services, _: Nothing) -> StreamList:
     return StreamList(services.database.describe())
 
 
 def declare(services: Services, name: str, settings: Body) -> StreamInfo:
     try:
-        return services.database.declare(name, settings).describe()
+        return services.database.declare(name, settings)
     except SketchdError as error:
         if limit := LIMIT_BY_CODE.get(error.code):
             services.refused[limit] += 1
         raise
 
 
-def drop(services: Services, stream: Named) -> Named:
-    services.database.drop(stream.name)
-    services.recorder.forget(stream.name)
-    return stream
+def labels(services: Services, stream: Named) -> StreamLabels:
+    database = services.database
+    return label_values(
+        database.read([stream.name]).existing(stream.name), database.refused_labels(stream.name)
+    )
+
+
+async def _drop(port: Port, request: web.Request) -> web.Response:
+    # An empty `label` must be refused, where any other empty parameter is left out.
+    fields = parameters_of(request) | {"label": request.query.getall("label", [])}
+    return web.Response(body=await bound(drop)(port.services, fields), content_type=JSON)
+
+
+def drop(services: Services, asked: Selection) -> Dropped:
+    database, name = services.database, asked.name
+    if not asked.label:
+        database.drop(name)
+        services.recorder.forget(name)
+        return Dropped(name=name)
+    series = matching(database.read([name]).existing(name), map(_matcher, asked.label))
+    database.drop_series(series)
+    if not database.settings_of(name):
+        services.recorder.forget(name)
+    return Dropped(name=name, series=len(series))
+
+
+def _matcher(label: str) -> Matcher:
+    name, equals, value = label.partition("=")
+    if not (name and equals):
+        raise SketchdError("bad_request", f"a label is written NAME=VALUE, as in host=a, not {label!r}")
+    return Matcher(name, negated=False, text=value)
 
 
 def history(services: Services, since: Since) -> StreamHistory:
     recorded = services.recorder.history(since.name, since.after)
-    if not recorded.queries and services.database.read([since.name]).missing:
+    if not recorded.queries and not services.database.settings_of(since.name):
         raise SketchdError("unknown_stream", f"there is no stream `{since.name}`")
     return recorded
 
 
 DECLARE = named_body(Declaration, declare)
+DROP = Endpoint(_drop, ok(Dropped), parameters=Selection)

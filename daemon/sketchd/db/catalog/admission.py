@@ -1,20 +1,26 @@
 """Stamps each update of a batch and finds its series, or the reason to reject it."""
 
 import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchd.db.catalog.bloom_filters import HELD_BACK
-from sketchd.db.catalog.streams import Catalog
+from sketchd.db.catalog.streams import Catalog, Stream
+from sketchd.db.head.series import LOCAL, NEVER
+from sketchd.db.refusals import RefusedLabels
 from sketchd.model.batch import (
     MAX_TEXT_BYTES,
     NO_TIME,
     Batch,
     Bytes,
+    Labels,
     Records,
     Rejects,
-    SeriesName,
     SeriesTable,
     Slots,
 )
@@ -24,26 +30,38 @@ from sketchd.native.decimals import parse_decimal
 from sketchd.native.jit import borrowing_kernel, kernel
 from sketchd.sketches.arrays import Mask
 
-_FUTURE_TIME, _NOT_A_NUMBER, _KIND_CONFLICT, _SERIES_LIMIT, _MEMORY_LIMIT, _OTHER_SITE, _UNRESOLVED = range(
+_FUTURE_TIME, _NOT_A_NUMBER, _KIND_CONFLICT, _SERIES_LIMIT, _STREAM_LIMIT, _MEMORY_LIMIT, _OTHER_SITE = range(
     HELD_BACK - 1, HELD_BACK - 8, -1
 )
+_UNRESOLVED, _LISTED = _OTHER_SITE - 1, _OTHER_SITE - 2
 _CODES = {
     _FUTURE_TIME: "future_time",
     _NOT_A_NUMBER: "not_a_number",
     _KIND_CONFLICT: "type_conflict",
     _SERIES_LIMIT: "series_limit",
+    _STREAM_LIMIT: "series_limit",
     _MEMORY_LIMIT: "memory_limit",
     _OTHER_SITE: "other_site",
 }
-_LIMITS = {_SERIES_LIMIT: "max_series", _MEMORY_LIMIT: "max_memory"}
+_LIMITS = {_SERIES_LIMIT: "max_series", _STREAM_LIMIT: "max_series", _MEMORY_LIMIT: "max_memory"}
+
+
+@dataclass
+class _Routes:
+    """For each name of a table, its slot or the reason why it has none."""
+
+    slots: Slots
+    generation: int
+    newest: int
+    """The catalog's generation and its newest series, when all of them were last known to be right."""
+    in_use: int = 0
 
 
 class Admission:
-    def __init__(self, catalog: Catalog, event_clock: bool) -> None:
-        self._catalog = catalog
-        self._event_clock = event_clock
-        self._routes: WeakKeyDictionary[SeriesTable, Slots] = WeakKeyDictionary()
-        self._generation = catalog.generation
+    def __init__(self, catalog: Catalog, event_clock: bool, stream_limit: int | None) -> None:
+        """`stream_limit` is for streams that have no `max_series` of their own."""
+        self._catalog, self._event_clock, self._stream_limit = catalog, event_clock, stream_limit
+        self._routes: WeakKeyDictionary[SeriesTable, _Routes] = WeakKeyDictionary()
         self.refused_streams: set[tuple[str, str]] = set()
         """Those that the last batch could not give a new series, each with the limit in the way."""
 
@@ -51,58 +69,103 @@ class Admission:
         """Each update's slot, the rejects, and the time afterwards, which only the event clock moves."""
         catalog, routes = self._catalog, self._routes_for(batch.table)
         slots = np.empty(len(batch), np.int32)
-        done = 0
-        while True:
-            done, now = _screen(
-                batch.records, batch.text, done, routes, catalog.numeric, now, self._event_clock, slots
-            )
-            if done == len(batch):
-                break
-            number = batch.records[done]["series"]
-            route = self._resolve(batch.table.names[number], batch.slice(done, done + 1))
-            if route == _NOT_A_NUMBER:
-                slots[done] = route
-                done += 1
-            else:
-                routes[number] = route
+        done, now = self._screen(batch, 0, routes.slots, now, slots)
+        if done < len(batch):
+            latest = NEVER if self._event_clock else now + MINUTE
+            numbers = _new_names(batch.records[done:], routes.slots, len(batch.table.names), latest)
+            routes.slots[numbers] = found = self._resolve(batch, numbers, latest)
+            _, now = self._screen(batch, done, routes.slots, now, slots)
+            routes.slots[numbers[found == _NOT_A_NUMBER]] = _UNRESOLVED  # A later update may be a number.
+            routes.in_use += int((found >= 0).sum())
+        routes.newest, batch.table.in_use = catalog.head.newest, min(routes.in_use, catalog.series_count)
         if catalog.gated:
-            catalog.filters.apply(batch.records, slots, catalog.wiring)
+            catalog.filters.apply(batch.records, slots, catalog.head.stream_of, catalog.traits)
         return slots, self._rejects(batch, slots, now), now
 
-    def _routes_for(self, table: SeriesTable) -> Slots:
-        if self._generation != self._catalog.generation:
-            self._generation = self._catalog.generation
-            self._routes.clear()
-        routes = self._routes.get(table, np.empty(0, np.int32))
-        if len(routes) < len(table.names):
-            unresolved = np.full(2 * len(table.names) - len(routes), _UNRESOLVED, np.int32)
-            routes = self._routes[table] = np.concatenate([routes, unresolved])
+    def _screen(self, batch: Batch, start: int, routes: Slots, now: int, slots: Slots) -> tuple[int, int]:
+        streams = self._catalog.head.stream_of, self._catalog.traits
+        return _screen(batch.records, batch.text, start, routes, *streams, now, self._event_clock, slots)
+
+    def _routes_for(self, table: SeriesTable) -> _Routes:
+        catalog = self._catalog
+        if (routes := self._routes.get(table)) is None:
+            routes = self._routes[table] = _Routes(np.empty(0, np.int32), catalog.generation, -1)
+        if routes.generation != catalog.generation:
+            # A slot that was freed has no identity, or that of a later series.
+            right = routes.slots >= 0
+            right[right] = catalog.head.facts["identity"][routes.slots[right]] <= routes.newest
+            routes.slots[~right] = _UNRESOLVED
+            routes.generation, routes.in_use = catalog.generation, int(right.sum())
+        if len(routes.slots) < len(table.names):
+            unresolved = np.full(2 * len(table.names) - len(routes.slots), _UNRESOLVED, np.int32)
+            routes.slots = np.concatenate([routes.slots, unresolved])
         return routes
 
-    def _resolve(self, name: SeriesName, first_update: Batch) -> int:
-        """Creates the series if it is new, unless its first update is about to be rejected."""
+    def _resolve(self, batch: Batch, numbers: Slots, latest: int) -> Slots:
+        """Creates each series that is new, unless all of its updates are about to be rejected."""
+        by_stream: defaultdict[tuple[str, str], dict[int, Labels]] = defaultdict(dict)
+        for number in numbers.tolist():
+            stream, labels, kind = batch.table.names[number]
+            by_stream[stream, kind][number] = labels
+        known: list[Mask] = []
+
+        def have_numbers() -> Mask:
+            """Only numeric streams need it."""
+            known[:] = known or [_have_numbers(batch.records, batch.text, len(batch.table.names), latest)]
+            return known[0]
+
+        found: dict[int, int] = {}
+        for (stream, kind), named in by_stream.items():
+            found |= self._resolve_in(stream, kind, named, have_numbers)
+        return np.array(list(map(found.__getitem__, numbers.tolist())), np.int32)
+
+    def _resolve_in(
+        self, name: str, kind: str, named: dict[int, Labels], have_numbers: Callable[[], Mask]
+    ) -> dict[int, int]:
         catalog = self._catalog
         full = catalog.series_count >= catalog.max_series
-        if full and name.stream not in catalog.streams:
-            return _SERIES_LIMIT
-        if name.stream not in catalog.streams and not catalog.take_room(0):
-            return _MEMORY_LIMIT  # Before its settings are worked out, which a flood of names would feel.
-        stream = catalog.stream_for(name.stream, name.kind)
-        if name.kind and stream.kind and name.kind != stream.kind:
-            return _KIND_CONFLICT
-        if stream.settings.numeric and not _is_number(first_update.records[0], first_update.text):
-            return _NOT_A_NUMBER
-        labels = stream.settings.kept_labels(name.labels)
-        if labels in stream.series and stream.series[labels].provenance != "local":
-            return _OTHER_SITE
-        if labels not in stream.series and full:
-            return _SERIES_LIMIT
-        if labels not in stream.series and not catalog.has_room_for(stream, labels):
-            return _MEMORY_LIMIT
-        if name.kind and not stream.kind:
-            stream.kind = name.kind
+        if name not in catalog.streams and (full or not catalog.take_room(0)):
+            # Before its settings are worked out, which a flood of names would feel.
+            return dict.fromkeys(named, _SERIES_LIMIT if full else _MEMORY_LIMIT)
+        stream = catalog.stream_for(name, kind)
+        if kind and stream.kind and kind != stream.kind:
+            return dict.fromkeys(named, _KIND_CONFLICT)
+        settings, provenances = stream.settings, catalog.head.facts["provenance"]
+        found, new = {}, {}
+        for number, given in named.items():
+            labels = settings.kept_labels(given)
+            if settings.numeric and not have_numbers()[number]:
+                found[number] = _NOT_A_NUMBER
+            elif (slot := stream.series.slot_of(labels)) is None:
+                new[number] = labels
+            else:
+                found[number] = slot if provenances[slot] == LOCAL else _OTHER_SITE
+        if new:
+            added = self._add(stream, list(dict.fromkeys(new.values())))
+            found.update(zip(new, map(added.__getitem__, new.values()), strict=True))
+        if kind and not stream.kind and max(found.values()) >= 0:
+            stream.kind = kind
             catalog.report_stream(stream)
-        return (stream.series.get(labels) or catalog.add_series(stream, labels)).slot
+        return found
+
+    def _add(self, stream: Stream, labels: list[Labels]) -> dict[Labels, int]:
+        """As many of the first as there is room for."""
+        catalog = self._catalog
+        in_all, in_stream = (
+            catalog.max_series - catalog.series_count,
+            self._limit_of(stream) - len(stream.series),
+        )
+        allowed = max(0, min(in_all, in_stream, len(labels)))
+        count = catalog.room_for(stream, labels[:allowed])
+        slots = catalog.add_series(stream, labels[:count]).tolist() if count else []
+        refusal = _MEMORY_LIMIT if count < allowed else _SERIES_LIMIT if in_all <= count else _STREAM_LIMIT
+        for one in labels[count:]:
+            stream.refused = stream.refused or RefusedLabels()
+            stream.refused.add(one)
+        return dict(zip(labels, slots + [refusal] * (len(labels) - count), strict=True))
+
+    def _limit_of(self, stream: Stream) -> int:
+        return stream.settings.max_series or self._stream_limit or NEVER
 
     def _rejects(self, batch: Batch, slots: Slots, now: int) -> Rejects:
         rejects = Rejects()
@@ -112,11 +175,11 @@ class Admission:
         rows = (slots < HELD_BACK).nonzero()[0]
         rejects.examples = [self._explain(batch, row, slots[row], now) for row in rows[: rejects.room]]
         for verdict, count in zip(*np.unique(slots[rows], return_counts=True), strict=True):
-            rejects.counts[_CODES[verdict]] = int(count)
+            rejects.counts[_CODES[verdict]] += int(count)
         self.refused_streams = {
             (stream, limit)
             for verdict, limit in _LIMITS.items()
-            for number in np.unique(batch.records["series"][slots == verdict])
+            for number in np.unique(batch.records["series"][slots == verdict]).tolist()
             if (stream := batch.table.names[number].stream) in self._catalog.streams
         }
         return rejects
@@ -139,6 +202,12 @@ class Admission:
             reason = "these labels name a copy of another site's series; send the update to that site"
         elif verdict == _MEMORY_LIMIT:
             reason = "there is no room for a new series within `max_memory`"
+        elif verdict == _STREAM_LIMIT:
+            most = self._limit_of(self._catalog.streams[name.stream])
+            reason = (
+                f"there is no room for a new series: the `max_series` of `{name.stream}` is {most}; "
+                f"`sketchd streams labels` shows which label has so many values"
+            )
         else:
             reason = f"there is no room for a new series: `max_series` is {self._catalog.max_series}"
         return Reject(
@@ -153,13 +222,40 @@ def _is_number(record: np.void, text: Bytes) -> bool:
     return length < MAX_TEXT_BYTES and not math.isnan(parse_decimal(text, start, start + length))
 
 
+@kernel
+def _new_names(records: Records, routes: Slots, names: int, latest: int) -> Slots:
+    """Those that are unresolved, as they come."""
+    numbers, count = np.empty(min(len(records), names), np.int32), 0
+    for index in range(len(records)):
+        number = records[index]["series"]
+        if records[index]["time"] <= latest and routes[number] == _UNRESOLVED:
+            numbers[count], routes[number], count = number, _LISTED, count + 1
+            if count == names:
+                break
+    for place in range(count):
+        routes[numbers[place]] = _UNRESOLVED
+    return numbers[:count]
+
+
+@kernel
+def _have_numbers(records: Records, text: Bytes, names: int, latest: int) -> Mask:
+    """For each name, whether any of its keys is a number."""
+    found = np.zeros(names, np.bool_)
+    for index in range(len(records)):
+        record = records[index]
+        if record["time"] <= latest and not found[record["series"]]:
+            found[record["series"]] = _is_number(record, text)
+    return found
+
+
 @borrowing_kernel
 def _screen(
     records: Records,
     text: Bytes,
     start: int,
     routes: Slots,
-    numeric: Mask,
+    stream_of: Slots,
+    traits: NDArray[np.void],
     now: int,
     event_clock: bool,
     slots: Slots,
@@ -172,7 +268,11 @@ def _screen(
             slot = _FUTURE_TIME
         elif slot == _UNRESOLVED:
             return index, now
-        elif slot >= 0 and numeric[np.uint64(slot)] and not _is_number(record, text):
+        elif (
+            slot >= 0
+            and traits[np.uint64(stream_of[np.uint64(slot)])]["numeric"]
+            and not _is_number(record, text)
+        ):
             slot = _NOT_A_NUMBER
         elif slot >= 0:
             if event_clock:

@@ -3,6 +3,7 @@
 from weakref import WeakSet
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchd.db.values import BloomFilter
 from sketchd.model.batch import Records, Slots
@@ -10,8 +11,6 @@ from sketchd.native.jit import kernel
 from sketchd.sketches import bloom
 from sketchd.sketches.arrays import Hashes, Integers
 
-FEEDS, ONLY_IN, NOT_IN = range(3)
-"""The columns of a series' wiring. Each names a filter by its number."""
 NO_FILTER = -1
 EMPTY_FILTER = -2
 """That of a stream which does not exist yet."""
@@ -67,23 +66,41 @@ class BloomFilters:
             shape[bloom.KEYS] = stored.keys
         return fits
 
-    def apply(self, records: Records, slots: Slots, wiring: Integers) -> None:
-        """In order of arrival, so that a key passes from the moment it joins the other stream."""
+    def apply(
+        self,
+        records: Records,
+        slots: Slots,
+        stream_of: Slots,
+        traits: NDArray[np.void],
+        *,
+        passed: bool = False,
+    ) -> None:
+        """In order of arrival, so that a key passes from the moment it joins the other stream.
+
+        Updates that have `passed` once, as those of a journal have, only feed filters.
+        """
         if self._frozen:
             self.bits = self.bits.copy()
             self._frozen.clear()
-        _apply(records, slots, wiring, self.bits, self.shapes)
+        _apply(records, slots, stream_of, traits, passed, self.bits, self.shapes)
 
 
 @kernel
-def _apply(records: Records, slots: Slots, wiring: Integers, bits: Hashes, shapes: Integers) -> None:
+def _apply(
+    records: Records,
+    slots: Slots,
+    stream_of: Slots,
+    traits: NDArray[np.void],
+    passed: bool,
+    bits: Hashes,
+    shapes: Integers,
+) -> None:
     for index in range(len(records)):
         if slots[index] < 0:
             continue
-        key, slot = records[index]["hash"], slots[index]
-        required = wiring[slot, ONLY_IN]
-        passes = required == NO_FILTER or bloom.holds(bits, shapes, required, key)
-        if not passes or bloom.holds(bits, shapes, wiring[slot, NOT_IN], key):
+        key, stream = records[index]["hash"], traits[stream_of[slots[index]]]
+        wanted = stream["only_in"] == NO_FILTER or bloom.holds(bits, shapes, stream["only_in"], key)
+        if not passed and (not wanted or bloom.holds(bits, shapes, stream["not_in"], key)):
             slots[index] = HELD_BACK
-        elif wiring[slot, FEEDS] >= 0 and records[index]["delta"] > 0:
-            bloom.visit(bits, shapes, wiring[slot, FEEDS], key, True)
+        elif stream["feeds"] >= 0 and records[index]["delta"] > 0:
+            bloom.visit(bits, shapes, stream["feeds"], key, True)

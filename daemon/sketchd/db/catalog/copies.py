@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from sketchd.db.catalog.streams import Catalog, Stream
+from sketchd.db.head.series import BROKER
 from sketchd.db.settings import CHANGEABLE_SETTINGS, StreamSettings, parse_settings
 from sketchd.db.sites import Provenance
 from sketchd.db.values import SeriesContents, StreamDefinition
@@ -13,25 +15,32 @@ from sketchd.model.durations import parse_duration
 from sketchd.model.messages import SketchdError
 
 # These act on updates as they arrive, so each daemon has its own.
-_ON_ARRIVAL = ("keep_labels", "only_in", "not_in", "bloom_capacity", "bloom_false_positives", "expire_after")
+_ON_ARRIVAL = (
+    "keep_labels",
+    "only_in",
+    "not_in",
+    "bloom_capacity",
+    "bloom_false_positives",
+    "expire_after",
+    "max_series",
+)
 
 
 def install(
     catalog: Catalog, theirs: StreamDefinition, contents: SeriesContents, provenance: Provenance
 ) -> None:
     """If it is refused, its earlier copy stays."""
-    home = catalog.streams.get(theirs.name)
-    old = home.series.get(contents.labels) if home else None
+    old = catalog.find(theirs.name, contents.labels)
     no_room = f"there is no room for a series of `{theirs.name}`"
     if old and old.provenance == "local":
         raise SketchdError("conflict", f"a local series of `{theirs.name}` has the same labels")
     if not old and catalog.series_count >= catalog.max_series:
         raise SketchdError("series_limit", f"{no_room}: `max_series` is {catalog.max_series}")
     stream = _stream_for(catalog, theirs, provenance)
-    if not old and not catalog.has_room_for(stream, contents.labels):
+    if not old and not catalog.room_for(stream, [contents.labels]):
         raise SketchdError("memory_limit", f"{no_room} in `max_memory`")
     if old and old.provenance != provenance:
-        catalog.remove_series(old)
+        catalog.remove_series(np.array([old.slot], np.int32))
     series = catalog.fill_series(stream, contents, provenance)
     if provenance != "broker":
         catalog.journal.series_replaced(catalog.freeze_series(series))
@@ -51,7 +60,7 @@ def settings_for(catalog: Catalog, theirs: StreamDefinition) -> dict[str, Any] |
             del given["k"]
     elif ours.declared is None:
         wider = {name: value for name, value in _wider(ours.settings, wanted) if name not in ruled}
-        if wider and all(series.provenance == "broker" for series in ours.series.values()):
+        if wider and (catalog.head.facts["provenance"][ours.series.slots()] == BROKER).all():
             given = msgspec.to_builtins(ours.settings) | wider
     here = _portable(ours.settings if ours and given is None else parse_settings(given or {}))
     for name, value in _portable(wanted).items():

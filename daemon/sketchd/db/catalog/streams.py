@@ -1,48 +1,69 @@
 """Which streams and series exist, and with what settings."""
 
+import itertools
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import WeakSet, WeakValueDictionary
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchd.db.catalog.bloom_filters import NO_FILTER, BloomFilters
-from sketchd.db.head.series import Head, Series
-from sketchd.db.head.tails import PAGE_BYTES
+from sketchd.db.catalog.members import Members
+from sketchd.db.head.series import BROKER, Head, Series
+from sketchd.db.head.tails import FrozenTails, Readers
 from sketchd.db.journal import Journal
 from sketchd.db.layout import Layout
 from sketchd.db.panes.folded import Folded
 from sketchd.db.panes.methods import bytes_of_sketches, empty_sketches
-from sketchd.db.reader.version import SeriesVersion, StreamVersion
+from sketchd.db.reader.image import Image
+from sketchd.db.reader.series import FrozenColumns, SeriesSet, SeriesVersion
+from sketchd.db.reader.version import StreamVersion
+from sketchd.db.refusals import RefusedLabels
 from sketchd.db.settings import CHANGEABLE_SETTINGS, StreamRules, StreamSettings, parse_settings
 from sketchd.db.sites import Provenance
 from sketchd.db.values import SeriesContents, StreamDefinition
 from sketchd.model.batch import Batch, Labels, SeriesName, SeriesTable, Slots
 from sketchd.model.durations import parse_duration
 from sketchd.model.messages import SketchdError
+from sketchd.native.columns import lengthened
 from sketchd.sketches import bloom
-from sketchd.sketches.arrays import Integers, Mask
 from sketchd.sketches.summary import Summary
 
-_NEW_SERIES_BYTES = 2 * PAGE_BYTES
-_LABEL_BYTES = 200
+_NEW_STREAM_BYTES, _NEW_SERIES_BYTES, _LABEL_BYTES = 4000, 1200, 200
+
+_EVERY_STREAM = ""
+
+_TRAITS = np.dtype(
+    [
+        ("identity", np.int64),
+        ("numeric", np.bool_),
+        ("unused", np.bool_),  # It has no series, and nobody declared it.
+        ("feeds", np.int32),  # These three name a Bloom filter by its number.
+        ("only_in", np.int32),
+        ("not_in", np.int32),
+        ("patience", np.int64),  # How long a series may be idle, or -1 for ever.
+        ("method_bytes", np.int64),  # Of all its series.
+    ],
+    align=True,
+)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Stream:
     name: str
     settings: StreamSettings
     layout: Layout
     kind: str = ""
     declared: dict[str, Any] | None = None
-    series: dict[Labels, Series] = field(default_factory=dict)
-
-
-class _Pin:
-    """The versions of one stream share it, so it lives as long as any of them."""
+    series: Members = field(default_factory=Members)
+    refused: RefusedLabels | None = None
+    number: int = -1
+    """Another stream may get it once this one is dropped, but never its `identity`."""
+    identity: int = field(default_factory=itertools.count().__next__)
 
 
 class Catalog:
@@ -59,24 +80,26 @@ class Catalog:
         self.rules, self.zone, self.max_series = rules, zone, max_series
         self.head, self.journal, self.take_room = head, journal, take_room
         self.streams: dict[str, Stream] = {}
-        self.pinned: WeakValueDictionary[str, _Pin] = WeakValueDictionary()
-        """The streams that have a reader. In the others, a fold may overwrite what it replaces."""
-        self._by_slot: dict[int, Series] = {}
+        self.numbered: dict[int, Stream] = {}
+        self._free_numbers: list[int] = []
+        self.traits: NDArray[np.void] = np.zeros(1, _TRAITS)
+        """What kernels need to know of each stream, by its number."""
+        self.pinned: WeakValueDictionary[str, WeakSet[FrozenTails]] = WeakValueDictionary()
+        """The readers of each stream that has any. In the others, a fold may overwrite what it replaces."""
+        self.series_count = 0
         self.filters = BloomFilters()
         self.generation = 0
         """Goes up when a name may have stopped leading to the same series."""
-        self.numeric: Mask = np.zeros(0, np.bool_)
-        self.wiring: Integers = np.zeros((0, 3), np.int64)
-        """Like `numeric`, by the slot of a series' tail."""
         self.gated = False
         self._filter_sources = rules.filter_sources()
 
-    @property
-    def series_count(self) -> int:
-        return len(self._by_slot)
+    def series(self, slot: int) -> Series:
+        stream = self.numbered[int(self.head.stream_of[slot])]
+        return Series(self.head, slot, stream.name, stream.layout, self._readers_of(stream))
 
-    def all_series(self) -> Iterable[Series]:
-        return self._by_slot.values()
+    def find(self, name: str, labels: Labels) -> Series | None:
+        slot = self.streams[name].series.slot_of(labels) if name in self.streams else None
+        return None if slot is None else self.series(slot)
 
     def append(self, batch: Batch, slots: Slots) -> int:
         """Returns how many updates the tails had room for."""
@@ -89,28 +112,32 @@ class Catalog:
     def report_failed_folds(self) -> None:
         while self.head.failed:
             series = self.head.failed.popleft()
-            if self._by_slot.get(series.slot) is series and series.provenance != "broker":
+            if self.head.facts[series.slot]["identity"] == series.identity and series.provenance != "broker":
                 self.journal.series_incomplete(series.slot)
 
-    def freeze(self, stream: Stream, series: Iterable[Series]) -> StreamVersion:
-        """With these of its series."""
-        tails, chosen = self.head.tails, list(series)
-        frozen = tails.freeze([one.slot for one in chosen], self.pinned.setdefault(stream.name, _Pin()))
-        versions = {
-            one.labels: SeriesVersion.of(one, frozen, place, tails.lease(one.slot))
-            for place, one in enumerate(chosen)
-        }
-        bloom_bytes = self.filters.bytes_of(stream.name)
-        definition = stream.name, stream.settings, stream.kind, stream.declared, bloom_bytes > 0
-        return StreamVersion(*definition, stream.layout, versions, bloom_bytes)
+    def freeze(self, stream: Stream, slots: Slots | None = None) -> StreamVersion:
+        """With these of its series, or all."""
+        chosen = stream.series.slots() if slots is None else slots
+        columns = FrozenColumns(self.head, chosen, stream.name, stream.layout, stream.series.index)
+        self._pin(columns.tails, stream.name)
+        has_bloom, names = stream.name in self.filters.streams, frozenset(stream.series.label_names)
+        definition = stream.name, stream.settings, stream.kind, stream.declared, has_bloom
+        return StreamVersion(*definition, stream.layout, SeriesSet(columns), names)
 
     def freeze_series(self, series: Series) -> SeriesVersion:
-        return self.freeze(self.streams[series.stream], [series]).series[series.labels]
+        (version,) = self.freeze(self.streams[series.stream], np.array([series.slot], np.int32)).series
+        return version
+
+    def image(self, now: int) -> Image:
+        streams = {one.number: (self._definition(one), one.series.index) for one in self.streams.values()}
+        image = Image(
+            self.head, now, streams, {name: self.filters.freeze(name) for name in self.filters.streams}
+        )
+        self._pin(image.tails, _EVERY_STREAM)
+        return image
 
     def report_stream(self, stream: Stream) -> None:
-        has_bloom = stream.name in self.filters.streams
-        definition = StreamDefinition(stream.name, stream.settings, stream.kind, stream.declared, has_bloom)
-        self.journal.stream_changed(definition)
+        self.journal.stream_changed(self._definition(stream))
 
     def stream_for(self, name: str, kind: str = "") -> Stream:
         """The stream as it is, or as an update of this StatsD kind would make it. Changes nothing."""
@@ -121,39 +148,49 @@ class Catalog:
         settings = parse_settings(self.rules.given_for(name) if declared is None else declared, kind)
         return Stream(name, settings, Layout.of(settings, self.zone), kind, declared)
 
-    def has_room_for(self, stream: Stream, labels: Labels) -> bool:
-        """Whether memory allows a new series, and the Bloom filters that would come with it."""
-        size = _NEW_SERIES_BYTES + sum(_LABEL_BYTES + len(name) + len(value) for name, value in labels)
-        size += bytes_of_sketches(stream.settings) if stream.settings.also else 0
+    def room_for(self, stream: Stream, labels: Sequence[Labels]) -> int:
+        """How many of these new series memory allows, with the Bloom filters that would come with them."""
+        each = _NEW_SERIES_BYTES + (bytes_of_sketches(stream.settings) if stream.settings.also else 0)
+        once = 0
         if self.streams.get(stream.name) is not stream:
-            size += self._new_filter_bytes(stream.name, stream.settings)
-        return self.take_room(size)
+            once = _NEW_STREAM_BYTES + self._new_filter_bytes(stream.name, stream.settings)
+        count, step = 0, len(labels)
+        while step and count < len(labels):
+            some = labels[count : count + step]
+            text = sum([_LABEL_BYTES + len(name) + len(value) for one in some for name, value in one])
+            if self.take_room(once * (not count) + each * len(some) + text):
+                count += len(some)
+            else:
+                step //= 2
+        return count
 
-    def add_series(self, stream: Stream, labels: Labels, provenance: Provenance = "local") -> Series:
-        """`stream` is what `stream_for` returned."""
+    def add_series(self, stream: Stream, labels: Sequence[Labels], provenance: Provenance = "local") -> Slots:
+        """At least one, and all new. `stream` is what `stream_for` returned."""
         if self.streams.get(stream.name) is not stream:
             self._install(stream)
-        if not stream.series:
+        if is_first := not stream.series:
             self.report_stream(stream)
-        methods = empty_sketches(stream.settings, stream.name, labels)
-        empty = Folded(Summary(plan=stream.layout.whole), methods=methods)
-        series = stream.series[labels] = Series(
-            self.head, stream.name, labels, stream.layout, empty, provenance
-        )
-        self._by_slot[series.slot] = series
-        self._wire(stream, series)
-        self._report_series(series)
-        return series
+        slots = self.head.open(stream.number, stream.layout, labels, len(stream.series.index), provenance)
+        stream.series.add(labels, slots)
+        self.series_count += len(slots)
+        for slot, one in zip(slots.tolist(), labels, strict=True) if stream.settings.also else ():
+            if methods := empty_sketches(stream.settings, stream.name, one):
+                self.series(slot).change(Folded(Summary(plan=stream.layout.whole), methods=methods))
+        if is_first or stream.settings.also:
+            self._note_traits(stream)
+        if provenance != "broker":
+            self.journal.series_added(slots, stream.name, labels)
+        return slots
 
     def fill_series(self, stream: Stream, contents: SeriesContents, provenance: Provenance) -> Series:
         """Adds it, or replaces all that the series of that name holds."""
-        series = stream.series.get(contents.labels) or self.add_series(stream, contents.labels, provenance)
-        series.provenance = provenance
-        series.replace_with(contents, stream.layout)
-        batch, slots = (
-            Batch(SeriesTable(), *contents.tail),
-            np.full(len(contents.tail.records), series.slot, np.int32),
+        slot = stream.series.slot_of(contents.labels)
+        series = self.series(
+            self.add_series(stream, [contents.labels], provenance).item() if slot is None else slot
         )
+        series.replace_with(contents, provenance)
+        slots = np.full(len(contents.tail.records), series.slot, np.int32)
+        batch = Batch(SeriesTable(), *contents.tail)
         if self.head.tails.append(batch, slots, self._fold, self.head.worker.wait) < len(slots):
             series.mark_incomplete()
         series.set_counters(contents.counters)
@@ -161,11 +198,10 @@ class Catalog:
 
     def limit_k(self, series: Series, k: int | None) -> None:
         """Holds one series to a smaller k than its stream's. None lifts the limit."""
-        series.k_limit = k
-        series.change_layout(self.streams[series.stream].layout)
-        if k is not None:
-            series.shrink()
-        self._report_series(series)
+        series.limit_k(k)
+        if series.provenance != "broker":
+            labels = self.streams[series.stream].series.index.labels_at(series.row)
+            self.journal.series_limited(series.slot, series.stream, labels, k)
 
     def declare(self, name: str, given: Mapping[str, Any]) -> Stream:
         try:
@@ -177,7 +213,7 @@ class Catalog:
             raise SketchdError("series_limit", f"there are {self.max_series} streams, the limit `max_series`")
         kind = old.kind if old else ""
         settings = parse_settings(given, kind)
-        size = self._new_filter_bytes(name, settings) + (0 if old else _NEW_SERIES_BYTES)
+        size = self._new_filter_bytes(name, settings) + (0 if old else _NEW_STREAM_BYTES)
         if size and not self.take_room(size):
             raise SketchdError(
                 "memory_limit", f"`{name}` needs {size:,} bytes at once, and `max_memory` leaves no room"
@@ -196,33 +232,28 @@ class Catalog:
     def restore(self, stored: StreamDefinition) -> None:
         """Like `configure`, for a stream that was stored: today's rules have no say in its Bloom filter."""
         name, settings, has_bloom = stored.name, stored.settings, stored.has_bloom
-        stream = self.streams[name] = self._successor(name, settings, stored.kind, stored.declared)
+        self._enter(stream := self._successor(name, settings, stored.kind, stored.declared))
         self._filter_sources.update(_sources(settings))
         had_bloom = name in self.filters.streams
         if had_bloom and not stream.series:
             self.filters.remove(name)
         if has_bloom and not stream.series:
             self.filters.add(name, settings.bloom_capacity, settings.bloom_false_positives)
-        if stream.series or had_bloom or has_bloom:
-            self._wire_all()
+        for one in self.streams.values() if had_bloom or has_bloom else [stream]:
+            self._note_traits(one)
 
     def drop(self, name: str) -> None:
-        for series in list(self.streams[name].series.values()):
-            self.remove_series(series)
-        del self.streams[name]
+        if (stream := self.streams[name]).series:
+            self.remove_series(stream.series.slots())
+        del self.streams[name], self.numbered[stream.number]
+        self._free_numbers.append(stream.number)
+        self.traits["unused"][stream.number] = False
         self.journal.stream_dropped(name)
         self.generation += 1
         if name in self.filters.streams:
             self.filters.remove(name)
-            self._wire_all()
-
-    def expire(self, now: int) -> None:
-        self.head.worker.wait()
-        for stream in list(self.streams.values()):
-            for series in stream.series.values():
-                series.expire(now)
-            if stream.settings.expire_after:
-                self._drop_idle(stream, now)
+            for other in self.streams.values():
+                self._note_traits(other)
 
     def overfull_filters(self, names: Iterable[str]) -> Iterator[str]:
         """A warning for each Bloom filter that these streams feed or read, and that is past its capacity."""
@@ -236,32 +267,35 @@ class Catalog:
             ):
                 yield f"the Bloom filter of `{name}` is over its `bloom_capacity`, so it errs more often"
 
-    def remove_series(self, series: Series) -> None:
-        del self.streams[series.stream].series[series.labels], self._by_slot[series.slot]
-        self.head.tails.close(series.slot)
+    def remove_series(self, slots: Slots) -> None:
+        """At least one, and all of one stream."""
+        head, stream = self.head, self.numbered[int(self.head.stream_of[slots[0]])]
+        rows, stored = head.facts["row"][slots], slots[head.facts["provenance"][slots] != BROKER]
+        if 2 * (len(stream.series) - len(slots)) > len(stream.series.index):
+            stream.series.remove(rows)
+        else:
+            stream.series = stream.series.without(rows)
+            head.facts["row"][stream.series.slots()] = np.arange(len(stream.series))
+        head.close(slots, self._readers_of(stream))
+        self.series_count -= len(slots)
         self.generation += 1
-        if series.provenance != "broker":
-            self.journal.series_removed(series.slot)
+        self._note_traits(stream)
+        if len(stored):
+            self.journal.series_removed(stored)
 
-    def drop_if_unused(self, stream: Stream) -> None:
-        if not stream.series and stream.declared is None:
-            self.drop(stream.name)
+    def _definition(self, stream: Stream) -> StreamDefinition:
+        has_bloom = stream.name in self.filters.streams
+        return StreamDefinition(stream.name, stream.settings, stream.kind, stream.declared, has_bloom)
+
+    def _pin(self, tails: FrozenTails, name: str) -> None:
+        tails.readers = self.pinned.setdefault(name, WeakSet())
+        tails.readers.add(tails)
+
+    def _readers_of(self, stream: Stream) -> Readers:
+        return [readers for name in (stream.name, _EVERY_STREAM) if (readers := self.pinned.get(name))]
 
     def _fold(self, slot: int) -> None:
-        series = self._by_slot[slot]
-        # A copy shares its summaries with whoever installed it.
-        series.fold(in_place=series.provenance == "local" and series.stream not in self.pinned)
-
-    def _report_series(self, series: Series) -> None:
-        if series.provenance != "broker":
-            self.journal.series_changed(series.slot, series.stream, series.labels, series.k_limit)
-
-    def _drop_idle(self, stream: Stream, now: int) -> None:
-        patience = max(parse_duration(stream.settings.expire_after or "0s"), stream.layout.horizon)
-        local = [series for series in stream.series.values() if series.provenance == "local"]
-        for series in [series for series in local if series.idle_time(now) > patience]:
-            self.remove_series(series)
-        self.drop_if_unused(stream)
+        self.series(slot).fold()
 
     def _successor(
         self, name: str, settings: StreamSettings, kind: str, declared: dict[str, Any] | None
@@ -270,14 +304,26 @@ class Catalog:
         stream = Stream(name, settings, Layout.of(settings, self.zone), kind, declared)
         if (old := self.streams.get(name)) and old.series:
             _check_changeable(name, old.settings, settings)
-            stream.series = old.series
-            for series in stream.series.values() if stream.layout != old.layout else ():
-                series.change_layout(stream.layout)
+            stream.series, stream.refused = old.series, old.refused
         return stream
+
+    def _enter(self, stream: Stream) -> None:
+        if old := self.streams.get(stream.name):
+            stream.number, stream.identity = old.number, old.identity
+        else:
+            stream.number = self._free_numbers.pop() if self._free_numbers else len(self.numbered)
+            self.traits = lengthened(self.traits, stream.number + 1)
+        self.streams[stream.name] = self.numbered[stream.number] = stream
+        if old and old.layout != stream.layout:
+            slots = stream.series.slots()
+            for slot in slots[self.head.latest[slots].astype(np.bool_)].tolist():
+                self.series(slot).fit_layout()
+        if old and old.settings.max_series != stream.settings.max_series:
+            self.generation += 1
 
     def _install(self, stream: Stream) -> None:
         """Adds or replaces a stream, with the Bloom filters that it feeds or reads."""
-        self.streams[stream.name] = stream
+        self._enter(stream)
         filters_before = list(self.filters.streams)
         if not stream.series and stream.name in filters_before:
             self.filters.remove(stream.name)  # Still empty, and its size may have changed.
@@ -288,8 +334,8 @@ class Catalog:
                 continue
             if name in self._filter_sources or "bloom" in source.settings.also:
                 self.filters.add(name, source.settings.bloom_capacity, source.settings.bloom_false_positives)
-        if stream.series or self.filters.streams != filters_before:
-            self._wire_all()
+        for one in self.streams.values() if self.filters.streams != filters_before else [stream]:
+            self._note_traits(one)
 
     def _new_filter_bytes(self, name: str, settings: StreamSettings) -> int:
         """What `_install` would allocate. Adding a filter copies the others."""
@@ -313,24 +359,26 @@ class Catalog:
                     f'drop `{source}` and send it again, or give it also = ["bloom"] from the start',
                 )
 
-    def _wire_all(self) -> None:
-        for stream in self.streams.values():
-            for series in stream.series.values():
-                self._wire(stream, series)
-
-    def _wire(self, stream: Stream, series: Series) -> None:
-        if series.slot >= len(self.numeric):
-            self.numeric = np.resize(self.numeric, len(self.head.tails.states))
-            self.wiring = np.resize(self.wiring, (len(self.head.tails.states), 3))
-        settings = stream.settings
-        feeds = max(NO_FILTER, self.filters.number_of(stream.name))
-        reads = [
-            self.filters.number_of(name) if name else NO_FILTER
-            for name in (settings.only_in, settings.not_in)
+    def _note_traits(self, stream: Stream) -> None:
+        settings, filters = stream.settings, self.filters
+        wiring = [max(NO_FILTER, filters.number_of(stream.name))]
+        wiring += [
+            filters.number_of(name) if name else NO_FILTER for name in (settings.only_in, settings.not_in)
         ]
-        self.numeric[series.slot] = settings.numeric
-        self.wiring[series.slot] = feeds, *reads
-        self.gated = self.gated or any(number != NO_FILTER for number in (feeds, *reads))
+        patience = (
+            max(parse_duration(settings.expire_after), stream.layout.horizon) if settings.expire_after else -1
+        )
+        method_bytes = len(stream.series) * bytes_of_sketches(settings) if settings.also else 0
+        unused = not stream.series and stream.declared is None
+        self.traits[stream.number] = (
+            stream.identity,
+            settings.numeric,
+            unused,
+            *wiring,
+            patience,
+            method_bytes,
+        )
+        self.gated = self.gated or any(number != NO_FILTER for number in wiring)
 
 
 def _check_changeable(name: str, old: StreamSettings, new: StreamSettings) -> None:

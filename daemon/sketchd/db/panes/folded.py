@@ -19,6 +19,7 @@ from sketchd.sketches.summary import Summary
 from sketchd.sketches.tape import Picks, rows_on
 
 _FEW_PANES = 4
+_FLEETING_AGE = 30 * SECOND
 
 
 class Folded(msgspec.Struct, frozen=True, eq=False):
@@ -93,10 +94,18 @@ class Folded(msgspec.Struct, frozen=True, eq=False):
                 forgotten_until = max(forgotten_until, piece.last)
             else:
                 panes[place] = (panes.get(place) or Summary(plan=layout.pane)).plus(piece, in_place=in_place)
-        # The newest is spared packing, since the next fold all but always adds to it.
+        # The newest is spared packing, since the next fold all but always adds to it. So are small panes
+        # of a few seconds, which soon merge.
         ordered, unchanged = [panes[place] for place in sorted(panes)], set(kept.panes)
-        closed = (pane if pane in unchanged else pane.packed() for pane in ordered[:-1])
+        closed = (
+            pane if pane in unchanged or _is_fleeting(pane, latest) else pane.packed()
+            for pane in ordered[:-1]
+        )
         return (*closed, *ordered[-1:]), forgotten_until
+
+
+def _is_fleeting(pane: Summary, latest: int) -> bool:
+    return pane.sample.complete and latest - pane.last < _FLEETING_AGE
 
 
 def _pieces(chunk: Chunk, edges: Integers) -> Iterator[tuple[int, Chunk]]:

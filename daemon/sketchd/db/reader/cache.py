@@ -6,8 +6,9 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from sketchd.db.reader.edges import Extent, TimeSpan
+from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.tail import SharedTails, Tail
-from sketchd.db.reader.version import SeriesVersion, StreamVersion
+from sketchd.db.reader.version import StreamVersion
 from sketchd.db.reader.view import Memo, View, summaries_in
 from sketchd.db.tuning import Tuning
 from sketchd.model.durations import MINUTE, SECOND
@@ -37,11 +38,14 @@ class Interiors:
         self._windows: dict[Hashable, _Interior] = {}
         self._now = 0
 
-    def memo_for(self, series: Sequence[SeriesVersion], length: int, inner: Sequence[Summary]) -> Memo:
+    def memo_for(self, series: SeriesSet, length: int, inner: Sequence[Summary]) -> Memo:
         """The same one as for the last window of this length, if that held the same summaries."""
         if len(inner) <= _FEW_SUMMARIES:
             return {}
-        window, references = (tuple(one.identity for one in series), length), list(map(weakref.ref, inner))
+        window, references = (
+            (series.fact("identity")[series.with_sketches].tobytes(), length),
+            list(map(weakref.ref, inner)),
+        )
         earlier = self._windows.pop(window, None)
         memo = earlier.memo if earlier and earlier.inner == references else {}
         self._windows[window] = _Interior(references, memo, self._now)
@@ -59,15 +63,15 @@ class ViewCache:
 
     def __init__(self, seed: int, tuning: Tuning, interiors: Interiors) -> None:
         self.streams: dict[str, StreamVersion] = {}
-        self._seed, self._tuning, self._interiors = seed, tuning, interiors
-        self._views: OrderedDict[tuple[tuple[SeriesVersion, ...], Extent], View] = OrderedDict()
+        self._seed, self.tuning, self._interiors = seed, tuning, interiors
+        self._views: OrderedDict[tuple[SeriesSet, Extent], View] = OrderedDict()
         self._tails: SharedTails = {}
         self._weights: dict[View, int] = {}
         self._weight = 0
 
-    def get(self, series: Sequence[SeriesVersion], extent: Extent) -> View:
+    def get(self, series: SeriesSet, extent: Extent) -> View:
         """Another call may give another view, since any reader may `trim`."""
-        key = tuple(series), extent
+        key = series, extent
         found = self._views.pop(key, None)
         view = self._views[key] = found or self._build(series, extent)
         return view
@@ -75,7 +79,7 @@ class ViewCache:
     def trim(self, used: Sequence[View], most_bytes: float = MOST_VIEW_BYTES) -> None:
         """Call it when you are done with some views, which have then grown to their size."""
         for view in used:
-            if self._views.get((tuple(view.series), view.extent)) is view:
+            if self._views.get((view.series, view.extent)) is view:
                 self._weight += view.bytes - self._weights.get(view, 0)
                 self._weights[view] = view.bytes
         while self._views and (len(self._views) > _MOST_VIEWS or self._weight > most_bytes):
@@ -84,13 +88,13 @@ class ViewCache:
             if isinstance(extent, TimeSpan):
                 self._tails.pop((series, extent.end), None)
 
-    def _build(self, series: Sequence[SeriesVersion], extent: Extent) -> View:
-        tail = Tail(series, extent, self._tuning.piece_rows, self._tails)
+    def _build(self, series: SeriesSet, extent: Extent) -> View:
+        tail = Tail(series, extent, self.tuning.piece_rows, self._tails)
         if not isinstance(extent, TimeSpan):
-            return View(series, extent, self._seed, self._tuning, [], [], tail)
-        inner, edges = summaries_in(series, extent)
+            return View(series, extent, self._seed, self.tuning, [], [], tail)
+        inner, edges = summaries_in(series.folded, extent)
         interior = self._interiors.memo_for(series, extent.end - extent.start, inner)
-        return View(series, extent, self._seed, self._tuning, inner, edges, tail, interior)
+        return View(series, extent, self._seed, self.tuning, inner, edges, tail, interior)
 
 
 class ReaderCaches:
@@ -111,6 +115,12 @@ class ReaderCaches:
         if len(self._ticks) > _MOST_TICKS:
             del self._ticks[next(iter(self._ticks))]
         return cache
+
+    def rough(self) -> ViewCache:
+        """One that nobody shares, whose views sample sooner."""
+        return ViewCache(
+            self._seed, self._tuning._replace(exact_keys=self._tuning.piece_rows), self._interiors
+        )
 
     def note_change(self) -> None:
         self._latest = None

@@ -4,41 +4,37 @@ A few are read once and kept, with all that is tallied from them. Many are read 
 a tally takes several times the memory of its updates.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
-from sketchd.db.panes import recent
+import numpy as np
+
 from sketchd.db.reader.edges import ALL_TIME, Extent, LastUpdates
-from sketchd.db.reader.version import SeriesVersion
+from sketchd.db.reader.series import SeriesSet
+from sketchd.sketches.arrays import Integers
 from sketchd.sketches.chunk import Chunk
 from sketchd.sketches.tape import tape_of
 from sketchd.work.pacing import paced, take_bytes
 
 TALLIED_ROW_BYTES = 64
 
-SharedTails = dict[tuple[tuple[SeriesVersion, ...], int], Chunk]
+SharedTails = dict[tuple[SeriesSet, int], Chunk]
 """By their series and their end, so that windows which end together tally them once."""
 
 
 class Tail:
-    def __init__(
-        self, series: Sequence[SeriesVersion], extent: Extent, piece_rows: int, shared: SharedTails
-    ) -> None:
+    def __init__(self, series: SeriesSet, extent: Extent, piece_rows: int, shared: SharedTails) -> None:
         self._extent = extent
-        if isinstance(extent, LastUpdates):
-            sizes = [min(extent.rows, one.rows_kept) for one in paced(series)]
-        else:
-            sizes = [one.state.rows for one in paced(series)]
-        self.rows = sum(sizes)
+        sizes = raw_rows(series, extent)
+        self.rows = largest = int(sizes.sum())
         """At most."""
-        self._pieces: list[list[SeriesVersion]] = [[]]
-        largest = room = 0
-        for one, size in zip(series, sizes, strict=True):
-            if room + size > piece_rows and room and self.rows > 2 * piece_rows:
-                self._pieces.append([])
-                room = 0
-            self._pieces[-1].append(one)
-            largest = max(largest, room := room + size)
-        take_bytes(2 * TALLIED_ROW_BYTES * largest)  # For keys, and for pairs or the piece before.
+        self._pieces = [series]
+        if self.rows > 2 * piece_rows:
+            series, sizes = series[sizes > 0], sizes[sizes > 0]
+            pieces = list(runs_of(sizes, piece_rows))
+            self._pieces, largest = [series[one] for one in pieces], max(sizes[one].sum() for one in pieces)
+        elif self.rows < series.state("rows").sum() - piece_rows:
+            self._pieces = [series[sizes > 0]]
+        take_bytes(2 * TALLIED_ROW_BYTES * int(largest))  # For keys, and for pairs or the piece before.
         self.whole = self._read(self._pieces[0], shared) if len(self._pieces) == 1 else None
         """All of them, if they are few."""
 
@@ -47,13 +43,27 @@ class Tail:
             return iter([self.whole])
         return (self._read(piece, {}) for piece in paced(self._pieces))
 
-    def _read(self, series: list[SeriesVersion], shared: SharedTails) -> Chunk:
+    def _read(self, series: SeriesSet, shared: SharedTails) -> Chunk:
         extent = self._extent
-        if isinstance(extent, LastUpdates) or not series:
-            count = extent.rows if isinstance(extent, LastUpdates) else 0
-            rows = recent.concatenate([piece for one in paced(series) for piece in one.latest_rows(count)])
-            return Chunk(*tape_of(rows))
-        key = tuple(series), extent.end
-        if (chunk := shared.get(key)) is None:
-            chunk = shared[key] = SeriesVersion.tails_of(series).between(ALL_TIME.start, extent.end)
+        if isinstance(extent, LastUpdates):
+            return Chunk(*tape_of(series.latest_rows(extent.rows)[0]))
+        if (chunk := shared.get((series, extent.end))) is None:
+            chunk = Chunk(series.tape, series.picks()).between(ALL_TIME.start, extent.end)
+            shared[series, extent.end] = chunk
         return chunk.between(*extent)
+
+
+def raw_rows(series: SeriesSet, extent: Extent) -> Integers:
+    """For each series, at most how many of its raw updates are in the window."""
+    if isinstance(extent, LastUpdates):
+        return np.minimum(series.rows_kept, extent.rows)
+    return series.state("rows") * (series.state("last_time") >= extent.start)
+
+
+def runs_of(sizes: Integers, most: int) -> Iterator[slice]:
+    """Neighbours that add up to no more than `most`, or else one alone."""
+    ends, start = sizes.cumsum(), 0
+    while start < len(sizes):
+        stop = max(start + 1, int(ends.searchsorted(ends[start] - sizes[start] + most, "right")))
+        yield slice(start, stop)
+        start = stop

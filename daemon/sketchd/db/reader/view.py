@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sketchd.db.panes.folded import Folded
 from sketchd.db.reader.edges import (
     ALL_TIME,
     BoundedTable,
@@ -23,8 +24,8 @@ from sketchd.db.reader.edges import (
     share_inside,
 )
 from sketchd.db.reader.merging import expect_rows, merged, merged_heavy, merged_sums
+from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.tail import TALLIED_ROW_BYTES, Tail
-from sketchd.db.reader.version import SeriesVersion
 from sketchd.db.tuning import Tuning
 from sketchd.native.caching import cached_property
 from sketchd.sketches import ams, cells, levels, table, weights
@@ -54,7 +55,7 @@ class HeavyKeys(NamedTuple):
 class View:
     def __init__(
         self,
-        series: Sequence[SeriesVersion],
+        series: SeriesSet,
         extent: Extent,
         seed: int,
         tuning: Tuning,
@@ -81,7 +82,7 @@ class View:
 
     @cached_property
     def has_deletions(self) -> bool:
-        if not any(one.state.deletions for one in paced(self.series)):
+        if not self.series.state("deletions").any():
             return False
         return any(part.has_deletions for part in self.summaries) or any(
             piece.has_deletions for piece in self._tail
@@ -90,16 +91,17 @@ class View:
     @cached_property
     def uncertain(self) -> bool:
         """Whether any of its series ever had an uncertain update, in the window or not."""
-        return any(one.state.uncertain for one in paced(self.series))
+        return bool(self.series.state("uncertain").any())
 
     @cached_property
     def first_time(self) -> int:
         """Of its series, in the window or not."""
-        return min((one.state.first_time for one in paced(self.series)), default=ALL_TIME.end)
+        return int(self.series.state("first_time").min(initial=ALL_TIME.end))
 
     @cached_property
     def k(self) -> int:
-        return min((part.plan.k for part in self.summaries), default=NO_LIMIT)
+        of_tails = self.series.k if self._tail.rows > self._tuning.exact_keys else NO_LIMIT
+        return min((part.plan.k for part in self.summaries), default=of_tails)
 
     @property
     def without_edges(self) -> "View":
@@ -166,7 +168,7 @@ class View:
         if all(sample.complete for sample in inner + edges) and not self._overflows(
             lambda view: view.akmv_sample, inner + edges
         ):
-            limit = NO_LIMIT  # Nothing was lost so far, so the answer can be exact.
+            limit = self._exact_limit(inner + edges)
         if (inside := self._interior.get(("sample", limit))) is None:
             inside = merged_sums(inner, self._piece, limit)
             if len(inside) <= 8 * self.k:  # An exact one may be as large as all of its panes.
@@ -180,7 +182,7 @@ class View:
         if all(pairs.complete for pairs in inner + edges) and not self._overflows(
             lambda view: view.pairs, inner + edges
         ):
-            limit = NO_LIMIT
+            limit = self._exact_limit(inner + edges)
         return self._bounded(Chunk.pairs, merged, merged(inner, self._piece, limit), edges, limit)
 
     @cached_property
@@ -249,6 +251,11 @@ class View:
             )
         return np.asarray(inside + sum(total_of(piece.timeline) for piece in self._tail))
 
+    def _exact_limit(self, samples: list[KeyTable]) -> int:
+        """Where nothing was lost so far, so that the answer can be exact."""
+        is_huge = self._tail.rows + sum(map(len, samples)) > self._tuning.exact_keys
+        return max(self._tuning.exact_keys, self.k) if is_huge else NO_LIMIT
+
     def _is_large(self, tables: Iterable[KeyTable]) -> bool:
         return len(self.series) > 1 and self._tail.rows + sum(map(len, tables)) >= 4 * self._piece
 
@@ -256,12 +263,15 @@ class View:
         """An exact answer from many series takes seconds, and is not due once one of them is past k keys."""
         if isinstance(self.extent, LastUpdates) or not self._is_large(samples):
             return False
-        fullest = max(paced(self.series), key=lambda one: one.state.rows + _rows_in(one, self.span))
-        return int(sample_of(self._alone(fullest)).table.sums.any(axis=1).sum()) > self.k
+        rows = self.series.state("rows")
+        sketched = [_rows_in(one, self.span) for one in paced(self.series.folded)]
+        rows[self.series.with_sketches] += np.array(sketched, np.int64)
+        fullest = self._part(self.series[np.array([rows.argmax()])])
+        return int(sample_of(fullest).table.sums.any(axis=1).sum()) > self.k
 
-    def _alone(self, series: SeriesVersion) -> "View":
-        tail = Tail([series], self.extent, self._piece, {})
-        return View([series], self.extent, self._seed, self._tuning, *summaries_in([series], self.span), tail)
+    def _part(self, series: SeriesSet) -> "View":
+        tail, summaries = Tail(series, self.extent, self._piece, {}), summaries_in(series.folded, self.span)
+        return View(series, self.extent, self._seed, self._tuning, *summaries, tail)
 
     def _bounded(
         self,
@@ -311,8 +321,8 @@ class View:
     def _decode_apart(self) -> list[KeyTable]:
         """Each series may have few enough keys to give them all, though their sum has too many."""
         parts = []
-        for series in paced(self.series):
-            parts.append(self._alone(series)._decode())
+        for place in paced(range(len(self.series))):
+            parts.append(self._part(self.series[place : place + 1])._decode())
             if not all(keys.complete for keys in parts[-1]):
                 return []
         return [merged(alike, self._piece) for alike in zip_longest(*parts, fillvalue=table.EMPTY)]
@@ -354,13 +364,13 @@ class View:
         return self._kept(BoundedTable(keys)) if keys.threshold > self.akmv_sample.table.threshold else None
 
 
-def summaries_in(series: Sequence[SeriesVersion], span: TimeSpan) -> tuple[list[Summary], list[Summary]]:
+def summaries_in(series: Sequence[Folded], span: TimeSpan) -> tuple[list[Summary], list[Summary]]:
     """Those wholly inside, and those that an edge cuts."""
     if span == ALL_TIME:
-        return [one.folded.whole for one in paced(series) if one.folded.whole.last >= 0], []
+        return [one.whole for one in paced(series) if one.whole.last >= 0], []
     (start, end), inner, edges = span, [], []
     for one in paced(series):
-        for pane in one.folded.panes:
+        for pane in one.panes:
             if pane.first >= start and pane.last < end:
                 inner.append(pane)
             elif pane.last >= start and pane.first < end:
@@ -368,5 +378,5 @@ def summaries_in(series: Sequence[SeriesVersion], span: TimeSpan) -> tuple[list[
     return inner, edges
 
 
-def _rows_in(series: SeriesVersion, span: TimeSpan) -> int:
+def _rows_in(series: Folded, span: TimeSpan) -> int:
     return sum(len(part.sample) for part in chain(*summaries_in([series], span)))

@@ -84,15 +84,14 @@ class Mapper:
             + [_WEIGHT_COLUMNS[one.weight] for one in mappings]
         )
         """Those that some mapping reads. A decoder may leave the others ABSENT."""
-        self._table = SeriesTable()
-        self._series: dict[tuple[int, str, int], int] = {}
+        self._forget_names()
         self.sampled_streams: set[str] = set()
         """The streams that the latest table gave sampled flows to."""
 
     def map(self, flows: Numbers, exporters: Sequence[str], rejects: Rejects) -> Decoded:
         """The updates of each flow in turn, so that a capture's times stay in order."""
-        if len(self._series) > self._max_names:
-            self._table, self._series = SeriesTable(), {}
+        if len(self._series) > self._max_names + 2 * self._table.in_use:
+            self._forget_names()
         spelled, text = spell_all(flows, self._spellings, self._seed)
         series = np.empty((len(self._rules), len(flows)), np.int32)
         for number, rule in enumerate(self._rules):
@@ -110,6 +109,11 @@ class Mapper:
             add_fault(rejects, TOO_HEAVY, int(line), count=too_heavy)
         self.sampled_streams = {rule.stream for rule in compress(self._rules, sampled)}
         return Decoded(Batch(self._table, records[:count], text), rejects)
+
+    def _forget_names(self) -> None:
+        self._names: list[SeriesName] = []
+        self._table = SeriesTable(self._names)
+        self._series: dict[tuple[int, str, int], int] = {}
 
     def _by_labels(
         self,
@@ -140,7 +144,7 @@ class Mapper:
 
     def _series_of(self, number: int, exporter: str, code: int, labels: dict[str, str]) -> int:
         """`code` is a hash of the labels."""
-        names = self._table.names
+        names = self._names
         index = self._series.setdefault((number, exporter, code), len(names))
         if index == len(names):
             names.append(SeriesName.checked(self._rules[number].stream, labels | {EXPORTER_LABEL: exporter}))

@@ -11,10 +11,10 @@ from sketchd.formats.lines.objects import OPEN_BRACE, parse_object
 from sketchd.formats.lines.plain import parse_run, parse_text
 from sketchd.formats.text import faults
 from sketchd.formats.text.decoder import TextDecoder
-from sketchd.formats.text.names import UNKNOWN, Cache, Names, Spelling, find_series
+from sketchd.formats.text.names import UNKNOWN, Cache, Names, find_series
 from sketchd.formats.text.scan import (
-    FINISHED,
     LF,
+    NO_NAME,
     Scan,
     ends_line,
     line_number,
@@ -45,8 +45,8 @@ class LineDecoder(TextDecoder):
     objects_only = False
     """Whether the lines are the elements of a JSON array."""
 
-    def _parse(self, scan: Scan, names: Names) -> Spelling:
-        return _parse_lines(scan, names.cache, self.objects_only)
+    def _parse(self, scan: Scan, names: Names) -> None:
+        _parse_lines(scan, names.cache, self.objects_only)
 
     @staticmethod
     def _read_name(form: int, first: bytes, second: bytes) -> SeriesName:
@@ -61,10 +61,10 @@ class LineDecoder(TextDecoder):
 
 
 @borrowing_kernel
-def _parse_lines(scan: Scan, cache: Cache, objects_only: bool) -> Spelling:
+def _parse_lines(scan: Scan, cache: Cache, objects_only: bool) -> None:
     text, cursor = scan.text, scan.cursor[0]
     start, line, count = cursor["at"], cursor["line"], cursor["records"]
-    name, previous = FINISHED, UNKNOWN
+    name, previous = NO_NAME, UNKNOWN
     while start < scan.ends[-1]:
         line = line_number(scan, start, line)
         record, spare = scan.records[np.uint64(count)], cursor["spare"]
@@ -88,10 +88,9 @@ def _parse_lines(scan: Scan, cache: Cache, objects_only: bool) -> Spelling:
             count += 1
         elif fault != faults.SKIPPED:
             cursor["spare"] = spare
-            if not fault and series == UNKNOWN:
-                break
-            fault = fault if fault else faults.BAD_NAME
-            reject(scan, fault, line, start, without_return(text, start, newline), series)
+            if fault or series != UNKNOWN:
+                fault = fault if fault else faults.BAD_NAME
+                reject(scan, fault, line, start, without_return(text, start, newline), series)
         # A JSON object's name never starts its line.
         in_a_run = series >= 0 and series == previous and name.start == start
         start, line, previous = newline + 1, line + 1, series
@@ -99,7 +98,6 @@ def _parse_lines(scan: Scan, cache: Cache, objects_only: bool) -> Spelling:
             start, after = parse_run(scan, name, start, count)
             line, count = line + after - count, after
     cursor["at"], cursor["line"], cursor["records"] = start, line, count
-    return name if start < scan.ends[-1] else FINISHED
 
 
 def _split_labels(name: bytes, at: int) -> Iterable[tuple[bytes, bytes]]:
@@ -109,16 +107,17 @@ def _split_labels(name: bytes, at: int) -> Iterable[tuple[bytes, bytes]]:
             raise ValueError(
                 "each label must be NAME=VALUE, with double quotes around a value that has commas"
             )
-        yield label[1], _unquote(label[2]) if label[2] else label[3]
+        key, quoted, plain = label.groups()
+        yield key, _unquote(quoted) if quoted else plain
         at = label.end()
 
 
 def _labels(pairs: Iterable[tuple[bytes, bytes]]) -> dict[str, str]:
     labels = {}
     for name, value in pairs:
-        if spell(name) in labels:
+        if (label := spell(name)) in labels:
             raise ValueError(f"the label {spell(name[:50])!r} is given twice")
-        labels[spell(name)] = spell(value)
+        labels[label] = spell(value)
     return labels
 
 

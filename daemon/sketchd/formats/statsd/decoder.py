@@ -13,7 +13,7 @@ from sketchd.formats.text.decoder import MAX_LINE_BYTES, TextDecoder
 from sketchd.formats.text.names import BUDGET_BYTES, UNKNOWN, Cache, Names, Spelling, find_series
 from sketchd.formats.text.scan import (
     CR,
-    FINISHED,
+    NO_NAME,
     SPACE,
     TAB,
     Scan,
@@ -39,6 +39,7 @@ class StatsdDecoder(TextDecoder):
     TEXT_PER_BYTE = 2 + LONGEST_NUMBER // len(b":+1")
     SHORTEST_RECORD = len(b":1")
     SAMPLE = b"name:1|c"
+    KEEPS_STATE = True
 
     def __init__(
         self,
@@ -61,12 +62,11 @@ class StatsdDecoder(TextDecoder):
         """Before any input."""
         self._meters.restore(numbers)
 
-    def _parse(self, scan: Scan, names: Names) -> Spelling:
+    def _parse(self, scan: Scan, names: Names) -> None:
         readings = self._meters.readings(len(scan.records))
-        unknown = _parse_lines(scan, names.cache, readings)
-        if unknown == FINISHED:
+        _parse_lines(scan, names.cache, readings)
+        if not names.has_unknown:
             apply_readings(scan, readings, self._meters.values(names.table.names), self._absolute_gauges)
-        return unknown
 
     def _forget_names(self) -> None:
         self._meters.retire(self._workspace.names.table.names)
@@ -88,10 +88,10 @@ class StatsdDecoder(TextDecoder):
 
 
 @borrowing_kernel
-def _parse_lines(scan: Scan, cache: Cache, readings: NDArray[np.void]) -> Spelling:
+def _parse_lines(scan: Scan, cache: Cache, readings: NDArray[np.void]) -> None:
     text, cursor = scan.text, scan.cursor[0]
     start, line, count = cursor["at"], cursor["line"], cursor["records"]
-    name = FINISHED
+    name = NO_NAME
     while start < scan.ends[-1]:
         line = line_number(scan, start, line)
         newline = end = next_newline(text, start)
@@ -115,13 +115,10 @@ def _parse_lines(scan: Scan, cache: Cache, readings: NDArray[np.void]) -> Spelli
             record = scan.records[np.uint64(index)]
             record["series"], record["time"] = series, scan.records[np.uint64(count)]["time"]
             index += 1
-        if series == UNKNOWN:
-            break
-        if fault or series < 0:
+        if fault or series < UNKNOWN:
             fault = fault if fault else faults.BAD_NAME
             reject(scan, fault, line, start, without_return(text, start, newline), series)
-        else:
+        elif series >= 0:
             count = stop
         start, line = newline + 1, line + 1
     cursor["at"], cursor["line"], cursor["records"] = start, line, count
-    return name if start < scan.ends[-1] else FINISHED

@@ -1,6 +1,8 @@
 """What StatsD remembers between lines: a gauge's last reading, and a counter's fraction left over."""
 
 import math
+from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +39,7 @@ class Meters:
             self._readings = np.empty(count, READING)
         return self._readings
 
-    def values(self, names: list[SeriesName]) -> NDArray[np.float64]:
+    def values(self, names: Sequence[SeriesName]) -> NDArray[np.float64]:
         if len(names) > len(self._values):
             self._values = np.resize(self._values, 2 * len(names))
         for series in range(self._known, len(names)):
@@ -45,18 +47,18 @@ class Meters:
         self._known = len(names)
         return self._values
 
-    def retire(self, names: list[SeriesName]) -> None:
+    def retire(self, names: Sequence[SeriesName]) -> None:
         """The table is being replaced. A series keeps its number if it is in the next one too."""
         values = self.values(names).tolist()
         forgotten = self._earlier
         self._earlier = {name: value for name, value in zip(names, values, strict=False) if value}
         if self._unreported is not None:
             self._unreported |= (
-                dict.fromkeys([*forgotten, *names[: len(self._reported)]], 0.0) | self._earlier
+                dict.fromkeys([*forgotten, *islice(names, len(self._reported))], 0.0) | self._earlier
             )
         self._known, self._reported = 0, np.zeros(0)
 
-    def changes(self, names: list[SeriesName]) -> dict[SeriesName, float]:
+    def changes(self, names: Sequence[SeriesName]) -> dict[SeriesName, float]:
         """The numbers that may have changed since the last call."""
         values, changes = self._values[: self._known], self._unreported or {}
         # A new name may have had a number in the table before, so it counts as changed.

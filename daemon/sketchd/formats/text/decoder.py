@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from sketchd.formats.text import faults
-from sketchd.formats.text.names import BUDGET_BYTES, Names, Spelling
-from sketchd.formats.text.scan import CURSOR, EXAMPLE, FINISHED, LF, PADDING, Scan
+from sketchd.formats.text.names import BUDGET_BYTES, Names
+from sketchd.formats.text.scan import CURSOR, EXAMPLE, LF, PADDING, Scan
 from sketchd.model.batch import RECORD, Batch, Bytes, Decoded, Rejects, SeriesName
 from sketchd.model.messages import Reject, spell
 
@@ -52,6 +52,8 @@ class TextDecoder(ABC):
     """The fewest bytes of input that make a record."""
     SAMPLE: ClassVar[bytes]
     """A valid line."""
+    KEEPS_STATE: ClassVar[bool] = False
+    """Whether it remembers something of each series, by its index."""
 
     _partial: bytes
     _skipping: bool
@@ -63,7 +65,9 @@ class TextDecoder(ABC):
         self._seed = seed
         self.max_line_bytes = max_line_bytes
         self._name_bytes = name_bytes
-        self._workspace = Workspace(self.TEXT_PER_BYTE, self.SHORTEST_RECORD, Names(name_bytes))
+        self._workspace = Workspace(
+            self.TEXT_PER_BYTE, self.SHORTEST_RECORD, Names(name_bytes, self.KEEPS_STATE)
+        )
         self._restart()
 
     def fork(self) -> Self:
@@ -74,7 +78,7 @@ class TextDecoder(ABC):
 
     def warm_up(self) -> None:
         """Compile or load the kernels."""
-        type(self)(self._seed).feed(self.SAMPLE + b"\n")
+        type(self)(self._seed).feed(b"".join(b"%d%s\n" % (count, self.SAMPLE) for count in range(200)))
 
     def feed(self, chunk: bytes | bytearray | memoryview) -> Decoded:
         held, size = len(self._partial), len(self._partial) + len(chunk)
@@ -118,8 +122,8 @@ class TextDecoder(ABC):
         return self._decode(0, ends)
 
     @abstractmethod
-    def _parse(self, scan: Scan, names: Names) -> Spelling:
-        """Run the kernel from the cursor, until it meets an unknown name or is FINISHED."""
+    def _parse(self, scan: Scan, names: Names) -> None:
+        """Run the kernel from the cursor. It passes over lines whose name is unknown."""
 
     @staticmethod
     @abstractmethod
@@ -127,7 +131,7 @@ class TextDecoder(ABC):
         """The series that a Spelling names. Raises ValueError, with the cause, if it is not allowed."""
 
     def _forget_names(self) -> None:
-        self._workspace.names = Names(self._name_bytes)
+        self._workspace.names = Names(self._name_bytes, self.KEEPS_STATE)
 
     def _restart(self) -> None:
         self._partial = b""
@@ -138,7 +142,6 @@ class TextDecoder(ABC):
         space = self._workspace
         if space.names.full:
             self._forget_names()
-        space.cursor[0] = (self._seed, self.max_line_bytes, 0, start, self._line, 0, ends[-1], 0)
         scan = Scan(
             space.text,
             np.array(ends, np.int64),
@@ -147,8 +150,13 @@ class TextDecoder(ABC):
             space.fault_counts,
             space.examples,
         )
-        while (unknown := self._parse(scan, space.names)) != FINISHED:
-            space.names.learn(space.text, unknown, self._read_name)
+        while True:
+            space.cursor[0] = (self._seed, self.max_line_bytes, 0, start, self._line, 0, ends[-1], 0)
+            self._parse(scan, space.names)
+            if not space.names.has_unknown:
+                break
+            space.names.learn(self._read_name)
+            space.fault_counts[:] = 0
         *_, self._line, records, text_bytes, examples = space.cursor[0].item()
         batch = Batch(space.names.table, space.records[:records], space.text[:text_bytes])
         return Decoded(batch, self._take_rejects(examples) if examples else Rejects())

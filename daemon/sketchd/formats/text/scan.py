@@ -38,8 +38,7 @@ CURSOR = np.dtype(
 )
 EXAMPLE = np.dtype([(field, np.int64) for field in ("line", "fault", "start", "end", "series")])
 
-FINISHED = Spelling(-1, 0, 0, 0, 0)
-"""What a kernel returns in place of an unknown name, once it has parsed everything."""
+NO_NAME = Spelling(-1, 0, 0, 0, 0)
 
 
 class Scan(NamedTuple):
@@ -47,7 +46,7 @@ class Scan(NamedTuple):
     ends: NDArray[np.int64]
     """Where each input ends. Lines are numbered within their input."""
     cursor: NDArray[np.void]
-    """One CURSOR, from which a kernel goes on after it stopped."""
+    """One CURSOR."""
     records: Records
     """Room for as many as the text could hold."""
     fault_counts: NDArray[np.int64]

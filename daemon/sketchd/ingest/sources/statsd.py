@@ -68,11 +68,11 @@ class _Meters:
             yield msgspec.json.encode((name.stream, name.labels, name.kind)).decode(), value or None
 
     def restore(self, values: Mapping[str, bytes]) -> None:
-        meters, streams = {}, self._database.read().streams if values else {}
+        meters, database = {}, self._database
         for key, value in values.items():
             name = SeriesName(*msgspec.json.decode(key, type=tuple[str, Labels, str]))
-            stream = streams.get(name.stream)
-            if stream and stream.settings.kept_labels(name.labels) in stream.series:
+            settings = database.settings_of(name.stream)
+            if settings and database.provenance_of(name.stream, settings.kept_labels(name.labels)):
                 meters[name] = msgspec.json.decode(value, type=float)
             else:
                 self._stale.append(key)

@@ -99,7 +99,7 @@ def spreaders(scope: Scope, limit: int, keys: SetExpression) -> list[Ranked]:
         )
     views = views_needed(scope, keys)
     frame = Frame.of_samples(scope, {view: view.pairs for view in views})
-    if not any(series.state.grouped for view in views for series in view.series):
+    if not any(view.series.state("grouped").any() for view in views):
         scope.warn("no update here has a group; send one with `g=`")
     chance = frame.presence(keys).map(lambda values: values.round(10))
     groups, members = np.unique(_groups_of(frame.hashes, views), return_inverse=True)

@@ -1,50 +1,37 @@
 """`sum`, `avg`, `min`, `max`, `stdvar` and `quantile` over the keys of a numeric stream.
 
-Where some weight is in doubt, each bound puts that weight where it moves the answer most.
+Where some weight is in doubt, each bound puts that weight where it moves the answer most. Each formula
+takes the bins of any number of rows, so one row alone and a cohort share it.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from sketchd.model.messages import SketchdError
 from sketchd.query.estimators.counts import is_union
+from sketchd.query.execution.cohort import Cohort
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import SetExpression, selectors_in
-from sketchd.query.statistics.bins import Bins, bins_of
-from sketchd.query.statistics.estimate import Estimate
+from sketchd.query.statistics.bins import Bins, bins_of, bins_of_cohort
+from sketchd.query.statistics.estimate import Estimate, Estimates
 from sketchd.query.statistics.overdraft import Overdraft
-from sketchd.sketches.arrays import Floats
+from sketchd.query.statistics.span import Span
+from sketchd.sketches.arrays import Floats, Mask
 
 _RANK_TOLERANCE = 1e-12  # 0.07 x 100 is a little over 7 in floating point.
 
 
 def total(scope: Scope, keys: SetExpression) -> Estimate:
-    bins = _bins(scope, keys)
-    low = _least_sum(bins, _means(bins, bins.least), bins.least)
-    high = -_least_sum(bins, -_means(bins, bins.greatest), -bins.greatest)
-    return _narrowed(scope, keys, _bounded(bins, low, _sum(bins.weight * bins.mean), high), Overdraft.total)
+    return _narrowed(scope, keys, totals(_bins(scope, keys)), Overdraft.total)
 
 
 def average(scope: Scope, keys: SetExpression) -> Estimate:
-    return _narrowed(scope, keys, _average(_bins(scope, keys)), Overdraft.average)
+    return _narrowed(scope, keys, averages(_bins(scope, keys)), Overdraft.average)
 
 
 def variance_of_values(scope: Scope, keys: SetExpression) -> Estimate:
-    bins = _bins(scope, keys)
-    mean = _average(bins)
-    if not mean.exists:
-        return mean
-    # The variance is the mean square distance from any point, less that of the true mean from it.
-    below, above = bins.least - mean.value, bins.greatest - mean.value
-    nearest, furthest = np.square(np.clip(0, below, above)), np.square(np.maximum(-below, above))
-    squares = bins.variance + np.square(bins.mean - mean.value)
-    value = max(_sum(bins.weight * squares) / _sum(bins.weight), 0.0)
-    low = _least_mean(bins, np.where(bins.settled, squares, nearest), nearest)
-    high = -_least_mean(bins, -np.where(bins.settled, squares, furthest), -furthest)
-    low -= max(mean.high - mean.value, mean.value - mean.low) ** 2
-    return _narrowed(scope, keys, _bounded(bins, max(low, 0.0), value, high), Overdraft.variance)
+    return _narrowed(scope, keys, variances(_bins(scope, keys)), Overdraft.variance)
 
 
 def minimum(scope: Scope, keys: SetExpression) -> Estimate:
@@ -56,32 +43,82 @@ def maximum(scope: Scope, keys: SetExpression) -> Estimate:
 
 
 def quantile(scope: Scope, share: float, keys: SetExpression) -> Estimate:
+    bounds = quantiles(_bins(scope, keys), share)
+    return (
+        _narrowed(scope, keys, bounds, lambda sampled: sampled.quantile(share))
+        if 0 < share < 1
+        else bounds.only()
+    )
+
+
+def grouped(formula: Callable[..., Estimates], *fixed: float) -> Callable[..., Estimates]:
+    """The estimator for a cohort. The formula gets its bins, and then the call's numbers."""
+
+    def estimator(cohort: Cohort, *arguments: object) -> Estimates:
+        *numbers, keys = arguments
+        assert isinstance(keys, SetExpression)
+        parts = [part for selector in selectors_in(keys) for part in bins_of_cohort(cohort, selector)]
+        return formula(Bins.concatenate(parts), *fixed, *numbers)
+
+    return estimator
+
+
+def totals(bins: Bins) -> Estimates:
+    low = _least_sum(bins, _means(bins, bins.least), bins.least)
+    high = -_least_sum(bins, -_means(bins, bins.greatest), -bins.greatest)
+    return _bounded(bins, low, bins.rows.sums(bins.weight * bins.mean), high)
+
+
+def averages(bins: Bins) -> Estimates:
+    low = _least_mean(bins, _means(bins, bins.least), bins.least)
+    high = -_least_mean(bins, -_means(bins, bins.greatest), -bins.greatest)
+    return _unless_empty(bins, _bounded(bins, low, _weighted_mean(bins, bins.mean), high))
+
+
+def variances(bins: Bins) -> Estimates:
+    mean = averages(bins)
+    # The variance is the mean square distance from any point, less that of the true mean from it.
+    centre = mean.value[bins.rows.owners]
+    below, above = bins.least - centre, bins.greatest - centre
+    nearest, furthest = np.square(np.clip(0, below, above)), np.square(np.maximum(-below, above))
+    squares = bins.variance + np.square(bins.mean - centre)
+    low = _least_mean(bins, np.where(bins.settled, squares, nearest), nearest)
+    high = -_least_mean(bins, -np.where(bins.settled, squares, furthest), -furthest)
+    low -= np.maximum(mean.high - mean.value, mean.value - mean.low) ** 2
+    value = np.maximum(_weighted_mean(bins, squares), 0)
+    return _unless_empty(bins, _bounded(bins, np.maximum(low, 0), value, high))
+
+
+def quantiles(bins: Bins, share: float) -> Estimates:
     """By nearest rank: the least value that has at least this share of the weight at or below it."""
-    bins = _bins(scope, keys)
-    if not bins.weight.any():
-        return Estimate.missing(_is_settled(bins))
+    rows = bins.rows
     earliest = np.where(bins.attained, bins.greatest, bins.least) if share == 1 else bins.least
     latest = np.where(bins.attained, bins.least, bins.greatest) if share == 0 else bins.greatest
     typical = {0.0: bins.least, 1.0: bins.greatest}.get(share, bins.typical)
 
-    order = typical.argsort()
-    value = typical[order][_rank(np.cumsum(bins.weight[order]), _after(bins.weight[order]), share)]
-    order = earliest.argsort()
-    low = earliest[order][
-        _rank(np.cumsum(bins.sure[order]) + bins.optional(order), _after(bins.sure[order]), share)
-    ]
-    order = latest.argsort()
-    optional_after = np.r_[bins.optional(order[::-1])[::-1][1:], 0]
-    high = latest[order][_rank(np.cumsum(bins.sure[order]), _after(bins.sure[order]) + optional_after, share)]
-    bounds = Estimate.between(low, value, high)
-    return (
-        _narrowed(scope, keys, bounds, lambda sampled: sampled.quantile(share)) if 0 < share < 1 else bounds
-    )
+    def at_rank(values: Floats, up_to: Floats, after: Floats) -> Floats:
+        """The first that can be the quantile. With no sure weight at all, the last that has any."""
+        reached = up_to * (1 - share) >= after * share * (1 - _RANK_TOLERANCE)
+        found = rows.first(reached & (up_to > 0), values)
+        return np.where(np.isnan(found), rows.first(after == 0, values), found)
+
+    order = rows.order(typical)
+    value = at_rank(typical[order], rows.running(bins.weight[order]), rows.after(bins.weight[order]))
+    if _is_settled(bins).all() and np.array_equal(earliest, latest):
+        return _unless_empty(bins, Estimates.between(Span.of(value)))
+    order = rows.order(earliest)
+    sure = bins.sure[order]
+    low = at_rank(earliest[order], rows.running(sure) + bins.optional(order, rows.running), rows.after(sure))
+    order = rows.order(latest)
+    sure = bins.sure[order]
+    high = at_rank(latest[order], rows.running(sure), rows.after(sure) + bins.optional(order, rows.after))
+    return _unless_empty(bins, Estimates.between(Span(low, value, high)))
 
 
 def _narrowed(
-    scope: Scope, keys: SetExpression, bounds: Estimate, estimator: Callable[[Overdraft], Estimate]
+    scope: Scope, keys: SetExpression, found: Estimates, estimator: Callable[[Overdraft], Estimate]
 ) -> Estimate:
+    bounds = found.only()
     overdraft = None if bounds.exact or not bounds.exists else Overdraft.of(scope, keys)
     estimate = estimator(overdraft) if overdraft else bounds
     return estimate.within(bounds.low, bounds.high) if estimate.exists else bounds
@@ -113,31 +150,24 @@ def _bins(scope: Scope, keys: SetExpression) -> Bins:
     return Bins.concatenate([bins_of(scope, selector) for selector in selectors])
 
 
-def _average(bins: Bins) -> Estimate:
-    if not bins.weight.any():
-        return Estimate.missing(_is_settled(bins))
-    low = _least_mean(bins, _means(bins, bins.least), bins.least)
-    high = -_least_mean(bins, -_means(bins, bins.greatest), -bins.greatest)
-    return _bounded(bins, low, _sum(bins.weight * bins.mean) / _sum(bins.weight), high)
+def _is_settled(bins: Bins) -> Mask:
+    return ~bins.rows.any((bins.straddling != 0) | ((bins.concealed != 0) & bool(bins.most_concealed)))
 
 
-def _is_settled(bins: Bins) -> bool:
-    return not bins.straddling.any() and not (bins.most_concealed and bins.concealed.any())
+def _unless_empty(bins: Bins, found: Estimates) -> Estimates:
+    has_weight = bins.rows.any(bins.weight != 0)
+    low, value, high = np.where(has_weight, found[:3], np.nan)
+    return Estimates(low, value, high, np.where(has_weight, found.exact, _is_settled(bins)))
 
 
-def _bounded(bins: Bins, low: float, value: float, high: float) -> Estimate:
-    if not math.isfinite(value):
-        return Estimate.missing(exact=False)
-    if _is_settled(bins) and bins.settled.all():
-        return Estimate.exactly(value)
-    return Estimate(min(low, value), value, max(high, value))
+def _bounded(bins: Bins, low: Floats, value: Floats, high: Floats) -> Estimates:
+    finite = np.isfinite(value)
+    exact = finite & _is_settled(bins) & ~bins.rows.any(~bins.settled)
+    return Estimates.around(low, np.where(finite, value, np.nan), high, exact)
 
 
-def _sum(terms: Floats) -> float:
-    try:
-        return math.fsum(terms.tolist())
-    except (OverflowError, ValueError):
-        return math.nan
+def _weighted_mean(bins: Bins, values: Floats) -> Floats:
+    return bins.rows.sums(bins.weight * values) / bins.rows.sums(bins.weight)
 
 
 def _means(bins: Bins, worst_case: Floats) -> Floats:
@@ -146,30 +176,24 @@ def _means(bins: Bins, worst_case: Floats) -> Floats:
 
 def _optional_from_least(bins: Bins, values: Floats) -> tuple[Floats, Floats]:
     """Running sums of the optional weight, and of its values, starting at the least value."""
-    order = values.argsort()
-    weights = np.r_[0, bins.optional(order)]
-    return weights, np.r_[0, np.cumsum(np.diff(weights) * values[order])]
+    if _is_settled(bins).all():
+        return np.zeros(len(values)), np.zeros(len(values))
+    rows = bins.rows
+    order = rows.order(values)
+    weights = bins.optional(order, rows.running)
+    return weights, rows.running(rows.steps(weights) * values[order])
 
 
-def _least_sum(bins: Bins, sure_values: Floats, optional_values: Floats) -> float:
-    return _sum(bins.sure * sure_values) + float(_optional_from_least(bins, optional_values)[1].min())
+def _least_sum(bins: Bins, sure_values: Floats, optional_values: Floats) -> Floats:
+    optional = bins.rows.least(_optional_from_least(bins, optional_values)[1], 0)
+    return bins.rows.sums(bins.sure * sure_values) + optional
 
 
-def _least_mean(bins: Bins, sure_values: Floats, optional_values: Floats) -> float:
-    weights, sums = _optional_from_least(bins, optional_values)
-    weights += bins.sure.sum()
-    return float(
-        ((sums + _sum(bins.sure * sure_values))[weights > 0] / weights[weights > 0]).min(initial=math.inf)
+def _least_mean(bins: Bins, sure_values: Floats, optional_values: Floats) -> Floats:
+    rows, (weights, sums) = bins.rows, _optional_from_least(bins, optional_values)
+    sure_weight, sure_sum = rows.sums(bins.sure), rows.sums(bins.sure * sure_values)
+    weights, sums = weights + sure_weight[rows.owners], sums + sure_sum[rows.owners]
+    return rows.least(
+        np.where(weights > 0, sums / weights, np.inf),
+        np.where(sure_weight > 0, sure_sum / sure_weight, np.inf),
     )
-
-
-def _after(weights: Floats) -> Floats:
-    """The weight of the later bins. Summed from the end, so that it is exactly 0 past the last."""
-    return np.append(np.cumsum(weights[::-1])[::-1][1:], 0)
-
-
-def _rank(up_to: Floats, after: Floats, share: float) -> int:
-    """The first bin that can hold the quantile. With no sure weight at all, the last that has any."""
-    reached = up_to * (1 - share) >= after * share * (1 - _RANK_TOLERANCE)
-    found = np.flatnonzero(reached & (up_to > 0))
-    return int(found[0] if len(found) else np.flatnonzero(after == 0)[0])

@@ -1,131 +1,122 @@
-"""Which series each row of a function call reads, and the warnings that their windows deserve."""
+"""Which series each row of a function call reads: one row as a scope, or many at once as a cohort."""
 
-from collections import defaultdict
-from dataclasses import dataclass
+import difflib
+from collections.abc import Collection, Iterable, Iterator
 
-from sketchd.db.reader.edges import ALL_TIME, Extent
-from sketchd.db.reader.version import SeriesVersion, StreamVersion, unknown_stream
-from sketchd.db.reader.view import View
-from sketchd.model.batch import Labels
-from sketchd.model.durations import format_duration
+import numpy as np
+
+from sketchd.db.reader.series import SeriesSet
+from sketchd.db.reader.stack import Stack, entries_in
+from sketchd.db.reader.tail import runs_of
+from sketchd.db.reader.version import StreamVersion, unknown_stream
+from sketchd.native.caching import cached_property
+from sketchd.query.execution.cohort import Cohort
+from sketchd.query.execution.rows import ONE_ROW, RowNames
 from sketchd.query.execution.scope import Context, Scope
+from sketchd.query.execution.selection import Groups, matching
 from sketchd.query.execution.windows import extent_of
-from sketchd.query.language.syntax import Call, Last, Selector, Sliding, selectors_in
-from sketchd.sketches import weights
+from sketchd.query.language.syntax import Call, Selector, selectors_in
+from sketchd.sketches.arrays import Integers
 from sketchd.work.pacing import paced
 
-
-@dataclass(frozen=True)
-class _Selection:
-    stream: StreamVersion
-    extent: Extent
-    groups: dict[Labels, list[SeriesVersion]]
-    carried: frozenset[str]
-    """The labels of `by` that some of its series have. It joins every value of the others."""
+_LEAST_ROW_ENTRIES = 4  # So that empty rows, too, make a cohort of bounded size.
+_NAMES_SHOWN = 5
 
 
 class Grouping:
-    def __init__(self, context: Context, call: Call, needs_panes: bool = True) -> None:
-        """Without `needs_panes`, a window may reach past `horizon` or `last`."""
-        self._context, self._call, self._needs_panes = context, call, needs_panes
-        self._selections = {selector: self._select(selector) for selector in selectors_in(call)}
-        self.carried = frozenset().union(*(selection.carried for selection in self._selections.values()))
+    def __init__(
+        self, context: Context, call: Call, needs_panes: bool, rows: list[dict[str, str]] | None = None
+    ) -> None:
+        """Without `needs_panes`, a window may reach past `horizon` or `last`. `rows` replace its own."""
+        self._context, self._call = context, call
+        self._streams = {selector: self._stream_of(selector) for selector in selectors_in(call)}
+        self._extents = {
+            selector: extent_of(selector, stream, context.now, limited=needs_panes)
+            for selector, stream in self._streams.items()
+        }
+        self._series = {one: matching(stream, one.matchers) for one, stream in self._streams.items()}
+        for selector, stream in self._streams.items():
+            self._warn_if_unknown([matcher.label for matcher in selector.matchers], [stream])
+        self._warn_if_unknown(call.by, self._streams.values())
+        self.rows = self._own_rows() if rows is None else RowNames.of(rows, call.by)
 
-    def rows(self) -> list[Labels]:
-        if not self._call.by:
-            return [()]
-        selections = self._selections.values()
-        rows: set[Labels] = set()
-        for selection in sorted(selections, key=lambda selection: -len(selection.carried)):
-            # A group that joins rows with more labels needs no row of its own.
-            joined = {project(row, selection.carried) for row in paced(rows)}
-            rows |= selection.groups.keys() - joined
-        return sorted(rows)
-
-    def scope_for(self, row: Labels | None) -> Scope:
+    def scope_for(self, row: int | None) -> Scope:
         """With no row, every selector is empty."""
         # Nothing that an empty stand-in would warn of is true of the data.
-        context = self._context.quiet() if row is None else self._context
-        streams = {selector: selection.stream for selector, selection in self._selections.items()}
-        scope = Scope(context, self._call, streams)
-        for selector, selection in self._selections.items():
-            series = [] if row is None else selection.groups.get(project(row, selection.carried), [])
-            scope.views[selector] = scope.view_of(series, selection.extent)
+        scope = Scope(self._context.quiet() if row is None else self._context, self._call, self._streams)
+        for selector, extent in self._extents.items():
+            scope.views[selector] = scope.view_of(self._series_of(selector, row), extent)
         return scope
 
-    def _select(self, selector: Selector) -> _Selection:
-        context, by = self._context, frozenset(self._call.by)
-        version, name = context.version, selector.stream
+    def cohorts(self) -> Iterator[tuple[Integers, Cohort]]:
+        """Of the rows that are small and certain. For the others, a view of their own is worth its cost."""
+        tuning = self._context.version.views.tuning
+        if self.rows.size <= tuning.few_rows or not self._call.by:
+            return
+        sizes, uncertain = np.full(self.rows.size, _LEAST_ROW_ENTRIES), np.zeros(self.rows.size, np.int64)
+        for selector, groups in self._groups.items():
+            sizes += groups.sums(entries_in(groups.series, self._extents[selector]) + 1)[
+                self._places[selector]
+            ]
+            uncertain += groups.sums(groups.series.state("uncertain"))[self._places[selector]]
+        small = np.flatnonzero((sizes <= tuning.cohort_entries // 4) & (uncertain == 0))
+        for run in paced(runs_of(sizes[small], tuning.cohort_entries)):
+            rows = small[run]
+            stacks = {
+                selector: Stack(
+                    *groups.members(self._places[selector][rows]), len(rows), self._extents[selector]
+                )
+                for selector, groups in self._groups.items()
+            }
+            yield rows, Cohort(self._context, stacks, len(rows))
+
+    def _series_of(self, selector: Selector, row: int | None) -> SeriesSet:
+        if row is None:
+            return self._series[selector][:0]
+        if not self._call.by:
+            return self._series[selector]
+        return self._groups[selector].series_of(self._places[selector][row])
+
+    @cached_property
+    def _groups(self) -> dict[Selector, Groups]:
+        by_series = {
+            series: Groups.of(series, self._call.by) for series in dict.fromkeys(self._series.values())
+        }
+        return {selector: by_series[series] for selector, series in self._series.items()}
+
+    @cached_property
+    def _places(self) -> dict[Selector, Integers]:
+        """For each row, its group."""
+        return {
+            selector: self.rows.places_in(groups.names) for selector, groups in paced(self._groups.items())
+        }
+
+    def _own_rows(self) -> RowNames:
+        if not self._call.by:
+            return ONE_ROW
+        rows, *others = sorted((one.names for one in self._groups.values()), key=lambda one: -len(one.ids))
+        for names in paced(others):
+            # A group that joins rows with more labels needs no row of its own.
+            rows = rows.followed_by(names.take(names.unpaired_by(rows.places_in(names))))
+        return rows
+
+    def _stream_of(self, selector: Selector) -> StreamVersion:
+        context, version, name = self._context, self._context.version, selector.stream
         if name in version.missing:
             if not context.missing_ok:
                 raise unknown_stream(name, version.other_names, selector.position)
             context.warnings[f"the stream `{name}` does not exist, so it counts as empty"] = None
-        stream = version.streams.get(name) or version.missing[name]
-        groups = defaultdict(list)
-        for labels, series in paced(stream.series.items()):
-            if not selector.matchers or all(
-                matcher.accepts(dict(labels).get(matcher.label, "")) for matcher in selector.matchers
-            ):
-                groups[project(labels, by)].append(series)
-        carried = frozenset(name for labels in groups for name, _ in labels)
-        extent = extent_of(selector, stream, context.now, limited=self._needs_panes)
-        return _Selection(stream, extent, dict(groups), carried)
+        return version.streams.get(name) or version.missing[name]
 
-
-def project(labels: Labels, names: frozenset[str]) -> Labels:
-    return tuple(label for label in labels if label[0] in names) if names else ()
-
-
-def is_warming_up(scope: Scope) -> bool:
-    """Whether an `offset` window reaches back before the row's first update."""
-    starts = [
-        view.span.start
-        for selector, view in scope.views.items()
-        if selector.window and not isinstance(selector.window, Last) and selector.window.offset
-    ]
-    return bool(starts) and min(starts) < min(view.first_time for view in scope.views.values())
-
-
-def warn_about_windows(scope: Scope, needs_panes: bool = True) -> bool:
-    """Returns whether every window still has all of its updates."""
-    whole = True
-    for selector, view in scope.views.items():
-        name = selector.stream
-        if not view.series:
-            continue
-        if any(series.folded.incomplete for series in paced(view.series)):
-            scope.warn(
-                f"a fault kept some updates of `{name}` out of its sketches, so the figures may be off"
-            )
-            whole = False
-        if view.extent == ALL_TIME:
-            if _has_negative_counts(view):
-                scope.warn(f"some keys of `{name}` have a negative count: more was deleted than inserted")
-        elif needs_panes and _was_forgotten(view):
-            scope.warn(
-                f"the window of `{name}` is not yet full: it reaches past what its earlier settings kept"
-            )
-            whole = False
-        elif isinstance(selector.window, Sliding) and view.span.start < view.first_time:
-            scope.warn(f"the window of `{name}` is not yet full: it starts before the first update")
-        widest = max((edge.last - edge.first for edge in view.edges), default=0)
-        if needs_panes and widest > view.span.end - view.span.start:
-            width = format_duration(round(widest, -6) or widest)
-            scope.warn(f"the window of `{name}` is narrower than its panes ({width} there); see `resolution`")
-    return whole
-
-
-def _was_forgotten(view: View) -> bool:
-    if view.span != ALL_TIME:
-        return any(max(view.span.start, 0) <= series.folded.forgotten_until for series in view.series)
-    return any(series.rows_kept < min(view.extent[0], series.state.updates) for series in paced(view.series))
-
-
-def _has_negative_counts(view: View) -> bool:
-    if not view.has_deletions:
-        return False
-    if "negative" not in view.memo:
-        # Too many retractions show as a negative LOG_ABSENCE.
-        fields = view.presence_sample.table.sums[:, : weights.LOG_ABSENCE + 1]
-        view.memo["negative"] = bool((fields < -1e-9).any() or view.totals.mid[weights.CERTAIN, 0] < 0)
-    return bool(view.memo["negative"])
+    def _warn_if_unknown(self, names: Iterable[str], streams: Collection[StreamVersion]) -> None:
+        """One stream with the label is enough for `by`, since the others join each of its values."""
+        for name in names:
+            if any(name in one.label_names for one in streams) or not any(one.series for one in streams):
+                continue
+            known = sorted({label for one in streams for label in one.label_names})
+            near = [f"`{one}`" for one in difflib.get_close_matches(name, paced(known), n=3)]
+            some = [f"`{one}`" for one in known[:_NAMES_SHOWN]] + ["more"] * (len(known) > _NAMES_SHOWN)
+            hint = f"the labels are {', '.join(some)}" if known else "there are no labels"
+            where = " or ".join(dict.fromkeys(f"`{one.name}`" for one in streams if one.series))
+            hint = f"did you mean {' or '.join(near)}?" if near else hint
+            self._context.warnings[f"no series of {where} has the label `{name}`; {hint}"] = None

@@ -11,7 +11,8 @@ from sketchd.model.display import format_bytes
 from sketchd.model.messages import SketchdError
 from sketchd.work import pacing
 
-ROW_BYTES = 1000
+CELL_BYTES, ROW_BYTES = 200, 1000
+"""A row while it is being worked with, and in an answer."""
 
 
 @dataclass
@@ -65,7 +66,7 @@ class Cost:
 
     def found_rows(self, rows: int) -> None:
         """The working memory that they took is free again."""
-        self._row_bytes += ROW_BYTES * rows
+        self._row_bytes += CELL_BYTES * rows
         self.bytes = self._row_bytes
         self.take_bytes(0)
 

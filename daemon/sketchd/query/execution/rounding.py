@@ -3,7 +3,7 @@
 from sketchd.query.execution.scope import Scope
 from sketchd.query.statistics.estimate import Estimate
 
-_EXACT_BELOW = 2.0**53
+EXACT_BELOW = 2.0**53
 _ROUNDING = 2.0**-40  # What thousands of additions can lose, each half a unit in the last place.
 _SUMS_OF_COUNTS = ("count", "frequency")
 _WARNING = "a sum has passed 2^53, where floating point rounds, so the figure is not exact"
@@ -15,7 +15,7 @@ def allowing_for_rounding(estimate: Estimate, scope: Scope) -> Estimate:
         return estimate
     size = abs(estimate.value)
     inserted = max((view.most_inserted for view in scope.views.values() if view.has_deletions), default=0)
-    if max(size, inserted) < _EXACT_BELOW:
+    if max(size, inserted) < EXACT_BELOW:
         return estimate
     scope.warn(_WARNING)
     slack = _ROUNDING * (max(size, inserted) if scope.call.name in _SUMS_OF_COUNTS else size)

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from sketchd.db.reader.edges import ALL_TIME, Extent
-from sketchd.db.reader.version import SeriesVersion, StreamVersion, Version
+from sketchd.db.reader.series import SeriesSet
+from sketchd.db.reader.version import StreamVersion, Version
 from sketchd.db.reader.view import View
 from sketchd.db.settings import MAX_K
 from sketchd.model.messages import SketchdError
@@ -40,7 +41,7 @@ class Scope:
     call: Call
     streams: dict[Selector, StreamVersion]
     views: dict[Selector, View] = field(default_factory=dict)
-    used: dict[tuple[tuple[SeriesVersion, ...], Extent], View] = field(default_factory=dict)
+    used: dict[tuple[SeriesSet, Extent], View] = field(default_factory=dict)
     """So that equal selectors get the same view, whatever leaves the cache meanwhile."""
 
     @property
@@ -51,8 +52,8 @@ class Scope:
         """Each distinct view once."""
         return list(dict.fromkeys(self.views[selector] for selector in selectors_in(sets)))
 
-    def view_of(self, series: Sequence[SeriesVersion], extent: Extent) -> View:
-        if (key := (tuple(series), extent)) not in self.used:
+    def view_of(self, series: SeriesSet, extent: Extent) -> View:
+        if (key := (series, extent)) not in self.used:
             pause_point()
             self.used[key] = self.context.version.views.get(series, extent)
         return self.used[key]

@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from sketchd.db.tuning import Tuning
+
 STREAMS = [
     {"match": "plain", "k": 16, "numeric": True, "deletion_proof": "windows", "also": ["bloom"]},
+    {"match": "many", "numeric": True},
     {"match": "uncertain", "k": 16, "not_in": "absent"},
 ]
 
@@ -16,6 +19,7 @@ QUERIES = [
     "contains(plain, 1) using bloom",
     "sum(plain[95s]) + sum(plain[last 2])",
     "distinct(plain[95s] - uncertain) + count(uncertain[95s]) + moment(3, uncertain[95s])",
+    "distinct(many) by (id) + quantile(0.5, many) by (id) + avg(many) by (id)",
 ]
 
 
@@ -26,3 +30,5 @@ def updates() -> Iterator[dict[str, Any]]:
     yield {"stream": "plain", "keys": rows, "deltas": deltas, "groups": rows % 3, "t": rows / 40}
     yield {"stream": "uncertain", "keys": rows.astype("S"), "deltas": deltas, "p": 0.5, "t": rows / 40}
     yield {"stream": "single", "keys": ["one"]}
+    for number in range(Tuning().few_rows + 1):
+        yield {"stream": "many", "keys": [number], "labels": {"id": str(number)}}

@@ -29,6 +29,8 @@ _SET_OPERATORS: dict[str, Any] = {
     "EXCEPT": "-",
     "EXCEPT_ALL": "except all",
 }
+_RANKS = ("top", "bottom")
+_ROW_LIMIT = Parameter("n", "integer", 1, 10**9)
 _LONGEST_PERIOD = {"day": DAY + HOUR, "week": 7 * DAY + HOUR, "month": 31 * DAY + HOUR}
 
 
@@ -39,7 +41,7 @@ class Query:
 
     @property
     def is_condition(self) -> bool:
-        return isinstance(self.root, Condition)
+        return syntax.is_condition(self.root)
 
     @functools.cached_property
     def streams(self) -> frozenset[str]:
@@ -80,7 +82,7 @@ class Query:
 @functools.lru_cache(maxsize=256)
 def parse(text: str) -> Query:
     tree = parse_tree(text)
-    return Query(text, _condition(tree, _Suffixes()) if _is_condition(tree) else _value(tree, _Suffixes()))
+    return Query(text, _result(tree, _Suffixes()))
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,13 @@ def _kind(node: Any) -> str:
 def _is_condition(node: Any) -> bool:
     while _kind(node) in ("group", "suffixed"):
         node = node.children[1 if _kind(node) == "group" else 0]
+    if _kind(node) == "call" and node.children[0] in _RANKS:
+        return _is_condition(node.children[-1])
     return _kind(node) in ("either", "both", "comparison")
+
+
+def _result(node: Any, suffixes: _Suffixes) -> Value | Condition:
+    return _condition(node, suffixes) if _is_condition(node) else _value(node, suffixes)
 
 
 def _unwrap(node: Any, suffixes: _Suffixes) -> tuple[Any, _Suffixes]:
@@ -137,6 +145,8 @@ def _condition(node: Any, suffixes: _Suffixes) -> Condition:
     if not _is_condition(node):
         raise syntax_error("`and` and `or` join comparisons, such as `distinct(a) > 10`", node)
     node, suffixes = _unwrap(node, suffixes)
+    if _kind(node) == "call":
+        return _rank(node, suffixes)
     if _kind(node) == "comparison":
         left, comparator, right = node.children
         return syntax.Comparison(_value(left, suffixes), comparator.value, _value(right, suffixes))
@@ -149,14 +159,18 @@ def _value(node: Any, suffixes: _Suffixes) -> Value:
     kind = _kind(node)
     if kind == "NUMBER":
         return syntax.Number(read_number(node))
-    if kind == "call":
+    if kind == "call" and not _is_condition(node):
         return _call(node, suffixes)
     if kind == "negation":
         *signs, operand = node.children
         value = _value(operand, suffixes)
         if len(signs) % 2 == 0:
             return value
-        return syntax.Number(-value.value) if isinstance(value, syntax.Number) else syntax.Unary("-", value)
+        return (
+            syntax.Number(-value.value)
+            if isinstance(value, syntax.Number)
+            else syntax.Unary("negative", value)
+        )
     if kind in ("sum", "product"):
         first, *others = (_value(operand, suffixes) for operand in node.children[::2])
         for operator in node.children[1::2]:
@@ -211,8 +225,10 @@ def _call(node: Any, suffixes: _Suffixes) -> Value:
         if len(written) != 1:
             raise syntax_error(f"`{name}` takes one number", name)
         return syntax.Unary(name.value, _value(written[0], suffixes))
+    if name in _RANKS:
+        return _rank(node, suffixes)
     if name not in FUNCTIONS:
-        known = [*FUNCTIONS, "sqrt", "abs"]
+        known = [*FUNCTIONS, *_RANKS, "sqrt", "abs"]
         hint = nearest(name, known) or f"the functions are {', '.join(sorted(known))}"
         raise syntax_error(f"there is no function `{name}`; {hint}", name)
     function = FUNCTIONS[name]
@@ -227,6 +243,13 @@ def _call(node: Any, suffixes: _Suffixes) -> Value:
     # `variance(distinct(m) by (site))` is `variance(distinct(m)) by (site)`.
     inner = next((argument for argument in arguments if isinstance(argument, syntax.Call)), suffixes)
     return syntax.Call(str(name), arguments, position_of(name), inner.by, inner.using)
+
+
+def _rank(node: Any, suffixes: _Suffixes) -> syntax.Rank:
+    name, *written = node.children
+    if len(written) != 2:
+        raise syntax_error(f"write it as `{name}(n, RESULT)`, as in `{name}(10, count(a) by (host))`", name)
+    return syntax.Rank(name.value, _argument(written[0], _ROW_LIMIT, suffixes), _result(written[1], suffixes))
 
 
 def _argument(node: Any, parameter: Parameter, suffixes: _Suffixes) -> Any:

@@ -90,7 +90,7 @@ class Number:
 
 @dataclass(frozen=True, eq=False)
 class Unary:
-    operator: Literal["-", "sqrt", "abs"]
+    operator: Literal["negative", "sqrt", "abs"]
     operand: "Value"
 
 
@@ -102,7 +102,16 @@ class Arithmetic:
     steps: tuple[tuple[str, "Value"], ...]
 
 
-Value = Call | Number | Unary | Arithmetic
+@dataclass(frozen=True, eq=False)
+class Rank:
+    """Of a condition, it is a condition."""
+
+    name: Literal["top", "bottom"]
+    limit: int
+    operand: "Value | Condition"
+
+
+Value = Call | Number | Unary | Arithmetic | Rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +127,7 @@ class Logic:
     operands: tuple["Condition", ...]
 
 
-Condition = Comparison | Logic
+Condition = Comparison | Logic | Rank
 Node = SetExpression | Value | Condition
 
 
@@ -133,6 +142,15 @@ def walk(node: Any) -> Iterator[Node]:
             yield node
             if not isinstance(node, Selector):
                 pending += reversed(vars(node).values())
+
+
+def is_condition(node: Node) -> bool:
+    return is_condition(node.operand) if isinstance(node, Rank) else isinstance(node, Condition)
+
+
+@functools.lru_cache(maxsize=8192)
+def has_rank(node: Node) -> bool:
+    return any(isinstance(found, Rank) for found in walk(node))
 
 
 def selectors_in(node: Node | tuple[Node, ...]) -> list[Selector]:

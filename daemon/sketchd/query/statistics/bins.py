@@ -1,19 +1,22 @@
 """The values of a numeric view as weighted bins, whether they come from single keys or from buckets."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from sketchd.db.reader.edges import shares_inside
+from sketchd.db.reader.edges import TimeSpan, shares_inside
 from sketchd.db.reader.merging import expect_rows
 from sketchd.db.reader.view import View
+from sketchd.query.execution.cohort import Cohort
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import Selector
 from sketchd.query.statistics.frame import Frame
 from sketchd.query.statistics.key_sum import key_sum
 from sketchd.query.statistics.span import Span
 from sketchd.sketches import buckets
-from sketchd.sketches.arrays import Floats, Integers, Mask
+from sketchd.sketches.arrays import Floats, Integers, Mask, sorted_distinct
+from sketchd.sketches.segments import Segments, places_among
 from sketchd.sketches.table import KeyTable
 from sketchd.sketches.weights import CERTAIN
 
@@ -22,6 +25,8 @@ _BIN_BYTES = 200  # With the copies that sorting and summing take.
 
 @dataclass(frozen=True)
 class Bins:
+    rows: Segments
+    """Which row of the result each bin belongs to."""
     least: Floats
     greatest: Floats
     """Every value in a bin is between these two."""
@@ -47,16 +52,19 @@ class Bins:
     @classmethod
     def concatenate(cls, parts: "list[Bins]") -> "Bins":
         columns = {field.name: [getattr(part, field.name) for part in parts] for field in fields(cls)}
-        most_concealed = sum(columns.pop("most_concealed"))
+        most_concealed, rows = sum(columns.pop("most_concealed")), columns.pop("rows")
+        owners = np.concatenate([one.owners for one in rows])
+        order = owners.argsort(kind="stable") if rows[0].size > 1 else slice(None)
         return cls(
+            rows=Segments(owners[order], rows[0].size),
             most_concealed=most_concealed,
-            **{name: np.concatenate(column) for name, column in columns.items()},
+            **{name: np.concatenate(column)[order] for name, column in columns.items()},
         )
 
-    def optional(self, order: Integers) -> Floats:
-        """The most further weight that each first few bins of this order can have together."""
-        concealed = np.minimum(np.cumsum(self.concealed[order]), self.most_concealed)
-        return np.asarray(np.cumsum(self.straddling[order]) + concealed)
+    def optional(self, order: Integers, summed: Callable[[Floats], Floats]) -> Floats:
+        """The most further weight that the bins which `summed` adds up, in this order, can have together."""
+        concealed = np.minimum(summed(self.concealed[order]), self.most_concealed)
+        return np.asarray(summed(self.straddling[order]) + concealed)
 
 
 def bins_of(scope: Scope, selector: Selector) -> Bins:
@@ -64,9 +72,10 @@ def bins_of(scope: Scope, selector: Selector) -> Bins:
     if view.sample.table.complete:
         texts = view.texts(view.sample.hashes)
         if len(texts) == len(view.sample.hashes):
-            return _from_keys(texts.numbers(), Frame.of_samples(scope, {view: view.sample}), selector)
+            counts = Frame.of_samples(scope, {view: view.sample}).counts(selector)
+            return _from_keys(_one_row(len(texts)), texts.numbers(), counts)
     if not view.has_deletions:
-        return _from_buckets(_buckets_in(view), 0.0)
+        return _from_view(view, 0.0)
 
     def floored_away(frame: Frame) -> Span:
         signed = frame.signed_cumulants(selector, 1)[0]
@@ -79,14 +88,32 @@ def bins_of(scope: Scope, selector: Selector) -> Bins:
 
     # A bucket nets all its keys, while a key's count is floored alone. The sample bounds the difference.
     quietly = replace(scope, context=scope.context.quiet())
-    return _from_buckets(_buckets_in(view), key_sum(quietly, [selector], floored_away, degree=1).high)
+    return _from_view(view, key_sum(quietly, [selector], floored_away, degree=1).high)
 
 
-def _from_keys(values: Floats, frame: Frame, selector: Selector) -> Bins:
-    counts = frame.counts(selector)
+def bins_of_cohort(cohort: Cohort, selector: Selector) -> tuple[Bins, Bins]:
+    """Those of single keys, and those of the buckets of rows that are sampled. Neither is in order yet."""
+    stack, (owners, hashes, counts) = cohort.stacks[selector], cohort.keys
+    cohort.left_over |= stack.sampled & stack.any(stack.series.state("deletions"))
+    present = np.flatnonzero(counts[selector].high > 0)
+    texts = stack.texts(sorted_distinct(hashes[present]))
+    places = places_among(hashes[present], texts.hashes)
+    cohort.left_over[owners[present[places < 0]]] = True
+    values, weights = np.append(texts.numbers(), 0)[places], counts[selector].take(present).floored()
+    keys = _from_keys(Segments(owners[present], cohort.size), values, weights)
+    panes = _prorated(stack.buckets(), stack.span)
+    return keys, _from_buckets(Segments(panes.maxima[:, -1], cohort.size), panes, 0.0)
+
+
+def _one_row(bins: int) -> Segments:
+    return Segments(np.zeros(bins, np.int64), 1)
+
+
+def _from_keys(rows: Segments, values: Floats, counts: Span) -> Bins:
     expect_rows(len(values), _BIN_BYTES)
     none, everywhere = np.zeros(len(values)), np.ones(len(values), np.bool_)
     return Bins(
+        rows=rows,
         least=values,
         greatest=values,
         typical=values,
@@ -102,19 +129,20 @@ def _from_keys(values: Floats, frame: Frame, selector: Selector) -> Bins:
     )
 
 
-def _buckets_in(view: View) -> KeyTable:
-    """Prorated at the edges. Four more sums hold what straddles them: in and out, in full and prorated."""
-    return view.buckets(_prorated(edge.buckets, view) for edge in view.edges if len(edge.buckets))
+def _from_view(view: View, most_concealed: float) -> Bins:
+    merged = view.buckets(_prorated(edge.buckets, view.span) for edge in view.edges if len(edge.buckets))
+    return _from_buckets(_one_row(len(merged)), merged, most_concealed)
 
 
-def _prorated(edge: KeyTable, view: View) -> KeyTable:
-    shares = shares_inside(edge.maxima, *view.span)[:, None]
+def _prorated(edge: KeyTable, span: TimeSpan) -> KeyTable:
+    """Four more sums hold what straddles the window's edges: in and out, in full and prorated."""
+    shares = shares_inside(edge.maxima, *span)[:, None]
     straddling = edge.sums[:, 0::3] * (shares < 1)
     sums = np.hstack([edge.sums * shares, straddling, straddling * shares])
     return KeyTable(edge.hashes, sums, edge.maxima).take(shares[:, 0] > 0)
 
 
-def _from_buckets(merged: KeyTable, most_concealed: float) -> Bins:
+def _from_buckets(rows: Segments, merged: KeyTable, most_concealed: float) -> Bins:
     sums = np.zeros((10, len(merged)))
     sums[: merged.sums.shape[1]] = merged.sums.T
     inserted, deleted = sums[0], sums[3]
@@ -131,6 +159,7 @@ def _from_buckets(merged: KeyTable, most_concealed: float) -> Bins:
     offset = offsets / divisor
     single = (least == greatest) & (deleted == 0)
     return Bins(
+        rows=rows,
         least=least,
         greatest=greatest,
         typical=np.clip(centres, least, greatest),

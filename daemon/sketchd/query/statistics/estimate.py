@@ -4,6 +4,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
+from sketchd.query.statistics.span import Span
+from sketchd.sketches.arrays import Floats, Mask
+
 
 class Estimate(NamedTuple):
     """A value that does not exist is NaN."""
@@ -38,6 +43,30 @@ class Estimate(NamedTuple):
             return self
         low, value, high = (min(max(figure, least), most) for figure in self[:3])
         return Estimate(low, value, high)
+
+
+class Estimates(NamedTuple):
+    """Many, as columns."""
+
+    low: Floats
+    value: Floats
+    high: Floats
+    exact: Mask
+
+    @classmethod
+    def between(cls, bounds: Span) -> "Estimates":
+        """As `Estimate.between`."""
+        value = np.minimum(np.maximum(bounds.mid, bounds.low), bounds.high)
+        return cls(bounds.low, value, bounds.high, bounds.low == bounds.high)
+
+    @classmethod
+    def around(cls, low: Floats, value: Floats, high: Floats, exact: Mask) -> "Estimates":
+        """The bounds give way to the value."""
+        low, high = np.where(exact, value, [np.minimum(low, value), np.maximum(high, value)])
+        return cls(low, value, high, exact)
+
+    def only(self) -> Estimate:
+        return Estimate._make(column.item() for column in self)
 
 
 class Ranked(NamedTuple):
@@ -93,13 +122,16 @@ def square_root(operand: Estimate) -> Estimate:
     )
 
 
-BINARY: dict[str, Callable[[Estimate, Estimate], Estimate]] = {
-    "+": add,
-    "-": subtract,
-    "*": multiply,
-    "/": divide,
+OPERATORS: dict[str, tuple[Callable[..., Estimate], np.ufunc]] = {
+    "+": (add, np.add),
+    "-": (subtract, np.subtract),
+    "*": (multiply, np.multiply),
+    "/": (divide, np.divide),
+    "negative": (negate, np.negative),
+    "abs": (absolute, np.absolute),
+    "sqrt": (square_root, np.sqrt),
 }
-UNARY: dict[str, Callable[[Estimate], Estimate]] = {"-": negate, "abs": absolute, "sqrt": square_root}
+"""Each for estimates, and for columns of exact values."""
 
 
 def _made_of(bounds: list[float], value: float, *operands: Estimate) -> Estimate:

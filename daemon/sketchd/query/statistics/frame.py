@@ -18,6 +18,7 @@ from sketchd.db.reader.view import View
 from sketchd.native.hashing import HASH_RANGE
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import Having, Selector, SetChain, SetExpression, selectors_in, walk
+from sketchd.query.statistics.multisets import combined_counts
 from sketchd.query.statistics.overlap import Region, regions_of, share_tuples
 from sketchd.query.statistics.span import Span
 from sketchd.sketches.arrays import Hashes
@@ -89,7 +90,7 @@ class Frame:
             return self._where_overdrawn(view, floored) if view.uncertain and view.has_deletions else floored
         if self.scope.is_uncertain(keys):
             return self._uncertain_cumulants(keys, order)
-        return [self._certain_counts(keys), *[Span.of(np.zeros(len(self.hashes)))] * (order - 1)]
+        return [combined_counts(keys, self.counts), *[Span.of(np.zeros(len(self.hashes)))] * (order - 1)]
 
     def presence(self, keys: SetExpression) -> Span:
         """The chance that each key is in the set."""
@@ -121,23 +122,6 @@ class Frame:
             Span(np.where(overdrawn, low, span.low), span.mid, np.where(overdrawn, high, span.high))
             for span, (low, high) in zip(cumulants, limits, strict=False)
         ]
-
-    def _certain_counts(self, keys: SetChain | Having) -> Span:
-        if isinstance(keys, Having):
-            counts = self.counts(keys.keys)
-            return reduce(mul, (counts.passes(*test) for test in keys.tests), counts)
-        counts = self.counts(keys.first)
-        for operator, operand in paced(keys.steps):
-            other = self.counts(operand)
-            if operator == "&":
-                counts = counts.map(np.minimum, other)
-            elif operator == "|":
-                counts = counts + other
-            elif operator == "-":
-                counts = counts.map(mul, 1 - other.positive())
-            else:
-                counts = (counts - other).floored()
-        return counts
 
     def _uncertain_cumulants(self, keys: SetChain | Having, order: int) -> list[Span]:
         scope, name = self.scope, self.scope.call.name

@@ -1,12 +1,11 @@
 """Which uncertain tuples several views have in common. Those are the same tuples in every possible world."""
 
-from collections import defaultdict
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 from sketchd.db.reader.edges import ALL_TIME, LastUpdates, TimeSpan
-from sketchd.db.reader.version import SeriesVersion
+from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.view import View
 from sketchd.query.execution.scope import Scope
 from sketchd.work.pacing import paced
@@ -22,13 +21,10 @@ class Region(NamedTuple):
 
 def share_tuples(views: Sequence[View]) -> bool:
     """A view that is listed twice shares all of its own."""
-    seen: dict[SeriesVersion, list[View]] = defaultdict(list)
-    for view in views:
-        for series in paced(view.series) if view.uncertain else ():
-            if series.state.uncertain and any(_may_overlap(view, other) for other in seen[series]):
-                return True
-            seen[series].append(view)
-    return False
+    return any(
+        _may_overlap(one, other) and _in_both(one.series, other.series).state("uncertain").any()
+        for one, other in paced(combinations([view for view in views if view.uncertain], 2))
+    )
 
 
 def regions_of(scope: Scope, views: Sequence[View]) -> list[Region]:
@@ -36,22 +32,25 @@ def regions_of(scope: Scope, views: Sequence[View]) -> list[Region]:
     views = [view for view in views if view.uncertain]
     if not share_tuples(views):
         return [Region(frozenset([view]), [view], []) for view in views]
-    holders_of: dict[SeriesVersion, list[View]] = defaultdict(list)
-    for view in views:
-        for series in view.series:
-            holders_of[series].append(view)
-    groups: dict[tuple[View, ...], list[SeriesVersion]] = defaultdict(list)
-    for series, holders in paced(holders_of.items()):
-        if series.state.uncertain:
-            groups[tuple(holders)].append(series)
-    return [region for holders, group in groups.items() for region in _split_by_time(scope, holders, group)]
+    parts: dict[tuple[View, ...], SeriesSet] = {}
+    for view in paced(views):
+        rest = view.series[view.series.state("uncertain") > 0]
+        for holders, series in list(parts.items()):
+            parts[holders], parts[*holders, view] = series[~series.are_in(rest)], _in_both(series, rest)
+            rest = rest[~rest.are_in(series)]
+        parts = {holders: series for holders, series in (parts | {(view,): rest}).items() if series}
+    return [region for holders, series in parts.items() for region in _split_by_time(scope, holders, series)]
+
+
+def _in_both(one: SeriesSet, other: SeriesSet) -> SeriesSet:
+    return one[one.are_in(other)]
 
 
 def _may_overlap(one: View, other: View) -> bool:
     return max(one.span.start, other.span.start) < min(one.span.end, other.span.end)
 
 
-def _split_by_time(scope: Scope, holders: Sequence[View], series: Sequence[SeriesVersion]) -> list[Region]:
+def _split_by_time(scope: Scope, holders: Sequence[View], series: SeriesSet) -> list[Region]:
     if len({view.extent for view in holders}) == 1:
         return [Region(frozenset(holders), [scope.view_of(series, holders[0].extent)], [])]
     if any(isinstance(view.extent, LastUpdates) for view in holders):

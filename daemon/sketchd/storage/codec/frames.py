@@ -52,14 +52,14 @@ def encode(record: msgspec.Struct, version: int = VERSION) -> bytearray:
     return frame
 
 
-def next_block(records: Iterator[msgspec.Struct]) -> bytearray:
-    """The frames of as many as are worth a write. It is empty once there are no more."""
+def next_block(frames: Iterator[bytearray]) -> bytearray:
+    """As many as are worth a write. It is empty once there are no more."""
     block = bytearray()
-    for record in paced(records):
+    for frame in paced(frames):
         if block:
-            block += encode(record)
+            block += frame
         else:
-            block = encode(record)  # A large series is a block by itself, and is not copied again.
+            block = frame  # A large one is a block by itself, and is not copied again.
         if len(block) >= _BLOCK_BYTES:
             break
     return block

@@ -69,6 +69,8 @@ class Texts(Record, frozen=True):
     hashes: Array
     offsets: Array
     text: Array
+    borrowed: Count = 0
+    """How many of the first hashes of its summary's sample come before `hashes`. Since format 2."""
 
 
 class Summary(Record, frozen=True, kw_only=True, tag="summary"):
@@ -136,6 +138,18 @@ class Series(Record, frozen=True, kw_only=True, tag="series"):
     """Whether it is a copy of a series of the site that its `site` label names."""
     incomplete: bool = False
     """Whether a fold failed, so that its sketches lack some of its updates. Since format 2."""
+
+
+class Sketches(Record, frozen=True, kw_only=True, tag="sketches"):
+    """What a series in a snapshot has beyond its tail, with the fields of `Series`. Since format 2."""
+
+    summaries: Annotated[tuple[Count, ...], Meta(min_length=1)]
+    """The offsets of its whole, and then of its panes."""
+    forgotten_until: Time | None
+    recent: tuple[Rows, ...]
+    also: dict[str, MethodSketch] = {}
+    also_fed: Count = 0
+    incomplete: bool = False
 
 
 class Stream(Record, frozen=True, kw_only=True, tag="stream"):

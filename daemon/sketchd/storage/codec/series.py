@@ -9,11 +9,11 @@ from sketchd.db.layout import plans_of
 from sketchd.db.panes import recent
 from sketchd.db.panes.folded import Folded
 from sketchd.db.panes.methods import empty_sketches
-from sketchd.db.reader.version import SeriesVersion
+from sketchd.db.reader.series import SeriesVersion
 from sketchd.db.settings import StreamSettings
 from sketchd.db.sites import SITE, without_site
 from sketchd.db.values import BloomFilter, SeriesContents, StreamDefinition
-from sketchd.model.batch import SeriesName
+from sketchd.model.batch import Labels, SeriesName
 from sketchd.sketches.summary import Plan, Summary
 from sketchd.storage.codec import schema
 from sketchd.storage.codec.arrays import load_array, store_array
@@ -87,32 +87,16 @@ def load_series(
 ) -> SeriesContents:
     """`summaries`, if they are loaded already, stand for its whole and then its panes."""
     check_labels(stored.labels)
-    require(not stored.remote or SITE in dict(stored.labels), "a copy of a series names no site")
+    check_site(stored.labels, stored.remote)
     require(stored.tail.count < stored.fold_at, "a tail is longer than its limit")
-    whole, *panes = summaries or map(load_summary, (stored.whole, *stored.panes))
-    whole_plan, pane_plan = plans_of(settings)
-    _check_plan(whole, whole_plan)
-    for pane in panes:
-        _check_plan(pane, pane_plan)
-    ends = [pane.last for pane in panes]
-    require(ends == sorted(ends) and max(ends, default=-1) <= whole.last, "panes are out of order")
-
-    numeric, counters = np.array([settings.numeric]), stored.counters
-    latest = tuple(recent.compact(load_rows(piece, seed, numeric)) for piece in stored.recent)
-    tail = load_rows(stored.tail, seed, numeric)
-    own_labels = without_site(stored.labels) if stored.remote else stored.labels
-    methods = load_methods(stored.also, empty_sketches(settings, stored.stream, own_labels))
-    in_step = 0 <= counters.updates - stored.also_fed <= stored.tail.count
-    require(not methods or in_step, "the further sketches are out of step with the tail")
-    forgotten_until = -1 if stored.forgotten_until is None else stored.forgotten_until
+    summaries = summaries or [load_summary(one) for one in (stored.whole, *stored.panes)]
+    name, counters = (stored.stream, stored.labels, stored.remote), stored.counters
     first_time, last_time = load_span(counters.span)
     return SeriesContents(
         labels=stored.labels,
         remote=stored.remote,
-        folded=Folded(
-            whole, tuple(panes), latest, forgotten_until, methods, stored.also_fed, stored.incomplete
-        ),
-        tail=tail,
+        folded=load_folded(stored, summaries, settings, seed, name, counters.updates, stored.tail.count),
+        tail=load_rows(stored.tail, seed, np.array([settings.numeric])),
         fold_at=stored.fold_at,
         counters={
             "updates": counters.updates,
@@ -127,6 +111,45 @@ def load_series(
     )
 
 
+def store_sketches(folded: Folded, offsets: Sequence[int]) -> schema.Sketches:
+    return schema.Sketches(
+        summaries=tuple(offsets),
+        forgotten_until=None if folded.forgotten_until < 0 else int(folded.forgotten_until),
+        recent=tuple(map(store_rows, folded.recent)),
+        also=store_methods(folded.methods),
+        also_fed=folded.methods_fed,
+        incomplete=folded.incomplete,
+    )
+
+
+def load_folded(
+    stored: schema.Series | schema.Sketches,
+    summaries: Sequence[Summary],
+    settings: StreamSettings,
+    seed: int,
+    name: tuple[str, Labels, bool],
+    updates: int,
+    tail_rows: int,
+) -> Folded:
+    """`name` is the series' stream, its labels, and whether it is a copy of another site's."""
+    (whole, *panes), (stream, labels, remote) = summaries, name
+    whole_plan, pane_plan = plans_of(settings)
+    _check_plan(whole, whole_plan)
+    for pane in panes:
+        _check_plan(pane, pane_plan)
+    ends = [pane.last for pane in panes]
+    require(ends == sorted(ends) and max(ends, default=-1) <= whole.last, "panes are out of order")
+    numeric = np.array([settings.numeric])
+    latest = tuple(recent.compact(load_rows(piece, seed, numeric)) for piece in stored.recent)
+    methods = load_methods(
+        stored.also, empty_sketches(settings, stream, without_site(labels) if remote else labels)
+    )
+    in_step = 0 <= updates - stored.also_fed <= tail_rows
+    require(not methods or in_step, "the further sketches are out of step with the tail")
+    forgotten_until = -1 if stored.forgotten_until is None else stored.forgotten_until
+    return Folded(whole, tuple(panes), latest, forgotten_until, methods, stored.also_fed, stored.incomplete)
+
+
 def store_bloom(stream: str, bloom: BloomFilter) -> schema.Bloom:
     return schema.Bloom(
         stream=stream, probes=bloom.probes, keys=bloom.keys, bits=store_array(bloom.bits, "u64")
@@ -138,8 +161,14 @@ def load_bloom(stored: schema.Bloom) -> BloomFilter:
 
 
 def check_labels(labels: schema.Labels) -> None:
-    canonical = tuple(sorted((name, value) for name, value in dict(labels).items() if name and value))
-    require(labels == canonical, "a series' labels are empty, repeated or out of order")
+    before = ""
+    for name, value in labels:
+        require(name > before and value, "a series' labels are empty, repeated or out of order")
+        before = name
+
+
+def check_site(labels: schema.Labels, remote: bool) -> None:
+    require(not remote or SITE in dict(labels), "a copy of a series names no site")
 
 
 def _check_plan(summary: Summary, plan: Plan) -> None:

@@ -79,19 +79,20 @@ def load_summary(stored: schema.Summary) -> Summary:
     )
     keys = _WHOLE_KEYS if plan.whole else _PANE_KEYS
     first, last = load_span(stored.span)
+    sample = _load_table(stored.sample, keys)
     summary = Summary(
         plan=plan,
         first=first,
         last=last,
         has_deletions=stored.has_deletions,
-        sample=_load_table(stored.sample, keys),
+        sample=sample,
         timeline=_load_table(stored.timeline, _TIMELINE),
         heavy=None if stored.heavy is None else _load_heavy(stored.heavy, keys),
         ams=None if stored.ams is None else _load_ams(stored.ams, plan.k),
         pairs=_load_table(stored.pairs, _PAIRS),
         buckets=_load_table(stored.buckets, _BUCKETS),
         levels=tuple(map(load_levels, stored.levels)),
-        texts=tuple(map(_load_texts, stored.texts)),
+        texts=tuple(_load_texts(piece, sample.hashes) for piece in stored.texts),
     )
     overflowed = not (summary.sample.complete or plan.lean)
     require(stored.span or (plan.whole and not stored.sample), "a summary has no times")
@@ -134,7 +135,7 @@ def load_span(span: tuple[int, int] | None) -> tuple[int, int]:
 
 
 def warm_up() -> None:
-    _load_texts(_store_texts(NO_TEXTS))
+    _load_texts(_store_texts(NO_TEXTS), NO_TEXTS.hashes)
     _is_sound(table.EMPTY.hashes, 1, table.EMPTY.sums, True, table.EMPTY.maxima, True)
     _is_bounded(np.zeros(0))
 
@@ -191,14 +192,16 @@ def _load_ams(stored: schema.Array, k: int) -> Floats:
 
 def _store_texts(texts: Texts) -> schema.Texts:
     return schema.Texts(
-        store_array(texts.hashes, "u64"),
+        store_array(texts.own_hashes, "u64"),
         store_array(texts.held_offsets, "u32"),
         store_array(texts.text, "u8"),
+        len(texts.borrowed_hashes),
     )
 
 
-def _load_texts(stored: schema.Texts) -> Texts:
-    hashes, text = load_array(stored.hashes, "u64", 1), load_array(stored.text, "u8", 1)
+def _load_texts(stored: schema.Texts, sample: Hashes) -> Texts:
+    hashes = np.concatenate([sample[: stored.borrowed], load_array(stored.hashes, "u64", 1)])
+    text = load_array(stored.text, "u8", 1)
     offsets = load_array(stored.offsets, "u32", 1, len(hashes) + 1)
     require(
         len(offsets) == len(hashes) + 1 and _ascends(hashes, HASH_RANGE) and _divides(offsets, len(text)),

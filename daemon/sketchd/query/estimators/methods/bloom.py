@@ -14,7 +14,7 @@ def _contains(scope: Scope, keys: SetExpression, key: str) -> Estimate:
     selectors, version = selectors_in(keys), scope.context.version
     if scope.call.by or any(selector.matchers for selector in selectors):
         raise scope.refusal("`bloom` has one filter for a whole stream, so it takes no matcher and no `by`")
-    if any(series.provenance != "local" for view in scope.views.values() for series in view.series):
+    if not all(view.series.are("local").all() for view in scope.views.values()):
         raise scope.refusal("`bloom` knows only this daemon's own updates, and the stream holds other sites'")
     filters = [version.blooms[name] for name in {one.stream for one in selectors} if name in version.blooms]
     if not any(each.holds(hash_key(key.encode(), version.seed)) for each in filters):

@@ -63,7 +63,7 @@ class Method:
         if view.uncertain and not self.abilities.uncertain:
             reason = f"takes no probabilities, and `{stream.name}` has some; `pfm`, `pams` and `worlds` do"
             raise self._refusal(reason, selector.position)
-        if not self.abilities.deletions and any(series.state.deletions for series in view.series):
+        if not self.abilities.deletions and view.series.state("deletions").any():
             scope.warn(
                 f"`{self.name}` takes insertions only, so it misses the deletions from `{stream.name}`"
             )

@@ -1,0 +1,108 @@
+"""The warnings that a row's windows deserve, for one row or for a cohort."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sketchd.db.reader.edges import ALL_TIME, Extent, LastUpdates, TimeSpan
+from sketchd.db.reader.series import SeriesSet
+from sketchd.db.reader.view import View
+from sketchd.model.durations import format_duration
+from sketchd.query.execution.cohort import Cohort
+from sketchd.query.execution.scope import Context, Scope
+from sketchd.query.language.syntax import Last, Selector, Sliding
+from sketchd.sketches import weights
+from sketchd.sketches.arrays import Mask
+from sketchd.sketches.summary import Summary
+from sketchd.work.pacing import paced
+
+_NEGATIVE = "some keys of `{}` have a negative count: more was deleted than inserted"
+_NOT_FULL = "the window of `{}` is not yet full: it starts before the first update"
+
+
+def is_warming_up(scope: Scope) -> bool:
+    """Whether an `offset` window reaches back before the row's first update."""
+    starts = [view.span.start for selector, view in scope.views.items() if _has_offset(selector)]
+    return bool(starts) and min(starts) < min(view.first_time for view in scope.views.values())
+
+
+def are_warming_up(cohort: Cohort) -> Mask | bool:
+    starts = [stack.span.start for selector, stack in cohort.stacks.items() if _has_offset(selector)]
+    stacks = cohort.stacks.values()
+    return bool(starts) and ~np.any(
+        [one.any(one.series.state("first_time") <= min(starts)) for one in stacks], 0
+    )
+
+
+def warn_about_windows(scope: Scope, needs_panes: bool = True) -> bool:
+    """Returns whether every window still has all of its updates."""
+    whole = True
+    for selector, view in scope.views.items():
+        name = selector.stream
+        if not view.series:
+            continue
+        if any(folded.incomplete for folded in paced(view.series.folded)):
+            scope.warn(
+                f"a fault kept some updates of `{name}` out of its sketches, so the figures may be off"
+            )
+            whole = False
+        if view.extent == ALL_TIME:
+            if _has_negative_counts(view):
+                scope.warn(_NEGATIVE.format(name))
+        elif needs_panes and any(_forgotten(view.series, view.extent)):
+            scope.warn(
+                f"the window of `{name}` is not yet full: it reaches past what its earlier settings kept"
+            )
+            whole = False
+        elif isinstance(selector.window, Sliding) and view.span.start < view.first_time:
+            scope.warn(_NOT_FULL.format(name))
+        if needs_panes:
+            _warn_if_narrow(scope.context, name, view.span, view.edges)
+    return whole
+
+
+def warn_about_cohort(cohort: Cohort) -> None:
+    """Leaves the rows that lack some updates to `warn_about_windows`."""
+    for selector, stack in cohort.stacks.items():
+        series, name = stack.series, selector.stream
+        lacking = np.array([folded.incomplete for folded in series.folded], np.bool_)
+        if stack.extent != ALL_TIME:
+            lacking |= np.array(_forgotten(series, stack.extent), np.bool_)
+        cohort.left_over[stack.owners[series.with_sketches[lacking]]] = True
+        if stack.extent == ALL_TIME:
+            if series.state("deletions").any() and (cohort.signed(selector).mid < 0).any():
+                cohort.context.warnings[_NEGATIVE.format(name)] = None
+        elif isinstance(selector.window, Sliding):
+            full = stack.any(series.state("first_time") <= stack.span.start)
+            if not full[stack.owners].all():
+                cohort.context.warnings[_NOT_FULL.format(name)] = None
+        _warn_if_narrow(cohort.context, name, stack.span, (one.summary for one in stack.parts if one.is_cut))
+
+
+def _has_offset(selector: Selector) -> bool:
+    return bool(selector.window and not isinstance(selector.window, Last) and selector.window.offset)
+
+
+def _warn_if_narrow(context: Context, name: str, span: TimeSpan, edges: Iterable[Summary]) -> None:
+    if (widest := max((edge.last - edge.first for edge in edges), default=0)) > span.end - span.start:
+        width = format_duration(round(widest, -6) or widest)
+        text = f"the window of `{name}` is narrower than its panes ({width} there); see `resolution`"
+        context.warnings[text] = None
+
+
+def _forgotten(series: SeriesSet, extent: Extent) -> list[bool]:
+    """For each of those with sketches, whether the window reaches past what it has kept."""
+    if isinstance(extent, LastUpdates):
+        lacking = series.rows_kept < np.minimum(series.state("updates"), extent.rows)
+        return list(lacking[series.with_sketches])
+    return [max(extent.start, 0) <= folded.forgotten_until for folded in series.folded]
+
+
+def _has_negative_counts(view: View) -> bool:
+    if not view.has_deletions:
+        return False
+    if "negative" not in view.memo:
+        # Too many retractions show as a negative LOG_ABSENCE.
+        fields = view.presence_sample.table.sums[:, : weights.LOG_ABSENCE + 1]
+        view.memo["negative"] = bool((fields < -1e-9).any() or view.totals.mid[weights.CERTAIN, 0] < 0)
+    return bool(view.memo["negative"])
