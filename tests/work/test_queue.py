@@ -1,11 +1,13 @@
 """How work shares the event loop, on a clock that only the jobs and the loop's other tasks move."""
 
 import asyncio
+import ctypes
 import itertools
 import threading
 from collections import Counter
 
 import pytest
+from greenlet import greenlet
 
 from sketchd.work.pacing import Work, long_steps_ahead, on_a_thread_if_long, paced, pause_point
 from sketchd.work.queue import Priority, WorkQueue
@@ -182,3 +184,11 @@ def test_a_job_on_a_thread_may_outlast_the_loop(caplog):
     closed.set()
     work._threads[Priority.REQUEST].shutdown()
     assert caplog.records == []
+
+
+def test_numpy_never_unwinds_past_the_top_of_a_job():
+    def frames_above():
+        return ctypes.CDLL(None).backtrace((ctypes.c_void_p * 1000)(), 1000)
+
+    # numpy's MAX_STACKSIZE. A bare greenlet shows how many frames are not the job's own.
+    assert Work(frames_above).finish() - greenlet(frames_above).switch() >= 10

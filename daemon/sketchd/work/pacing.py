@@ -6,6 +6,7 @@ A job is ordinary code with a stack of its own, so a loop at any depth can pause
 
 import contextlib
 import math
+import operator
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
@@ -18,6 +19,7 @@ T = TypeVar("T")
 Item = TypeVar("Item")
 
 _LIMIT_CHECK_SECONDS = 0.001
+_UNWOUND_FRAMES = 10
 
 
 class Limit(Protocol):
@@ -74,7 +76,7 @@ class Work(Generic[T]):
         self._began = time.thread_time()
         try:
             with _running(self):
-                self._result = self._job()
+                self._result = _under_frames(_UNWOUND_FRAMES, self._job)
         finally:
             del self._job  # No cycle may outlive the job: what it refers to can pin much memory.
 
@@ -123,6 +125,12 @@ class Work(Generic[T]):
             self.awaited, self._began = None, time.thread_time()
         self._look()
         return result
+
+
+def _under_frames(frames: int, job: Callable[[], T]) -> T:
+    """Before numpy reuses a large temporary, it walks ten frames up the C stack. Above a greenlet that has
+    paused lies whatever ran since, and the process would die there. Each call through C adds a frame."""
+    return operator.call(lambda: _under_frames(frames - 1, job)) if frames else job()
 
 
 def _current() -> Work[Any] | None:
