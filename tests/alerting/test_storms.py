@@ -16,7 +16,7 @@ from sketchd.storage.directory import Directory
 from sketchd.storage.recovery import recover
 from tests.alerting.replays import START
 from tests.alerting.test_receivers import hook, inbox, replay, settled  # noqa: F401
-from tests.daemons import until
+from tests.daemons import free_port, until
 from tests.storage.sample_directory import SAMPLES
 from tests.storage.services import post, serving
 from tests.storage.stores import crash
@@ -211,3 +211,33 @@ async def test_alertmanager_is_not_told_that_an_alert_fires_once_it_has_resolved
     latest = {alert["labels"].get("id"): alert for post in inbox.bodies(AM_PATH) for alert in post}
     assert [name for name, alert in latest.items() if alert["annotations"]["value"] != "n/a"] == [None]
     assert len(latest) == 601
+
+
+@pytest.mark.parametrize("stop", ["crash", "stop"])
+async def test_a_webhook_gets_after_a_restart_what_it_had_not_got(tmp_path, inbox, stop):
+    def with_hook_at(url):
+        config = tmp_path / "sketchd.toml"
+        config.write_text(f'[[receivers]]\nname = "chat"\ntype = "webhook"\nurl = "{url}"\ndefault = true\n')
+        return {"config": config, "notify": True}
+
+    async with serving(tmp_path / "live", **with_hook_at(f"http://127.0.0.1:{free_port()}/")) as service:
+        rules.register(service, "r", {"q": WIDE})
+        await step(service, 0, rows(range(40)))
+        await crash(service.store, tmp_path / "crash")
+    for _ in range(2):
+        async with serving(tmp_path / stop.replace("stop", "live"), **with_hook_at(inbox.url)) as service:
+            await until(lambda: not service.daemon.notifier.status()[0].queued)
+    assert [body["seq"] for body in inbox.bodies("")] == list(range(1, 41))
+
+
+async def test_when_more_rows_hold_than_max_rows_that_many_fire_and_say_so(tmp_path):
+    config = tmp_path / "sketchd.toml"
+    config.write_text("[limits]\nmax_rows = 10\n")
+    async with serving(tmp_path / "data", config=config) as service:
+        rules.register(service, "r", {"q": WIDE})
+        await step(service, 0, rows(range(25)))
+        await step(service, 1)
+        events = service.rules.log.after(0)
+        assert [event.state for event in events] == ["firing"] * 10
+        assert "25 rows hold" in events[0].warnings[0]
+        assert service.rules.counts().unhealthy == 0

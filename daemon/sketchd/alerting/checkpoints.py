@@ -11,6 +11,7 @@ import msgspec
 from msgspec import UNSET, UnsetType
 
 from sketchd.alerting.events import EventLog
+from sketchd.alerting.receivers import Notifier
 from sketchd.alerting.rule_book import RuleBook
 from sketchd.alerting.rules import check_rule
 from sketchd.alerting.running_rule import ActiveAlert
@@ -125,6 +126,33 @@ def _store_alert(alert: ActiveAlert) -> _Alert:
 def _load_alert(number: int, stored: _Alert) -> ActiveAlert:
     state = AlertState(stored.phase, stored.since, stored.recovered_since)
     return ActiveAlert(number, state, stored.row.load(Row), stored.examples)
+
+
+class UnsentCheckpoint:
+    """The events that wait for webhooks, by sequence number, a newline and the receiver's name."""
+
+    def __init__(self, notifier: Notifier) -> None:
+        self._notifier = notifier
+        self._orphans: list[str] = []
+
+    def changes(self) -> Iterator[tuple[str, _Event | None]]:
+        while self._orphans:
+            yield self._orphans.pop(), None
+        for name, receiver in self._notifier.receivers.items():
+            changes, receiver.unsent_changes = receiver.unsent_changes, {}
+            yield from (
+                (f"{seq}\n{name}", _Event.of(event) if event else None) for seq, event in changes.items()
+            )
+
+    def restore(self, values: Mapping[str, bytes]) -> None:
+        receivers = self._notifier.receivers
+        for key, value in values.items():
+            receiver = receivers.get(key.partition("\n")[2])
+            if receiver and receiver.settings.type == "webhook":
+                receiver.take(msgspec.json.decode(value, type=_Event).load(Event))
+                receiver.unsent_changes.clear()
+            else:
+                self._orphans.append(key)
 
 
 class EventCheckpoint:

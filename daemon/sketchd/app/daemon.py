@@ -10,7 +10,7 @@ from typing import NamedTuple
 from msgspec.structs import asdict
 
 from sketchd import __version__
-from sketchd.alerting.checkpoints import EventCheckpoint, RuleCheckpoint
+from sketchd.alerting.checkpoints import EventCheckpoint, RuleCheckpoint, UnsentCheckpoint
 from sketchd.alerting.events import EventLog
 from sketchd.alerting.receivers import Notifier
 from sketchd.alerting.receivers.base import Delivery
@@ -106,9 +106,10 @@ class Daemon:
 
         store = None
         if directory:
-            # The names are stored. Events come first, since restoring the rules can add some.
+            # The names are stored. Events and queues come first, since restoring the rules can add some.
             checkpoints: dict[str, Checkpoint] = {
                 "events": EventCheckpoint(log),
+                "unsent": UnsentCheckpoint(self.notifier),
                 "cautions": WarningCheckpoint(database),
                 "rules": RuleCheckpoint(rules),
                 "uploads": uploads,

@@ -38,6 +38,7 @@ async def storing(daemon: Daemon, store: Store) -> AsyncIterator[None]:
         for warning in store.warnings:
             logger.warning("%s", printable(warning))
         yield
+        await daemon.notifier.close()  # Before the last commit, so that what it sends is not sent again.
     logger.info("saved")
 
 

@@ -12,8 +12,8 @@ _SHED_SHARE = 0.001
 
 
 class Backlog(Generic[Item]):
-    def __init__(self, capacity: int, dropped: Callable[[str, int], None]) -> None:
-        """`dropped` is told a rule's name, and how many of its items made room."""
+    def __init__(self, capacity: int, dropped: Callable[[str, list[Item]], None]) -> None:
+        """`dropped` is told a rule's name, and those of its items that made room."""
         self._capacity, self._dropped = capacity, dropped
         self._queues: OrderedDict[str, OrderedDict[Hashable, Item]] = OrderedDict()
         self._size = 0
@@ -32,9 +32,7 @@ class Backlog(Generic[Item]):
         if self._size > self._capacity:
             noisiest, queue = max(self._queues.items(), key=lambda entry: len(entry[1]))
             count = 1 + int(len(queue) * _SHED_SHARE)
-            for _ in range(count):
-                self._pop(noisiest)
-            self._dropped(noisiest, count)
+            self._dropped(noisiest, [self._pop(noisiest) for _ in range(count)])
 
     async def take(self, most: int) -> list[Item]:
         """Waits for at least one. Each rule's come in the order in which they were put."""

@@ -45,6 +45,8 @@ class Receiver(ABC, Generic[Item]):
         self._sending: list[Item] = []
         self._wake, self._overflowed = asyncio.Event(), asyncio.Event()
         self._unreported = Counter[str]()
+        self.unsent_changes: dict[int, Event | None] = {}
+        """For storage to take, by sequence number: events that wait, and None for those that went."""
         self._sent = self._failed = self._dropped = 0
         self._error: str | None = None
 
@@ -82,9 +84,9 @@ class Receiver(ABC, Generic[Item]):
             error=self._error,
         )
 
-    def _note_overflow(self, rule: str, count: int) -> None:
-        self._dropped += count
-        self._unreported[rule] += count
+    def _note_overflow(self, rule: str, items: list[Item]) -> None:
+        self._dropped += len(items)
+        self._unreported[rule] += len(items)
         self._overflowed.set()
 
     async def _keep_reporting(self) -> None:

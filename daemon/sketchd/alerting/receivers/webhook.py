@@ -12,6 +12,7 @@ from sketchd.model.messages import Event
 
 class Webhook(Receiver[Event]):
     def take(self, event: Event) -> None:
+        self.unsent_changes[event.seq] = event
         self._backlog.put(event.name, event.seq, event)
 
     async def run(self, session: aiohttp.ClientSession) -> None:
@@ -19,7 +20,17 @@ class Webhook(Receiver[Event]):
             self._sending = await self._backlog.take(1)
             if not await self._deliver(session, lambda: self.settings.url, self._body):
                 self._dropped += 1
+            self._settle(self._sending)
             self._sending = []
+
+    def _note_overflow(self, rule: str, items: list[Event]) -> None:
+        super()._note_overflow(rule, items)
+        self._settle(items)
+
+    def _settle(self, events: list[Event]) -> None:
+        for event in events:
+            if not self.unsent_changes.pop(event.seq, None):
+                self.unsent_changes[event.seq] = None
 
     def _body(self) -> object:
         (event,) = self._sending
