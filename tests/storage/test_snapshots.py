@@ -117,3 +117,15 @@ async def test_a_file_that_is_mostly_of_no_use_gives_way_to_a_new_one(tmp_path):
         engine.add("small", ["k"])
         await store.snapshot()
     assert sum(path.stat().st_size for path in tmp_path.iterdir()) < large / 100
+
+
+async def test_a_stream_that_did_not_change_is_not_written_again(tmp_path):
+    engine = new_engine([])
+    async with storing(tmp_path / "live", engine, ONE_FILE):
+        for number in range(300):
+            engine.add(f"s{number}", [1], t=START)
+    async with storing(tmp_path / "live", engine := new_engine([]), ONE_FILE) as store:
+        engine.drop("s1")
+        engine.declare("s2", {"k": 64})
+        assert await bytes_of_a_snapshot(store) < 2000
+    assert state_of(alone(latest(tmp_path / "live"), tmp_path / "copy")) == state_of(engine)

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import xxhash
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from sketchd.db.database import Database
 from sketchd.db.panes.recent import NO_ROWS
@@ -63,7 +63,7 @@ def load_snapshot(path: Path, origin: Origin, database: Database, replayer: Repl
                 case Block():
                     loader.note_block(record)
                 case State():
-                    loader.note_removed(record)
+                    loader.note_state(record)
                     # What may follow is a later section, which a crash or a copy has cut short.
                     if record.commit == origin.commit:
                         return loader.load(record)
@@ -101,6 +101,7 @@ class _Loader:
     def __init__(self, source: BinaryIO, file: SnapshotFile, database: Database, replayer: Replayer) -> None:
         self._source, self._file, self._database, self._replayer = source, file, database, replayer
         self._restorer = database.restorer()
+        self._streams: dict[str, schema.Stream] = {}
         self._blocks: list[_Arrived] = []
         self._series = np.zeros(1, BLOCK)
         """By id. That of a series which was removed is 0."""
@@ -125,15 +126,19 @@ class _Loader:
         self._tail_from[ids[earlier_rows == 0]] = len(self._blocks)
         self._blocks.append(_Arrived(block.arrivals, ids, rows["added"].copy(), new_ids))
 
-    def note_removed(self, state: State) -> None:
+    def note_state(self, state: State) -> None:
+        self._streams.update({stream.name: stream for stream in state.streams})
+        for name in state.dropped:
+            require(self._streams.pop(name, None), "it drops a stream that it never had")
         removed = load_array(state.removed, "i64", 1)
         require(((removed > 0) & (removed <= self._file.ids)).all(), "it removes a series that it never had")
         self._series["id"][removed] = 0
 
     def load(self, state: State) -> Loaded:
         self._file.size = self._source.tell()
-        for stream in state.streams:
+        for stream in self._streams.values():
             self._replayer.apply(stream)
+        self._file.streams = {one.name: astuple(one) for one in self._database.image().streams}
         slots = np.full(len(self._series), -1, np.int32)
         for number, block in enumerate(self._blocks):
             wanted = (self._series["id"][block.ids] > 0) & (self._tail_from[block.ids] <= number)
@@ -183,7 +188,7 @@ class _Loader:
         self._restorer.rows(Rows(*rows), slots[owners])
 
     def _load_blooms(self, state: State) -> None:
-        due = {stream.name for stream in state.streams if stream.has_bloom}
+        due = {stream.name for stream in self._streams.values() if stream.has_bloom}
         for offset in state.blooms:
             bloom: schema.Bloom = self._part(offset, schema.Bloom)
             self._replayer.apply(bloom)

@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import xxhash
+from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 from sketchd.db.panes.folded import Folded
@@ -59,6 +60,8 @@ class SnapshotFile:
     ids: int = 0
     series: NDArray[np.void] = field(default_factory=lambda: np.zeros(0, WRITTEN))
     """By slot."""
+    streams: dict[str, tuple[object, ...]] = field(default_factory=dict)
+    """The fields of their definitions."""
     summaries: WeakKeyDictionary[Summary, int] = field(default_factory=WeakKeyDictionary)
     blooms: dict[tuple[str, int], int] = field(default_factory=dict)
     """Both give offsets. A filter goes by its stream and a checksum."""
@@ -96,10 +99,13 @@ class Snapshot:
                 blooms[key] = self._next_part
                 yield from self._parts([frames.encode(store_bloom(name, bloom))])
             file.blooms[key] = blooms[key]
+        streams, file.streams = file.streams, {one.name: astuple(one) for one in paced(image.streams)}
+        changed_streams = (one for one in paced(image.streams) if streams.pop(one.name, None) != astuple(one))
         state = State(
             commit=self._origin.commit,
             now=image.now,
-            streams=tuple(map(store_stream, paced(image.streams))),
+            streams=tuple(map(store_stream, changed_streams)),
+            dropped=tuple(streams),
             blooms=tuple(file.blooms.values()),
             removed=store_array(removed, "i64"),
             entries=self._entries,

@@ -169,6 +169,8 @@ class State(Record, frozen=True, kw_only=True, tag="state"):
     commit: Count
     now: Time
     streams: tuple[schema.Stream, ...]
+    """Those that are new or have changed since the section before."""
+    dropped: tuple[str, ...] = ()
     blooms: tuple[Count, ...]
     """Their offsets."""
     removed: schema.Array
