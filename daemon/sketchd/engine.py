@@ -13,6 +13,7 @@ from sketchd.model.durations import to_seconds
 from sketchd.model.messages import Answer, Receipt, SketchdError, StreamInfo
 from sketchd.native.hashing import DEFAULT_SEED
 from sketchd.query.execution import warm_up
+from sketchd.query.execution.evaluate import Kept
 from sketchd.query.execution.runner import Queries
 
 
@@ -80,13 +81,18 @@ class Engine:
         q: str,
         *,
         now: float | None = None,
+        at: float | None = None,
         confidence: float = 0.95,
         missing_ok: bool = False,
         holding: bool = False,
     ) -> Answer:
-        """With `missing_ok`, a stream that does not exist is empty. `holding` keeps the rows that hold."""
+        """With `missing_ok`, a stream that does not exist is empty. `holding` keeps the rows that hold.
+
+        `at` asks as of a moment before `now`, as far back as the streams' `horizon`.
+        """
+        kept: Kept = "holding" if holding else "all"
         return self._queries.answer(
-            q, now=now, confidence=confidence, missing_ok=missing_ok, kept="holding" if holding else "all"
+            q, now=now, at=at, confidence=confidence, missing_ok=missing_ok, kept=kept
         )
 
     def declare(self, name: str, settings: Mapping[str, Any]) -> StreamInfo:

@@ -3,6 +3,7 @@
 import pytest
 
 from sketchd.model.messages import SketchdError
+from sketchd.model.validation import near_names
 from sketchd.query.execution.limits import QueryLimits
 from sketchd.query.execution.runner import Queries
 from tests.alerting.replays import Replay
@@ -96,3 +97,9 @@ def test_a_rule_with_too_many_rows_keeps_those_that_hold_and_still_heeds_clear(t
     replay.at(7)
     events = [(event.labels["id"], event.state, event.value, event.examples) for event in replay.events()]
     assert events == [("7", "firing", 10, ["k"]), ("7", "resolved", 2, [])]
+
+
+@pytest.mark.parametrize("slip", ["servers.h1234.cpu.mm", "servers.h1234cpu.m", "ervers.h1234.cpu.m"])
+def test_a_slip_among_very_many_names_gets_the_right_hint(slip):
+    known = [f"servers.h{number}.cpu.m" for number in range(3000)]
+    assert near_names(slip, known, 1) == ["servers.h1234.cpu.m"]

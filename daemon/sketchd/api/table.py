@@ -11,6 +11,8 @@ OPERATIONS = (
     Operation(updates.REJECTS, "write", "POST /v1/rejects", "countRejects"),
     Operation(queries.query, "read", "GET /v1/query", "getQuery", op="query"),
     Operation(queries.query, "read", "POST /v1/query", "postQuery"),
+    Operation(queries.over_range, "read", "GET /v1/range", "getRange", op="range"),
+    Operation(queries.over_range, "read", "POST /v1/range", "postRange"),
     Operation(session.SUBSCRIBE, "read", op="subscribe"),
     Operation(session.UNSUBSCRIBE, "read", op="unsubscribe"),
     Operation(streams.list_all, "read", "GET /v1/streams", "listStreams", op="streams"),

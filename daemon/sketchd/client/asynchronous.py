@@ -53,6 +53,7 @@ class AsyncClient:
     send = _awaitable(Client.send)
     send_lines = _awaitable(Client.send_lines)
     query = _awaitable(Client.query)
+    range = _awaitable(Client.range)
     register = _awaitable(Client.register)
     unregister = _awaitable(Client.unregister)
     standing = _awaitable(Client.standing)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
 from typing import TYPE_CHECKING, Any, Self
 from urllib.parse import quote
 
@@ -16,6 +17,7 @@ from sketchd.model.messages import (
     Event,
     Events,
     Imported,
+    Range,
     Receipt,
     Reject,
     Rule,
@@ -29,6 +31,7 @@ from sketchd.model.messages import (
     StreamLabels,
     StreamList,
 )
+from sketchd.model.times import Step, Time
 
 if TYPE_CHECKING:
     from sketchd.client.background import BlockingFeed
@@ -96,12 +99,38 @@ class Client:
         return self._post(columns.in_batches(line.removesuffix("\n") for line in lines))
 
     def query(
-        self, q: str, *, confidence: float = 0.95, missing_ok: bool = False, holding: bool = False
+        self,
+        q: str,
+        *,
+        at: Time | datetime | None = None,
+        confidence: float = 0.95,
+        missing_ok: bool = False,
+        holding: bool = False,
     ) -> Answer:
-        """With `missing_ok`, a stream that does not exist is empty. `holding` keeps the rows that hold."""
+        """With `missing_ok`, a stream that does not exist is empty. `holding` keeps the rows that hold.
+
+        `at` asks as of a past moment: Unix seconds, RFC 3339 or a `datetime`.
+        """
         request = {"q": q, "confidence": confidence, "missing_ok": missing_ok}
-        request |= {"holding": True} if holding else {}  # An older daemon would refuse the key.
+        # An older daemon would refuse these keys.
+        request |= {"holding": True} if holding else {}
+        request |= {} if at is None else {"at": _time(at)}
         return self._transport.call("POST", "/v1/query", Answer, json=request)
+
+    def range(
+        self,
+        q: str,
+        start: Time | datetime,
+        end: Time | datetime,
+        step: Step,
+        *,
+        confidence: float = 0.95,
+        missing_ok: bool = False,
+    ) -> Range:
+        """The answers at `start`, `start + step` and so on up to `end`. `step` is seconds, or like "5m"."""
+        request = {"q": q, "start": _time(start), "end": _time(end), "step": step}
+        request |= {"confidence": confidence, "missing_ok": missing_ok}
+        return self._transport.call("POST", "/v1/range", Range, json=request)
 
     def subscribe(
         self, q: str | None = None, *, every: str | None = None, name: str | None = None
@@ -218,6 +247,12 @@ class Client:
                 errors.append(msgspec.structs.replace(error, line=lines_before + error.line))
             lines_before += body.count(b"\n") + 1
         return Receipt(accepted=accepted, rejected=rejected, errors=errors, reasons=dict(reasons))
+
+
+def _time(time: Time | datetime) -> Time:
+    if isinstance(time, datetime):
+        return time.timestamp()
+    return time if isinstance(time, str) else float(time)
 
 
 def _path(collection: str, name: str) -> str:

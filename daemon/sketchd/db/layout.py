@@ -42,6 +42,11 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True):
         return replace(self, whole=replace(self.whole, k=k), pane=replace(self.pane, k=k), last=last)
 
     @property
+    def kept_for(self) -> int:
+        """How far back a window may reach."""
+        return self.horizon
+
+    @property
     def reach(self) -> int:
         """How far back panes are kept."""
         return self.horizon and self.horizon + TICK_LAG

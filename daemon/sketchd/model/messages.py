@@ -50,6 +50,27 @@ class Answer(msgspec.Struct, frozen=True, kw_only=True):
     results: list[Row]
 
 
+class RangeRow(msgspec.Struct, frozen=True, kw_only=True):
+    """A `Row` at each time of a range. Where it does not exist, each list has None."""
+
+    labels: dict[str, str]
+    value: list[float | None]
+    low: list[float | None]
+    high: list[float | None]
+    exact: list[bool | None]
+    key: str | UnsetType | None = UNSET
+    holds: list[bool | None] | UnsetType = UNSET
+    holds_surely: list[bool | None] | UnsetType = UNSET
+
+
+class Range(msgspec.Struct, frozen=True, kw_only=True):
+    query: str
+    confidence: float
+    times: list[float]
+    warnings: list[str]
+    results: list[RangeRow]
+
+
 class Reject(msgspec.Struct, frozen=True, kw_only=True):
     """One line, row or packet that was not counted."""
 

@@ -1,8 +1,10 @@
 """Turning what a user wrote into a typed struct, with errors that say what to change."""
 
 import difflib
+import heapq
 import re
 from collections.abc import Collection, Iterable, Mapping
+from operator import eq
 from typing import TypeVar
 
 import msgspec
@@ -12,13 +14,24 @@ from sketchd.work.pacing import paced
 
 Shape = TypeVar("Shape", bound=msgspec.Struct)
 
+_FEW_NAMES = 500
 _COMPLAINT = re.compile(r"(?P<cause>.*?)(?: - at (?:`key` in )?`\$\.?(?P<path>.*)`)?", re.DOTALL)
+
+
+def near_names(name: str, known: Collection[str], count: int) -> list[str]:
+    if len(known) > _FEW_NAMES:  # difflib takes seconds. A slip leaves the start and the end as they were.
+        known = heapq.nlargest(_FEW_NAMES, paced(known), lambda one: _alike(name, one))
+    return difflib.get_close_matches(name, paced(known), count)
+
+
+def _alike(one: str, other: str) -> int:
+    return sum(map(eq, one, other)) + sum(map(eq, one[::-1], other[::-1]))
 
 
 def nearest(name: str, known: Collection[str]) -> str | None:
     """A hint at the name that was probably meant."""
     spellings = {each.lower(): each for each in sorted(known)}
-    near = difflib.get_close_matches(name.lower(), paced(spellings), n=1)
+    near = near_names(name.lower(), spellings, 1)
     return f"did you mean `{spellings[near[0]]}`?" if near else None
 
 

@@ -157,6 +157,25 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
             pieces = [Texts.gather(pieces, table.union([*self._named_keys(), groups]))]
         return msgspec.structs.replace(self, texts=tuple(pieces))
 
+    def negated(self) -> "Summary":
+        """What takes these updates out of a sum again. It has no levels."""
+
+        def undone(keys: KeyTable) -> KeyTable:
+            return msgspec.structs.replace(keys, held_sums=weights.negated(keys.sums))
+
+        return msgspec.structs.replace(
+            self,
+            plan=msgspec.structs.replace(self.plan, levels=False),
+            has_deletions=True,
+            sample=undone(self.sample),
+            timeline=undone(self.timeline),
+            heavy=self.heavy and msgspec.structs.replace(self.heavy, table=undone(self.heavy.table)),
+            ams=None if self.ams is None else -np.asarray(self.ams),
+            pairs=undone(self.pairs),
+            buckets=msgspec.structs.replace(self.buckets, held_sums=np.roll(self.buckets.sums, 3, axis=1)),
+            levels=(),
+        )
+
     def resized(self, plan: Plan) -> "Summary":
         """With a smaller k, or a larger one while the sample is still complete."""
         return self._merge([self], plan).packed()

@@ -43,6 +43,14 @@ def inserted_and_deleted(sums: Floats) -> tuple[Floats, Floats]:
     return inserted, deleted
 
 
+def negated(sums: Floats) -> Floats:
+    """What undoes them: each insertion as a deletion, and the other way round."""
+    width = next(one for one in (WITH_DELETIONS, WITH_RETRACTIONS, ALL_CUMULANTS) if one >= sums.shape[1])
+    padded, order = np.pad(sums, ((0, 0), (0, width - sums.shape[1]))), np.arange(ALL_CUMULANTS)
+    order[_INSERTED], order[_DELETED] = _DELETED, _INSERTED
+    return padded.take(order[:width], axis=1)
+
+
 def net(sums: Floats, last_field: int = K6) -> Floats:
     """Inserted less deleted, with a column for each field."""
     if sums.shape[1] == INSERTS_ONLY:

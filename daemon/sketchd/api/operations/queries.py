@@ -1,9 +1,10 @@
-"""One-off queries."""
+"""One-off queries, at one time or over a range."""
 
 import msgspec
 
 from sketchd.api.services import Services
-from sketchd.model.messages import Answer
+from sketchd.model.messages import Answer, Range
+from sketchd.model.times import Step, Time, seconds_of, seconds_of_step
 
 
 class Question(msgspec.Struct):
@@ -11,12 +12,30 @@ class Question(msgspec.Struct):
     confidence: float = 0.95
     missing_ok: bool = False
     holding: bool = False
+    at: Time | None = None
+
+
+class RangeQuestion(msgspec.Struct):
+    q: str
+    start: Time
+    end: Time
+    step: Step
+    confidence: float = 0.95
+    missing_ok: bool = False
 
 
 def query(services: Services, asked: Question) -> Answer:
     return services.queries.answer(
         asked.q,
+        at=None if asked.at is None else seconds_of(asked.at, "at"),
         confidence=asked.confidence,
         missing_ok=asked.missing_ok,
         kept="holding" if asked.holding else "all",
+    )
+
+
+def over_range(services: Services, asked: RangeQuestion) -> Range:
+    times = seconds_of(asked.start, "start"), seconds_of(asked.end, "end"), seconds_of_step(asked.step)
+    return services.queries.over_range(
+        asked.q, *times, confidence=asked.confidence, missing_ok=asked.missing_ok
     )

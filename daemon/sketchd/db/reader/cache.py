@@ -6,13 +6,13 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from sketchd.db.reader.edges import Extent, TimeSpan
+from sketchd.db.reader.parts import Sketches, inner_and_edges
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.tail import SharedTails, Tail
 from sketchd.db.reader.version import StreamVersion
-from sketchd.db.reader.view import Memo, View, summaries_in
+from sketchd.db.reader.view import Memo, View
 from sketchd.db.tuning import Tuning
 from sketchd.model.durations import MINUTE, SECOND
-from sketchd.sketches.summary import Summary
 
 MOST_VIEW_BYTES = 128 << 20
 _MOST_VIEWS = 256
@@ -23,7 +23,7 @@ _PATIENCE = MINUTE
 
 
 class _Interior(NamedTuple):
-    inner: list[weakref.ref[Summary]]
+    inner: list[weakref.ref[Sketches]]
     memo: Memo
     used: int
 
@@ -38,7 +38,7 @@ class Interiors:
         self._windows: dict[Hashable, _Interior] = {}
         self._now = 0
 
-    def memo_for(self, series: SeriesSet, length: int, inner: Sequence[Summary]) -> Memo:
+    def memo_for(self, series: SeriesSet, length: int, inner: Sequence[Sketches]) -> Memo:
         """The same one as for the last window of this length, if that held the same summaries."""
         if len(inner) <= _FEW_SUMMARIES:
             return {}
@@ -92,7 +92,7 @@ class ViewCache:
         tail = Tail(series, extent, self.tuning.piece_rows, self._tails)
         if not isinstance(extent, TimeSpan):
             return View(series, extent, self._seed, self.tuning, [], [], tail)
-        inner, edges = summaries_in(series.folded, extent)
+        inner, edges = inner_and_edges(series.parts(extent))
         interior = self._interiors.memo_for(series, extent.end - extent.start, inner)
         return View(series, extent, self._seed, self.tuning, inner, edges, tail, interior)
 

@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 
 from sketchd.db.reader.merging import merged
+from sketchd.model.durations import SECOND
 from sketchd.native.jit import inline_kernel, kernel
 from sketchd.sketches import weights
 from sketchd.sketches.arrays import Floats, Hashes, Integers
@@ -25,6 +26,11 @@ class TimeSpan(NamedTuple):
 
     start: int
     end: int
+
+    @property
+    def is_from_the_start(self) -> bool:
+        """Whether it is the whole stream, as it stood at `end`."""
+        return self.start == ALL_TIME.start
 
 
 class LastUpdates(NamedTuple):
@@ -96,6 +102,15 @@ def share_inside(first: int, last: int, start: int, end: int) -> float:
     return (min(last, end - 1) - max(first, start) + 0.5) / (last - first + 1)
 
 
+@inline_kernel
+def _is_blurred(times: Integers, row: int, start: int, end: int) -> bool:
+    """History rounds times outwards to whole seconds. That matters where an edge is in one of those two."""
+    first, after = -times[row, NEGATED_FIRST_TIME], times[row, LAST_TIME] + 1
+    in_first = first < start < first + SECOND or first < end < first + SECOND
+    in_last = after - SECOND < start < after or after - SECOND < end < after
+    return bool(first % SECOND == 0 and after % SECOND == 0 and (in_first or in_last))
+
+
 @kernel
 def shares_inside(times: Integers, start: int, end: int) -> Floats:
     shares = np.empty(len(times))
@@ -124,7 +139,7 @@ def _cut(inserted: Floats, deleted: Floats, times: Integers, start: int, end: in
             bounds[place, 3 * field], bounds[place, 3 * field + 2] = low, high
             bounds[place, 3 * field + 1] = np.rint(net * share) if field == CERTAIN else net * share
         plain = deleted[row, CERTAIN] == 0 and (fields == 1 or inserted[row, K1] + deleted[row, K1] == 0)
-        if share < 1 and plain:
+        if share < 1 and plain and not _is_blurred(times, int(row), start, end):
             # The first and the last update each weigh at least 1, and their times are known.
             ends_inside = int(-times[row, NEGATED_FIRST_TIME] >= start) + int(times[row, LAST_TIME] < end)
             between = inserted[row, CERTAIN] - 2

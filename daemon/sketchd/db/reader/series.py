@@ -13,6 +13,8 @@ from sketchd.db.labels import Codes, LabelIndex
 from sketchd.db.layout import Layout
 from sketchd.db.panes import recent
 from sketchd.db.panes.folded import Folded
+from sketchd.db.reader.edges import ALL_TIME, TimeSpan
+from sketchd.db.reader.parts import Part, parts_of
 from sketchd.db.sites import Provenance
 from sketchd.model.batch import Bytes, Labels, Rows, Slots
 from sketchd.native.caching import cached_property
@@ -105,6 +107,9 @@ class FrozenColumns:
 class SeriesSet:
     """Some series of one version of a stream. Only iterating makes a Python object for each."""
 
+    has_tails = True
+    """Whether `raw` gives whole tails, and so the same for most spans."""
+
     def __init__(self, columns: FrozenColumns, places: Integers | None = None) -> None:
         self._columns = columns
         self.places = np.arange(len(columns.slots)) if places is None else places
@@ -122,7 +127,7 @@ class SeriesSet:
         return isinstance(other, SeriesSet) and self._key == other._key
 
     def __getitem__(self, chosen: Integers | Mask | slice) -> "SeriesSet":
-        return SeriesSet(self._columns, np.ascontiguousarray(self.places[chosen]))
+        return type(self)(self._columns, np.ascontiguousarray(self.places[chosen]))
 
     @property
     def index(self) -> LabelIndex:
@@ -135,11 +140,6 @@ class SeriesSet:
     @property
     def slots(self) -> Slots:
         return self._columns.slots[self.places]
-
-    @property
-    def tape(self) -> Bytes:
-        """It is no copy, so hold on to the series."""
-        return self._columns.tails.tape
 
     def state(self, field: str) -> Integers:
         """One of `TailState`."""
@@ -158,9 +158,19 @@ class SeriesSet:
     def codes(self, label: str) -> Codes:
         return self.index.column(label).take(self.fact("row"))
 
-    def picks(self) -> Picks:
-        """Their tails, one after another."""
-        return self._columns.tails.picks(self.places)
+    def raw_rows(self, span: TimeSpan) -> Integers:
+        """For each, at most how many of its raw updates are in the span."""
+        return self.state("rows") * (self.state("last_time") >= span.start)
+
+    def raw(self, span: TimeSpan) -> tuple[Bytes, Picks]:
+        """Those that `raw_rows` counts, series by series. The tape is no copy, so hold on to the series."""
+        tails = self._columns.tails
+        return tails.tape, tails.picks(self.places[self.state("last_time") >= span.start])
+
+    def parts(self, span: TimeSpan) -> list[Part]:
+        """All else that they have in the span."""
+        owned = zip(self.with_sketches.tolist(), self.folded, strict=True)
+        return [part for owner, folded in paced(owned) for part in parts_of(owner, folded, span)]
 
     @cached_property
     def with_sketches(self) -> Integers:
@@ -189,7 +199,8 @@ class SeriesSet:
             for owner, folded in paced(zip(self.with_sketches.tolist(), self.folded, strict=True))
             for piece in recent.latest(folded.recent, count - int(sizes[owner]))
         ]
-        rows = recent.concatenate([*(piece for _, piece in earlier), rows_on(self.tape, self.picks()[late])])
+        tape, picks = self.raw(ALL_TIME)
+        rows = recent.concatenate([*(piece for _, piece in earlier), rows_on(tape, picks[late])])
         return rows, np.concatenate(
             [*(np.full(len(one.records), owner) for owner, one in earlier), owners[late]]
         )

@@ -10,16 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchd.db.reader.edges import ALL_TIME, Extent, LastUpdates, TimeSpan, cut
+from sketchd.db.reader.parts import Part, Sketches
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.tail import raw_rows
-from sketchd.db.reader.view import summaries_in
 from sketchd.model.batch import Bytes
 from sketchd.native.caching import cached_property
 from sketchd.native.jit import kernel
 from sketchd.sketches import table, weights
 from sketchd.sketches.arrays import Floats, Hashes, Integers, Mask
 from sketchd.sketches.chunk import Chunk
-from sketchd.sketches.summary import Summary
 from sketchd.sketches.table import KeyTable
 from sketchd.sketches.tape import Picks, hash_at, picked, tape_of, time_at, weight_at
 from sketchd.sketches.texts import Texts
@@ -36,25 +35,13 @@ class Entries(NamedTuple):
     high: Floats
 
 
-class _Part(NamedTuple):
-    owner: int
-    summary: Summary
-    is_cut: bool
-
-
 class Stack:
     def __init__(self, series: SeriesSet, owners: Integers, size: int, extent: Extent) -> None:
         """A series may be listed for several owners, which are numbered below `size`."""
         self.series, self.owners, self.size, self.extent = series, owners, size, extent
         self.span = extent if isinstance(extent, TimeSpan) else ALL_TIME
-        self.parts: list[_Part] = []
-        if isinstance(extent, TimeSpan):
-            for owner, folded in paced(
-                zip(owners[series.with_sketches].tolist(), series.folded, strict=True)
-            ):
-                inner, edges = summaries_in([folded], extent)
-                self.parts += [_Part(owner, one, False) for one in inner]
-                self.parts += [_Part(owner, one, True) for one in edges]
+        parts = series.parts(extent) if isinstance(extent, TimeSpan) else []
+        self.parts = [Part(int(owners[place]), summary, is_cut) for place, summary, is_cut in parts]
 
     def any(self, of_series: Mask | Integers) -> Mask:
         """For each owner, whether it holds for any of its series."""
@@ -96,12 +83,14 @@ class Stack:
             rows, places = self.series.latest_rows(self.extent.rows)
             (tape, picks), owners = tape_of(rows), self.owners[places]
         else:
-            sizes = raw_rows(self.series, self.extent)
-            tape, picks, owners = self.series.tape, self.series[sizes > 0].picks(), self.owners.repeat(sizes)
+            (tape, picks), owners = (
+                self.series.raw(self.extent),
+                self.owners.repeat(self.series.raw_rows(self.extent)),
+            )
         size, hashes, deltas = _keep_inside(tape, picks, owners, *self.span)
         return (tape, picks[:size]), Entries(owners[:size], hashes, deltas, deltas, deltas)
 
-    def _entries(self, parts: Sequence[_Part], table_of: Callable[[Summary], KeyTable]) -> Entries:
+    def _entries(self, parts: Sequence[Part], table_of: Callable[[Sketches], KeyTable]) -> Entries:
         found = [self._raw[1]]
         if inner := [part for part in parts if not part.is_cut]:
             owners, keys = _stacked(inner, table_of)
@@ -118,22 +107,20 @@ class Stack:
 def entries_in(series: SeriesSet, extent: Extent) -> Integers:
     """For each series, about how many entries a stack would list."""
     sizes = raw_rows(series, extent)
-    if isinstance(extent, TimeSpan):
-        for place, folded in paced(zip(series.with_sketches.tolist(), series.folded, strict=True)):
-            inner, edges = summaries_in([folded], extent)
-            sizes[place] += sum(len(summary.sample) + len(summary.timeline) for summary in inner + edges)
+    for part in paced(series.parts(extent)) if isinstance(extent, TimeSpan) else ():
+        sizes[part.owner] += len(part.summary.sample) + len(part.summary.timeline)
     return sizes
 
 
-def _sample(summary: Summary) -> KeyTable:
+def _sample(summary: Sketches) -> KeyTable:
     return summary.sample
 
 
-def _buckets(summary: Summary) -> KeyTable:
+def _buckets(summary: Sketches) -> KeyTable:
     return summary.buckets
 
 
-def _stacked(parts: Sequence[_Part], table_of: Callable[[Summary], KeyTable]) -> tuple[Integers, KeyTable]:
+def _stacked(parts: Sequence[Part], table_of: Callable[[Sketches], KeyTable]) -> tuple[Integers, KeyTable]:
     tables = [table_of(part.summary) for part in paced(parts)]
     owners = np.array([part.owner for part in parts], np.int64).repeat([len(one) for one in tables])
     return owners, _end_to_end([one for one in tables if len(one)] or [table.EMPTY])

@@ -47,8 +47,10 @@ class Tail:
         extent = self._extent
         if isinstance(extent, LastUpdates):
             return Chunk(*tape_of(series.latest_rows(extent.rows)[0]))
+        if not series.has_tails:
+            return Chunk(*series.raw(extent))
         if (chunk := shared.get((series, extent.end))) is None:
-            chunk = Chunk(series.tape, series.picks()).between(ALL_TIME.start, extent.end)
+            chunk = Chunk(*series.raw(ALL_TIME)).between(ALL_TIME.start, extent.end)
             shared[series, extent.end] = chunk
         return chunk.between(*extent)
 
@@ -57,7 +59,7 @@ def raw_rows(series: SeriesSet, extent: Extent) -> Integers:
     """For each series, at most how many of its raw updates are in the window."""
     if isinstance(extent, LastUpdates):
         return np.minimum(series.rows_kept, extent.rows)
-    return series.state("rows") * (series.state("last_time") >= extent.start)
+    return series.raw_rows(extent)
 
 
 def runs_of(sizes: Integers, most: int) -> Iterator[slice]:

@@ -4,7 +4,6 @@ Taking one copies each series' counters and no sketch. It holds on to summaries 
 database has since replaced, so let go of it when you are done.
 """
 
-import difflib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -13,7 +12,7 @@ from sketchd.db.layout import Layout
 from sketchd.db.reader.series import SeriesSet, SeriesVersion
 from sketchd.db.values import BloomFilter, StreamDefinition
 from sketchd.model.messages import SketchdError
-from sketchd.work.pacing import paced
+from sketchd.model.validation import near_names
 
 if TYPE_CHECKING:
     from sketchd.db.reader.cache import ViewCache
@@ -52,7 +51,7 @@ class Version:
 
 def unknown_stream(name: str, known: tuple[str, ...], position: int | None = None) -> SketchdError:
     """Slow where there are many streams, so only for an error that will be raised."""
-    near = [f"`{match}`" for match in difflib.get_close_matches(name, paced(known), n=3)]
+    near = [f"`{match}`" for match in near_names(name, known, 3)]
     for dash in (place for place, character in enumerate(name[:400]) if character == "-"):
         if name[:dash] in known or name[dash + 1 :] in known:
             near.insert(0, f"`{name[:dash]} - {name[dash + 1 :]}`")

@@ -5,14 +5,13 @@ tails. Each merged sketch is worked out when first needed, a few parts at a time
 keeps may refer back to it: it pins tail pages, which must not wait for the cycle collector.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import chain, zip_longest
 from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchd.db.panes.folded import Folded
 from sketchd.db.reader.edges import (
     ALL_TIME,
     BoundedTable,
@@ -24,6 +23,7 @@ from sketchd.db.reader.edges import (
     share_inside,
 )
 from sketchd.db.reader.merging import expect_rows, merged, merged_heavy, merged_sums
+from sketchd.db.reader.parts import Sketches, inner_and_edges
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.tail import TALLIED_ROW_BYTES, Tail
 from sketchd.db.tuning import Tuning
@@ -33,7 +33,6 @@ from sketchd.sketches.arrays import Floats, Hashes
 from sketchd.sketches.chunk import Chunk
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.levels import Levels
-from sketchd.sketches.summary import Summary
 from sketchd.sketches.table import NO_LIMIT, KeyTable
 from sketchd.sketches.texts import NO_TEXTS, Texts
 from sketchd.sketches.timeline import total_of
@@ -59,8 +58,8 @@ class View:
         extent: Extent,
         seed: int,
         tuning: Tuning,
-        inner: list[Summary],
-        edges: list[Summary],
+        inner: list[Sketches],
+        edges: list[Sketches],
         tail: Tail,
         interior: Memo | None = None,
     ) -> None:
@@ -82,11 +81,9 @@ class View:
 
     @cached_property
     def has_deletions(self) -> bool:
-        if not self.series.state("deletions").any():
-            return False
-        return any(part.has_deletions for part in self.summaries) or any(
-            piece.has_deletions for piece in self._tail
-        )
+        if any(part.has_deletions for part in self.summaries):
+            return True
+        return bool(self.series.state("deletions").any()) and any(one.has_deletions for one in self._tail)
 
     @cached_property
     def uncertain(self) -> bool:
@@ -263,14 +260,14 @@ class View:
         """An exact answer from many series takes seconds, and is not due once one of them is past k keys."""
         if isinstance(self.extent, LastUpdates) or not self._is_large(samples):
             return False
-        rows = self.series.state("rows")
-        sketched = [_rows_in(one, self.span) for one in paced(self.series.folded)]
-        rows[self.series.with_sketches] += np.array(sketched, np.int64)
+        rows = self.series.raw_rows(self.span)
+        for part in paced(self.series.parts(self.span)):
+            rows[part.owner] += len(part.summary.sample)
         fullest = self._part(self.series[np.array([rows.argmax()])])
         return int(sample_of(fullest).table.sums.any(axis=1).sum()) > self.k
 
     def _part(self, series: SeriesSet) -> "View":
-        tail, summaries = Tail(series, self.extent, self._piece, {}), summaries_in(series.folded, self.span)
+        tail, summaries = Tail(series, self.extent, self._piece, {}), inner_and_edges(series.parts(self.span))
         return View(series, self.extent, self._seed, self._tuning, *summaries, tail)
 
     def _bounded(
@@ -314,7 +311,7 @@ class View:
         if not (self.has_deletions or cheap) or self._stored_totals[0, :2].sum() > _LEVELS_RANGE:
             return []
         together = self._decode()
-        if self.extent != ALL_TIME or len(self.series) == 1 or not self.has_deletions:
+        if not self.span.is_from_the_start or len(self.series) == 1 or not self.has_deletions:
             return together
         return together if all(keys.complete for keys in together) else self._decode_apart() or together
 
@@ -362,21 +359,3 @@ class View:
             parts.append(keys.with_sums(np.hstack([np.zeros_like(log_absence), log_absence])))
         keys = merged(parts, self._piece)
         return self._kept(BoundedTable(keys)) if keys.threshold > self.akmv_sample.table.threshold else None
-
-
-def summaries_in(series: Sequence[Folded], span: TimeSpan) -> tuple[list[Summary], list[Summary]]:
-    """Those wholly inside, and those that an edge cuts."""
-    if span == ALL_TIME:
-        return [one.whole for one in paced(series) if one.whole.last >= 0], []
-    (start, end), inner, edges = span, [], []
-    for one in paced(series):
-        for pane in one.panes:
-            if pane.first >= start and pane.last < end:
-                inner.append(pane)
-            elif pane.last >= start and pane.first < end:
-                edges.append(pane)
-    return inner, edges
-
-
-def _rows_in(series: Folded, span: TimeSpan) -> int:
-    return sum(len(part.sample) for part in chain(*summaries_in([series], span)))

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from sketchd.db.reader.cache import MOST_VIEW_BYTES
+from sketchd.model.messages import SketchdError
 from sketchd.query.estimators import grouped, keys
 from sketchd.query.estimators.methods import method_of
 from sketchd.query.execution.grouping import Grouping
@@ -38,6 +39,8 @@ class _Cell(NamedTuple):
 def table_of(context: Context, call: Call, all_returned: bool) -> ResultTable:
     """If its rows are `all_returned`, it is refused as soon as they are too many."""
     function, method, needs_panes = FUNCTIONS[call.name], method_of(call), _needs_panes(call)
+    if context.is_past and call.using not in (None, "akmv"):
+        raise SketchdError("unsupported", f"`{call.using}` keeps no past; ask without `using`", call.position)
     estimator = method.estimator if method else function.estimator
     grouping = Grouping(context, call, needs_panes)
     rows = grouping.rows

@@ -13,7 +13,7 @@ from sketchd.query.execution.calls import examples_of, table_of
 from sketchd.query.execution.limits import ROW_BYTES
 from sketchd.query.execution.rows import KEY, ONE_ROW, RowNames
 from sketchd.query.execution.scope import Context
-from sketchd.query.execution.tables import FALSE, HIGH, HOLDS, LOW, NULL, TRUE, ResultTable, paired
+from sketchd.query.execution.tables import FALSE, HIGH, HOLDS, LOW, NULL, TRUE, TRUTHS, ResultTable, paired
 from sketchd.query.functions import FUNCTIONS
 from sketchd.query.language import syntax
 from sketchd.query.language.syntax import Call, Condition, SetExpression, Value
@@ -23,21 +23,30 @@ from sketchd.work.pacing import paced, take_bytes
 Kept = Literal["all", "holding", "holding if too many"] | list[dict[str, str]]
 """Which rows to return. A list has their labels, and `max_rows` does not count it."""
 
-_TRUTHS = {FALSE: False, NULL: None, TRUE: True}
+OPEN_INTERVAL = "an interval is open at one end, as where a divisor may be 0"
 
 
 def evaluate(context: Context, root: Value | Condition, kept: Kept) -> list[Row]:
-    with np.errstate(all="ignore"):  # A result that overflows, or is divided by 0, becomes null.
-        table = _table(context, root, all_returned=kept == "all")
+    with np.errstate(all="ignore"):
+        table = result_of(context, root, all_returned=kept == "all")
         if isinstance(kept, list):
             names = table.rows.ids.keys() - {KEY}
             table = table.take(np.isin(table.rows.ids_on(names), RowNames.of(kept, names).ids_on(names)))
         else:
             if kept == "holding" or (kept != "all" and table.rows.size > context.cost.limits.max_rows):
                 table = table.take(table.cells[:, HOLDS] == TRUE)
+            if kept == "holding if too many" and table.rows.size > (most := context.cost.limits.max_rows):
+                text = f"{table.rows.size:,} rows hold, and at most {most:,} are new alerts, by `max_rows`"
+                context.warnings[text] = None
+                table = table.take(np.arange(int(most)))
             context.cost.check_rows(table.rows.size)
         take_bytes(ROW_BYTES * table.rows.size)
         return _rows(context, table, syntax.is_condition(root))
+
+
+def result_of(context: Context, root: Value | Condition, all_returned: bool) -> ResultTable:
+    with np.errstate(all="ignore"):  # A result that overflows, or is divided by 0, becomes null.
+        return _table(context, root, all_returned)
 
 
 def example_keys(
@@ -85,7 +94,7 @@ def _rows(context: Context, table: ResultTable, is_condition: bool) -> list[Row]
     cells, labels = table.cells, table.rows.labels()
     widths = cells[:, HIGH] - cells[:, LOW]
     if np.isinf(widths).any():
-        context.warnings["an interval is open at one end, as where a divisor may be 0"] = None
+        context.warnings[OPEN_INTERVAL] = None
     figures = np.column_stack([widths / (2 * normal_quantile(context.confidence)), cells])
     figures = (np.minimum(np.maximum(figures, -UNBOUNDED), UNBOUNDED) + 0.0).tolist()  # And no -0.0.
     keys = table.rows.texts[KEY].tolist() if table.keyed else [UNSET] * len(labels)
@@ -105,8 +114,8 @@ def _rows(context: Context, table: ResultTable, is_condition: bool) -> list[Row]
                 stderr=stderr,
                 exact=exact == TRUE,
                 key=keys[row],
-                holds=_TRUTHS[holds] if is_condition else UNSET,
-                holds_surely=_TRUTHS[holds_surely] if is_condition else UNSET,
+                holds=TRUTHS[holds] if is_condition else UNSET,
+                holds_surely=TRUTHS[holds_surely] if is_condition else UNSET,
                 warming_up=warming_up == TRUE or UNSET,
             )
         )

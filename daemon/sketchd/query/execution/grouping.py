@@ -1,6 +1,5 @@
 """Which series each row of a function call reads: one row as a scope, or many at once as a cohort."""
 
-import difflib
 from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
@@ -9,6 +8,7 @@ from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.stack import Stack, entries_in
 from sketchd.db.reader.tail import runs_of
 from sketchd.db.reader.version import StreamVersion, unknown_stream
+from sketchd.model.validation import near_names
 from sketchd.native.caching import cached_property
 from sketchd.query.execution.cohort import Cohort
 from sketchd.query.execution.rows import ONE_ROW, RowNames
@@ -31,10 +31,13 @@ class Grouping:
         self._context, self._call = context, call
         self._streams = {selector: self._stream_of(selector) for selector in selectors_in(call)}
         self._extents = {
-            selector: extent_of(selector, stream, context.now, limited=needs_panes)
+            selector: extent_of(selector, stream, context, limited=needs_panes)
             for selector, stream in self._streams.items()
         }
         self._series = {one: matching(stream, one.matchers) for one, stream in self._streams.items()}
+        if context.is_past:
+            born = {one: one[one.state("first_time") < context.now] for one in self._series.values()}
+            self._series = {selector: born[series] for selector, series in self._series.items()}
         for selector, stream in self._streams.items():
             self._warn_if_unknown([matcher.label for matcher in selector.matchers], [stream])
         self._warn_if_unknown(call.by, self._streams.values())
@@ -114,7 +117,7 @@ class Grouping:
             if any(name in one.label_names for one in streams) or not any(one.series for one in streams):
                 continue
             known = sorted({label for one in streams for label in one.label_names})
-            near = [f"`{one}`" for one in difflib.get_close_matches(name, paced(known), n=3)]
+            near = [f"`{one}`" for one in near_names(name, known, 3)]
             some = [f"`{one}`" for one in known[:_NAMES_SHOWN]] + ["more"] * (len(known) > _NAMES_SHOWN)
             hint = f"the labels are {', '.join(some)}" if known else "there are no labels"
             where = " or ".join(dict.fromkeys(f"`{one.name}`" for one in streams if one.series))

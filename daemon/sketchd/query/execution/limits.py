@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from sketchd.db.budget import MemoryBudget
@@ -13,6 +13,7 @@ from sketchd.work import pacing
 
 CELL_BYTES, ROW_BYTES = 200, 1000
 """A row while it is being worked with, and in an answer."""
+_ASK_LESS = "ask for less at once"
 
 
 @dataclass
@@ -35,6 +36,7 @@ class Cost:
     def __init__(self, limits: QueryLimits) -> None:
         self.limits = limits
         self.bytes = 0
+        self.time_advice: Callable[[], str] = lambda: _ASK_LESS
         self._row_bytes = 0
         self._deadline = pacing.seconds_worked() + limits.max_seconds
 
@@ -50,11 +52,12 @@ class Cost:
 
     def check_rows(self, rows: int) -> None:
         if rows > self.limits.max_rows:
-            self._refuse("max_rows", f"the result has more than {self.limits.max_rows} rows")
+            self.refuse("max_rows", f"the result has more than {self.limits.max_rows} rows")
 
     def check_time(self) -> None:
         if pacing.seconds_worked() > self._deadline:
-            self._refuse("max_query_time", f"the query took more than {self.limits.max_seconds:g} s")
+            cause = f"the query took more than {self.limits.max_seconds:g} s"
+            self.refuse("max_query_time", cause, self.time_advice())
 
     def take_bytes(self, size: int) -> None:
         self.bytes += size
@@ -62,7 +65,7 @@ class Cost:
         if size >= 0 and sum(sizes) > self.limits.max_bytes and self.bytes >= max(sizes):
             others = "" if self.bytes > self.limits.max_bytes else ", with the others under way,"
             most = format_bytes(int(self.limits.max_bytes))
-            self._refuse("max_query_memory", f"the query{others} needs more than {most}")
+            self.refuse("max_query_memory", f"the query{others} needs more than {most}")
 
     def found_rows(self, rows: int) -> None:
         """The working memory that they took is free again."""
@@ -70,16 +73,21 @@ class Cost:
         self.bytes = self._row_bytes
         self.take_bytes(0)
 
+    def start_over(self) -> None:
+        """For the next time of a range."""
+        self._row_bytes = 0
+        self.give_back_to(0)
+
     def give_back_to(self, size: int) -> None:
         if size != self.bytes:
             self.bytes = size
             self._report()
 
+    def refuse(self, limit: str, cause: str, advice: str = _ASK_LESS) -> None:
+        self.limits.refused[limit] += 1
+        raise SketchdError("query_too_large", f"{cause}, the limit `{limit}`; {advice}")
+
     def _report(self) -> list[int]:
         sizes = [cost.bytes for cost in self.limits.running.copy()]  # A copy, since any thread may call.
         self.limits.budget.query_bytes = sum(sizes)
         return sizes
-
-    def _refuse(self, limit: str, cause: str) -> None:
-        self.limits.refused[limit] += 1
-        raise SketchdError("query_too_large", f"{cause}, the limit `{limit}`; ask for less at once")

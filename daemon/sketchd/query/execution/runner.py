@@ -1,16 +1,21 @@
 """Puts queries to a database. Each reads one version, so it may pause while updates go on."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 from sketchd.db.database import Database
 from sketchd.db.layout import TICK_LAG
 from sketchd.model.durations import to_micros, to_seconds
-from sketchd.model.messages import Answer, SketchdError
-from sketchd.query.execution.evaluate import Kept, evaluate, example_keys
+from sketchd.model.messages import Answer, Range, SketchdError
+from sketchd.model.times import format_time, seconds_of
+from sketchd.query.execution.evaluate import Kept, evaluate, example_keys, result_of
 from sketchd.query.execution.limits import Cost, QueryLimits
+from sketchd.query.execution.ranges import RangeTable, step_advice, times_between
 from sketchd.query.execution.scope import Context
 from sketchd.query.language.parser import Query, parse
+from sketchd.work.pacing import paced
 
 EXAMPLES = 5
 
@@ -30,27 +35,32 @@ class Queries:
         """`warnings` gives those for every answer. `rough` is as in `Database.read`."""
         self._rough = rough
         self._database, self._limits, self._warnings = database, limits or QueryLimits(), warnings
+        self._replays = False
+
+    def replaying(self) -> "Queries":
+        """Whose ticks are moments of the past. A window narrower than its steps is `too_narrow` there."""
+        queries = copy.copy(self)
+        queries._replays = True
+        return queries
 
     def answer(
         self,
         q: str | Query,
         *,
         now: float | None = None,
+        at: float | None = None,
         confidence: float = 0.95,
         missing_ok: bool = False,
         tick: float | None = None,
         kept: Kept = "all",
     ) -> Answer:
-        if not 0 < confidence < 1:
-            raise SketchdError(
-                "bad_argument", f"the confidence must be above 0 and below 1, not {confidence}"
-            )
+        """`at` asks as of a moment before `now`."""
         query, general = parse(q) if isinstance(q, str) else q, list(self._warnings())
         if kept == "holding" and not query.is_condition:
             raise SketchdError(
                 "bad_argument", "`holding` needs a condition, such as `distinct(a) by (x) > 10`"
             )
-        with self._reading(query, now, tick, confidence, missing_ok) as context:
+        with self._reading(query, now, tick, at, confidence, missing_ok) as context:
             rows = evaluate(context, query.root, kept)
         return Answer(
             query=query.text,
@@ -60,18 +70,65 @@ class Queries:
             results=rows,
         )
 
+    def over_range(
+        self,
+        q: str | Query,
+        start: float,
+        end: float,
+        step: float,
+        *,
+        now: float | None = None,
+        confidence: float = 0.95,
+        missing_ok: bool = False,
+    ) -> Range:
+        """As `at` answers, at each time that is neither in the future nor before what is kept."""
+        query, times = parse(q) if isinstance(q, str) else q, times_between(start, end, step)
+        general = list(self._warnings())
+        with self._reading(query, now, None, None, confidence, missing_ok) as context:
+            present, table, done = context.now, RangeTable(times, context.cost), 0
+            streams = (context.version.streams | context.version.missing).values()
+            oldest = present - min((stream.layout.kept_for for stream in streams), default=present)
+            context.cost.time_advice = lambda: step_advice(times, done // 2)
+            for done, time in enumerate(paced(times)):
+                if oldest <= time <= present:
+                    context.cost.start_over()
+                    then = replace(context, now=time, present=present, warnings={})
+                    table.add(done, result_of(then, query.root, all_returned=True), then.warnings)
+            rows = table.rows(query.is_condition)
+            if not rows:  # What is wrong with the query itself must show, whatever the range.
+                evaluate(replace(context.quiet(), present=present), query.root, [])
+        return Range(
+            query=query.text,
+            confidence=confidence,
+            times=list(map(to_seconds, times)),
+            warnings=[*table.warnings, *context.version.warnings, *general],
+            results=rows,
+        )
+
     def examples(
         self, query: Query, rows: list[dict[str, str]], *, tick: float | None = None
     ) -> Iterator[list[str]]:
         """Some keys behind each row with these labels. None where a function is numeric, or names keys."""
-        with self._reading(query, None, tick, 0.95, True) as context:
+        with self._reading(query, None, tick, None, 0.95, True) as context:
             yield from example_keys(context, query.root, rows, EXAMPLES)
 
     @contextlib.contextmanager
     def _reading(
-        self, query: Query, now: float | None, tick: float | None, confidence: float, missing_ok: bool
+        self,
+        query: Query,
+        now: float | None,
+        tick: float | None,
+        at: float | None,
+        confidence: float,
+        missing_ok: bool,
     ) -> Iterator[Context]:
+        if not 0 < confidence < 1:
+            raise SketchdError(
+                "bad_argument", f"the confidence must be above 0 and below 1, not {confidence}"
+            )
         database, cost = self._database, Cost(self._limits)
+        if self._replays:
+            at, tick = tick, None
         moment = database.moment(now) if tick is None else max(to_micros(tick), database.now - TICK_LAG)
         version = database.read(
             sorted(query.streams),
@@ -80,5 +137,10 @@ class Queries:
             with_blooms=query.uses_bloom,
             rough=self._rough,
         )
+        context = Context(version, moment, confidence, missing_ok, cost, sharp_only=self._replays)
+        if at is not None:
+            context = replace(context, now=to_micros(seconds_of(at, "at")), present=moment)
+            if context.now > moment:
+                raise SketchdError("out_of_range", f"`at` is in the future; it is now {format_time(moment)}")
         with cost.counting():
-            yield Context(version, moment, confidence, missing_ok, cost)
+            yield context

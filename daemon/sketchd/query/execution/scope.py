@@ -27,8 +27,16 @@ class Context:
     confidence: float
     missing_ok: bool
     cost: Cost
+    present: int | None = None
+    """Where `now` is a moment of the past, the time at which it is asked about."""
+    sharp_only: bool = False
+    """Whether to refuse a window that is narrower than its panes or steps."""
     warnings: dict[str, None] = field(default_factory=dict)
     """An ordered set."""
+
+    @property
+    def is_past(self) -> bool:
+        return self.present is not None
 
     def quiet(self) -> "Context":
         """The same, but its warnings go nowhere."""

@@ -21,6 +21,7 @@ LOW, VALUE, HIGH, EXACT, WARMING_UP, HOLDS, HOLDS_SURELY = range(7)
 FALSE, NULL, TRUE = 0.0, 0.5, 1.0
 """In this order, `and` is the least and `or` the greatest, as in SQL."""
 
+TRUTHS = {FALSE: False, NULL: None, TRUE: True}
 MISSING = np.array([[np.nan, np.nan, np.nan, TRUE, FALSE, NULL, NULL]])
 
 Operation = Callable[[Floats, Floats], Floats]

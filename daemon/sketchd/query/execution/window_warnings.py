@@ -4,16 +4,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sketchd.db.reader.edges import ALL_TIME, Extent, LastUpdates, TimeSpan
+from sketchd.db.reader.edges import Extent, LastUpdates, TimeSpan
+from sketchd.db.reader.parts import Sketches
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.view import View
 from sketchd.model.durations import format_duration
+from sketchd.model.messages import SketchdError
 from sketchd.query.execution.cohort import Cohort
 from sketchd.query.execution.scope import Context, Scope
 from sketchd.query.language.syntax import Last, Selector, Sliding
 from sketchd.sketches import weights
 from sketchd.sketches.arrays import Mask
-from sketchd.sketches.summary import Summary
 from sketchd.work.pacing import paced
 
 _NEGATIVE = "some keys of `{}` have a negative count: more was deleted than inserted"
@@ -46,10 +47,9 @@ def warn_about_windows(scope: Scope, needs_panes: bool = True) -> bool:
                 f"a fault kept some updates of `{name}` out of its sketches, so the figures may be off"
             )
             whole = False
-        if view.extent == ALL_TIME:
-            if _has_negative_counts(view):
-                scope.warn(_NEGATIVE.format(name))
-        elif needs_panes and any(_forgotten(view.series, view.extent)):
+        if selector.window is None and _has_negative_counts(view):
+            scope.warn(_NEGATIVE.format(name))
+        if needs_panes and any(_forgotten(view.series, view.extent)):
             scope.warn(
                 f"the window of `{name}` is not yet full: it reaches past what its earlier settings kept"
             )
@@ -66,10 +66,9 @@ def warn_about_cohort(cohort: Cohort) -> None:
     for selector, stack in cohort.stacks.items():
         series, name = stack.series, selector.stream
         lacking = np.array([folded.incomplete for folded in series.folded], np.bool_)
-        if stack.extent != ALL_TIME:
-            lacking |= np.array(_forgotten(series, stack.extent), np.bool_)
+        lacking |= np.array(_forgotten(series, stack.extent), np.bool_)
         cohort.left_over[stack.owners[series.with_sketches[lacking]]] = True
-        if stack.extent == ALL_TIME:
+        if selector.window is None:
             if series.state("deletions").any() and (cohort.signed(selector).mid < 0).any():
                 cohort.context.warnings[_NEGATIVE.format(name)] = None
         elif isinstance(selector.window, Sliding):
@@ -83,10 +82,12 @@ def _has_offset(selector: Selector) -> bool:
     return bool(selector.window and not isinstance(selector.window, Last) and selector.window.offset)
 
 
-def _warn_if_narrow(context: Context, name: str, span: TimeSpan, edges: Iterable[Summary]) -> None:
+def _warn_if_narrow(context: Context, name: str, span: TimeSpan, edges: Iterable[Sketches]) -> None:
     if (widest := max((edge.last - edge.first for edge in edges), default=0)) > span.end - span.start:
         width = format_duration(round(widest, -6) or widest)
         text = f"the window of `{name}` is narrower than its panes ({width} there); see `resolution`"
+        if context.sharp_only:
+            raise SketchdError("too_narrow", text)
         context.warnings[text] = None
 
 
@@ -95,11 +96,13 @@ def _forgotten(series: SeriesSet, extent: Extent) -> list[bool]:
     if isinstance(extent, LastUpdates):
         lacking = series.rows_kept < np.minimum(series.state("updates"), extent.rows)
         return list(lacking[series.with_sketches])
+    if extent.is_from_the_start:
+        return [extent.end <= folded.forgotten_until for folded in series.folded]
     return [max(extent.start, 0) <= folded.forgotten_until for folded in series.folded]
 
 
 def _has_negative_counts(view: View) -> bool:
-    if not view.has_deletions:
+    if not (view.series.state("deletions").any() and view.has_deletions):
         return False
     if "negative" not in view.memo:
         # Too many retractions show as a negative LOG_ABSENCE.

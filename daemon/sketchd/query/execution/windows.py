@@ -8,14 +8,18 @@ from sketchd.db.reader.edges import ALL_TIME, Extent, LastUpdates, TimeSpan
 from sketchd.db.reader.version import StreamVersion
 from sketchd.model.durations import DAY, HOUR, MINUTE, format_duration
 from sketchd.model.messages import SketchdError
+from sketchd.model.times import format_time
+from sketchd.query.execution.scope import Context
 from sketchd.query.language.syntax import Calendar, Last, Selector, Sliding
 
 
-def extent_of(selector: Selector, stream: StreamVersion, now: int, limited: bool = True) -> Extent:
+def extent_of(selector: Selector, stream: StreamVersion, context: Context, limited: bool = True) -> Extent:
     """If `limited`, refuses a window that reaches past what the stream keeps."""
-    window, layout = selector.window, stream.layout
+    window, layout, now = selector.window, stream.layout, context.now
+    if context.present is not None:
+        _check_past(selector, stream, now, context.present)
     if window is None:
-        return ALL_TIME
+        return TimeSpan(ALL_TIME.start, now) if context.is_past else ALL_TIME
     if isinstance(window, Last):
         if limited and window.updates > layout.last:
             remedy = (
@@ -25,20 +29,35 @@ def extent_of(selector: Selector, stream: StreamVersion, now: int, limited: bool
             raise SketchdError("window_too_long", message, selector.position)
         return LastUpdates(window.updates)
     moment = now - window.offset
-    end = moment if window.offset else now + 1
+    end = moment if window.offset or context.is_past else now + 1
     if isinstance(window, Sliding):
         start = moment - window.length
     else:
         first, after = _days_of(window, day_of(moment, layout.zone))
         start, end = midnight(first, layout.zone), min(end, midnight(after, layout.zone))
-    if limited and (now - start > layout.horizon or not layout.horizon):
+    if limited and (now - start > layout.kept_for or not layout.kept_for):
         raise SketchdError(
             "window_too_long",
             f"this window reaches {format_duration(_rounded_up(now - start))} back, but `{stream.name}` "
-            f"keeps only {stream.settings.horizon}; raise its `horizon`",
+            f"keeps only {getattr(stream.settings, _limit_of(stream))}; raise its `{_limit_of(stream)}`",
             selector.position,
         )
     return TimeSpan(start, max(start, end))  # A date may still be to come.
+
+
+def _check_past(selector: Selector, stream: StreamVersion, at: int, present: int) -> None:
+    if isinstance(selector.window, Last):
+        message = "`[last N]` has no past; ask with a window of time, such as `[5m]`"
+        raise SketchdError("unsupported", message, selector.position)
+    if at < (oldest := present - stream.layout.kept_for):
+        limit = _limit_of(stream)
+        kept = f"`{stream.name}` keeps {getattr(stream.settings, limit)}, by its `{limit}`"
+        message = f"{format_time(at)} is too long ago: {kept}, which is back to {format_time(oldest)}"
+        raise SketchdError("out_of_range", message, selector.position)
+
+
+def _limit_of(stream: StreamVersion) -> str:
+    return "history" if stream.layout.kept_for > stream.layout.horizon else "horizon"
 
 
 def _days_of(window: Calendar, today: date) -> tuple[date, date]:
