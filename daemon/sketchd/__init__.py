@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sketchd.model.messages import (
         Alert,
         Answer,
+        Backtest,
         Event,
         Events,
         Imported,
@@ -34,6 +35,7 @@ __all__ = [
     "Alert",
     "Answer",
     "AsyncClient",
+    "Backtest",
     "Client",
     "Engine",
     "Event",

@@ -25,7 +25,7 @@ def sender(engine, **options):
 
 def drop(engine, stream, label, value):
     engine.database.drop_series(
-        matching(engine.database.read().streams[stream], [Matcher(label, False, value)])
+        matching(engine.database.read().streams[stream].series, [Matcher(label, False, value)])
     )
 
 

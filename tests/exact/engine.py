@@ -28,8 +28,16 @@ class ExactEngine:
         for update in updates:
             self.streams[update.stream][update.labels].append(update)
 
-    def query(self, query, now):
-        """Each row's value by its labels. A condition's value is whether it holds."""
+    def query(self, query, now, at=None):
+        """Each row's value by its labels. A condition's value is whether it holds.
+
+        To ask `at` a moment is to ask then, of an engine that has had only the updates from before it.
+        """
+        if at is not None:
+            earlier = (
+                u for stream in self.streams.values() for one in stream.values() for u in one if u.t < at
+            )
+            return ExactEngine(earlier, self.zone.key).query(query, at)
         return self._rows(query, now).values
 
     def is_uncertain(self, query):

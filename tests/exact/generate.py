@@ -66,7 +66,7 @@ class Scenario:
     def _key(self):
         return self.keys[int(len(self.keys) * self.random.random() ** (4 if self.skewed else 1))]
 
-    def _time(self):
+    def moment(self):
         age = 0.97 * self.random.choice(self.bursts) + 0.03 * self.random.random()
         return self.now - (self.random.random() > 0.02) * round(age * self.span / self.grid) * self.grid
 
@@ -75,8 +75,8 @@ class Scenario:
         labels, deleting = rng.sample(_LABELS, rng.choice([1, 1, 1, 2, 4])), rng.choice([0, 0, 0.2, 0.45])
         overdrawing, late = rng.random() < 0.5, rng.choice([0, 0.1, 1])
         updates, standing, tuples = [], [], Counter()
-        for t in sorted(self._time() for _ in range(size)):
-            t = self._time() if rng.random() < late else t
+        for t in sorted(self.moment() for _ in range(size)):
+            t = self.moment() if rng.random() < late else t
             if standing and rng.random() < deleting:
                 old = standing.pop(rng.randrange(len(standing)))
                 # A retraction in another window than its tuple has no meaning, so most share its time.
@@ -104,10 +104,10 @@ class Scenario:
             return Last(rng.choice([1, 3, 20, 1000]))
         if kind < 0.7 and self.span > DAY:
             period = rng.choice(
-                ["day", "week", "month", datetime.fromtimestamp(self._time() / SECOND, UTC).date()]
+                ["day", "week", "month", datetime.fromtimestamp(self.moment() / SECOND, UTC).date()]
             )
             return Calendar(period, rng.randint(0, {"day": 9, "week": 4, "month": 1}.get(period, 0)))
-        offset, reach = sorted(min(self.now - self._time(), self.horizon) for _ in range(2))
+        offset, reach = sorted(min(self.now - self.moment(), self.horizon) for _ in range(2))
         offset *= offset < reach and rng.random() < 0.5
         return Sliding(max(reach - offset, 1), offset)
 

@@ -74,7 +74,7 @@ async def test_any_run_of_changes_snapshots_and_crashes_gives_the_same_engine(tm
             engine.add("many", [step], labels={"id": str(dice.randrange(40)), "dc": dice.choice("ab")})
         if dice.random() < 0.5:
             doomed = Matcher("dc", False, "a") if dice.random() < 0.5 else Matcher("id", False, "1")
-            engine.database.drop_series(matching(engine.database.read().streams["many"], [doomed]))
+            engine.database.drop_series(matching(engine.database.read().streams["many"].series, [doomed]))
         if step == 5:
             reshape(engine)
 

@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
 from sketchd.alerting.rule_book import RuleBook
-from sketchd.api.stream_recorder import StreamRecorder
 from sketchd.cluster.node import Node
 from sketchd.db.database import Database
+from sketchd.db.rates import StreamRates
 from sketchd.formats.lines import LineDecoder
 from sketchd.ingest.captures import CaptureDecoders
 from sketchd.ingest.uploads import Uploads
@@ -22,7 +22,7 @@ class Services(NamedTuple):
     database: Database
     queries: Queries
     rules: RuleBook
-    recorder: StreamRecorder
+    rates: StreamRates
     cluster: Node
     uploads: Uploads
     lines: LineDecoder

@@ -34,6 +34,7 @@ OPERATIONS = (
         op="unregister",
         stores=True,
     ),
+    Operation(rules.test, "read", "POST /v1/backtest", "backtestRule", op="backtest"),
     Operation(rules.events, "read", "GET /v1/events", "listEvents"),
     Operation(session.EVENTS, "read", op="events"),
     Operation(transfers.EXPORT, "read", "GET /v1/export", "exportSketches"),

@@ -21,13 +21,13 @@ from sketchd.api.http.bodies import Bodies
 from sketchd.api.http.connections import HttpConnections
 from sketchd.api.operation import Port
 from sketchd.api.services import Services
-from sketchd.api.stream_recorder import StreamRecorder
 from sketchd.api.table import OPERATIONS
 from sketchd.app.config import Config, place
 from sketchd.cluster.node import IdentityCheckpoint, Node
 from sketchd.cluster.replicas import ImportCheckpoint
 from sketchd.db.budget import MemoryBudget
 from sketchd.db.database import Database
+from sketchd.db.rates import StreamRates
 from sketchd.formats.lines import LineDecoder
 from sketchd.ingest.captures import CaptureDecoders
 from sketchd.ingest.pipeline import Pipeline
@@ -82,6 +82,7 @@ class Daemon:
             max_series=limits.max_series,
             journal=changes if directory else None,
             budget=budget,
+            history=directory.history if directory else None,
         )
         self.now: Callable[[], float] = (
             time.time if general.clock == "wall" else lambda: to_seconds(database.now)
@@ -128,7 +129,7 @@ class Daemon:
             database=database,
             queries=queries,
             rules=rules,
-            recorder=StreamRecorder(database, Queries(database, query_limits, rough=True), self.now),
+            rates=StreamRates(database),
             cluster=cluster,
             uploads=uploads,
             lines=lines,
@@ -173,7 +174,7 @@ class Daemon:
             started=self._started,
             updates=pipeline.counts(),
             rate=pipeline.rate(),
-            rate_by_stream=services.recorder.rates(),
+            rate_by_stream=services.rates.latest,
             rejected_by_reason=dict(pipeline.rejected_by_reason),
             dropped_by_reason=dict(pipeline.dropped_by_reason),
             recent_rejects=list(pipeline.recent_rejects),

@@ -28,9 +28,12 @@ from sketchd.model.display import printable
 from sketchd.model.messages import SketchdError
 from sketchd.native.memory import keep_freed_blocks
 from sketchd.storage.codec import rows, summaries
+from sketchd.storage.history import warm_up as history
+from sketchd.work.queue import Priority
 
 SHUTDOWN_SECONDS = 3.0
 HANDSHAKE_SECONDS = 10.0
+_FOLLOW_SECONDS, _RATE_SECONDS = 20.0, 5.0
 # The longest query, with every byte percent-encoded, must fit in a URL.
 MAX_REQUEST_LINE = 1 << 16
 
@@ -75,11 +78,13 @@ async def _run(daemon: Daemon, reread: Callable[[], Config]) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, stop.set)
         loop.add_signal_handler(signal.SIGHUP, reloads.set)
-        loops = [
-            *(source.run(daemon.pipeline) for source in daemon.sources),
-            services.recorder.run(services.work),
+        loops = [*(source.run(daemon.pipeline) for source in daemon.sources), _keep_following(daemon)]
+        loops += [
+            _keep_up(daemon),
+            _keep_rates(daemon),
+            _tick(daemon),
+            _keep_reloading(daemon, reread, reloads),
         ]
-        loops += [_keep_up(daemon), _tick(daemon), _keep_reloading(daemon, reread, reloads)]
         # A loop that fails stops the daemon: one that ran on without its alerts would look healthy.
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(each) for each in loops]
@@ -133,6 +138,18 @@ async def _keep_up(daemon: Daemon) -> None:
         await asyncio.sleep(1)
 
 
+async def _keep_following(daemon: Daemon) -> None:
+    while True:
+        await daemon.services.cluster.make_history()
+        await asyncio.sleep(_FOLLOW_SECONDS)
+
+
+async def _keep_rates(daemon: Daemon) -> None:
+    while True:
+        await daemon.services.work.run(daemon.services.rates.sample, Priority.BACKGROUND)
+        await asyncio.sleep(_RATE_SECONDS)
+
+
 async def _tick(daemon: Daemon) -> None:
     """On the event clock, the pipeline runs the ticks."""
     if daemon.config.general.clock == "wall":
@@ -158,7 +175,7 @@ def _warm_up_steps(daemon: Daemon) -> list[Callable[[], None]]:
     ]
     if daemon.services.store or daemon.config.cluster.servers:
         steps += [rows.warm_up, summaries.warm_up]
-    return steps
+    return [*steps, history.warm_up] if daemon.services.store else steps
 
 
 def _announce(daemon: Daemon) -> None:

@@ -49,6 +49,11 @@ def _facts(health: Status) -> Iterator[tuple[str, str]]:
         yield "Storage", f"{storage.data_dir}: {sizes}, fsync {storage.fsync}"
         yield from (("Storage failed", error) for error in [storage.error] if error)
         yield from (("Storage warning", warning) for warning in storage.warnings)
+        if history := storage.history:
+            since = f", back to {local_time(history.oldest)}" if history.oldest is not None else ""
+            fit = f"; about {history.days_that_fit:,.10g} days will fit" if history.days_that_fit else ""
+            yield "History", f"{format_bytes(history.bytes)} of {format_bytes(history.limit)}{since}{fit}"
+            yield from (("History warning", warning) for warning in history.warnings)
     else:
         yield "Storage", "off: a restart loses everything"
     if health.cluster:

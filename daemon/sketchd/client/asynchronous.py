@@ -55,6 +55,7 @@ class AsyncClient:
     query = _awaitable(Client.query)
     range = _awaitable(Client.range)
     register = _awaitable(Client.register)
+    backtest = _awaitable(Client.backtest)
     unregister = _awaitable(Client.unregister)
     standing = _awaitable(Client.standing)
     rule = _awaitable(Client.rule)

@@ -13,6 +13,7 @@ from sketchd.client.columns import Key
 from sketchd.client.transport import Transport
 from sketchd.model.messages import (
     Answer,
+    Backtest,
     Dropped,
     Event,
     Events,
@@ -176,6 +177,34 @@ class Client:
         )
         return self._transport.call("PUT", _path("standing", name), Standing, json=rule)
 
+    def backtest(
+        self,
+        q: str,
+        start: Time | datetime,
+        end: Time | datetime,
+        step: Step = "1m",
+        *,
+        for_: str = "0s",
+        keep_firing_for: str = "0s",
+        clear: str | None = None,
+        confident: bool = False,
+        labels: Mapping[str, str] | None = None,
+        summary: str = "",
+    ) -> Backtest:
+        """What a rule with these options would have done, with a tick at each step. It changes nothing."""
+        request = {
+            "q": q,
+            "start": _time(start),
+            "end": _time(end),
+            "step": step,
+            "for": for_,
+            "clear": clear,
+        }
+        request |= {"keep_firing_for": keep_firing_for, "confident": confident, "summary": summary}
+        return self._transport.call(
+            "POST", "/v1/backtest", Backtest, json=request | {"labels": dict(labels or {})}
+        )
+
     def unregister(self, name: str) -> None:
         self._transport.call("DELETE", _path("standing", name), dict)
 
@@ -220,7 +249,7 @@ class Client:
         return self._transport.call("GET", f"{_path('streams', name)}/labels", StreamLabels)
 
     def stream_history(self, name: str, *, after: float | None = None) -> StreamHistory:
-        """The rate, cardinality and variance that the daemon recorded, if it is among the busiest streams."""
+        """Its rate, cardinality and variance over the last hour."""
         return self._transport.call("GET", f"{_path('streams', name)}/history", StreamHistory, after=after)
 
     def status(self) -> Status:

@@ -65,6 +65,10 @@ class Hub:
                     await self._tell_wishes()
                 await nap(self._news, _LOOK_SECONDS if self._listed else 0.2)
 
+    def progress(self) -> dict[str, int]:
+        """For each site that is here in full, the time of that version."""
+        return {name: link.follower.as_of for name, link in self._links.items() if link.follower.as_of}
+
     def sites(self) -> Iterator[SiteStatus]:
         now = time.time()
         for name, link in sorted(self._links.items()):

@@ -5,18 +5,20 @@ import contextlib
 import secrets
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
+from functools import partial
 from typing import IO, TYPE_CHECKING
 
 import msgspec
 
 from sketchd.cluster import archive
+from sketchd.cluster.following import Following
 from sketchd.cluster.replicas import Replicas
 from sketchd.cluster.settings import ClusterSettings, check_name
 from sketchd.cluster.wire import Identity, Site
 from sketchd.db.database import Database
 from sketchd.model.durations import to_micros, to_seconds
 from sketchd.model.messages import BrokerStatus, ClusterStatus, Imported, SiteStatus, SketchdError
-from sketchd.work.queue import WorkQueue
+from sketchd.work.queue import Priority, WorkQueue
 
 if TYPE_CHECKING:
     from sketchd.cluster.broker import Broker
@@ -42,6 +44,7 @@ class Node:
         """
         self.settings, self._work, self._reach = settings, work, reach
         self.replicas = Replicas(database)
+        self._following = Following(self.replicas, database.history) if database.history else None
         self.identity = secrets.token_hex(8)
         self._importing = asyncio.Lock()
         self._broker: Broker | None = None
@@ -71,6 +74,14 @@ class Node:
         deadline = time.monotonic() + _CATCH_UP_SECONDS
         while self._hub and not self._hub.caught_up and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
+
+    async def make_history(self) -> None:
+        """Of the copies. Call it at least once a minute."""
+        if self._following and not self._importing.locked():
+            await self._work.run(
+                partial(self._following.catch_up, self._hub.progress() if self._hub else {}),
+                Priority.BACKGROUND,
+            )
 
     def warnings(self) -> list[str]:
         """For every answer."""

@@ -5,9 +5,11 @@ import math
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from msgspec.structs import replace
 
 from sketchd.db.budget import MEMORY_IS_FULL, MemoryBudget
 from sketchd.db.catalog import copies, expiry
@@ -15,6 +17,8 @@ from sketchd.db.catalog.admission import Admission
 from sketchd.db.catalog.shrinking import Shrinker
 from sketchd.db.catalog.streams import Catalog
 from sketchd.db.head.series import Head
+from sketchd.db.history.contents import Keeping
+from sketchd.db.history.index import Erasure
 from sketchd.db.journal import Journal
 from sketchd.db.panes import methods
 from sketchd.db.panes.calendar import zone_named
@@ -54,18 +58,20 @@ class Database:
         journal: Journal | None = None,
         budget: MemoryBudget | None = None,
         tuning: Tuning | None = None,
+        history: Path | None = None,
     ) -> None:
+        """`history` is the folder of its files. Somebody else must seal its batches."""
         if clock not in ("wall", "event"):
             raise SketchdError("bad_settings", f"the clock is `wall` or `event`, not {clock!r}")
         if not 0 <= seed < 1 << 64:
             raise SketchdError("bad_settings", "the seed must be from 0 to 2^64 - 1")
         self.seed, self.clock, self.max_series = seed, clock, MAX_SERIES if max_series is None else max_series
         self.budget = budget or MemoryBudget(0)
-        self._now = 0
         head, rules, zone = Head(tuning or Tuning()), StreamRules(streams), zone_named(timezone)
         self._catalog = Catalog(
-            rules, zone, self.max_series, head, journal or Journal(), self.budget.take_room
+            rules, zone, self.max_series, head, journal or Journal(), self.budget.take_room, seed, history
         )
+        self.zone, self.history = zone, self._catalog.history
         self._admission = Admission(
             self._catalog, clock == "event", MAX_STREAM_SERIES if max_series is None else None
         )
@@ -76,7 +82,7 @@ class Database:
     @property
     def now(self) -> int:
         """The latest time that it was given."""
-        return self._now
+        return self._catalog.now
 
     @property
     def series_count(self) -> int:
@@ -90,15 +96,17 @@ class Database:
     def moment(self, seconds: float | None = None) -> int:
         """That time, or else the present, and never one before `now`."""
         if seconds is None:
-            return self._now if self.clock == "event" else max(self._now, to_micros(time.time()))
+            return (
+                self._catalog.now if self.clock == "event" else max(self._catalog.now, to_micros(time.time()))
+            )
         if not (math.isfinite(seconds) and seconds < MAX_SECONDS):
             raise SketchdError("bad_argument", f"the time must be Unix seconds, below 10^11, not {seconds}")
-        return max(self._now, to_micros(seconds))
+        return max(self._catalog.now, to_micros(seconds))
 
     def append(self, batch: Batch, now: int) -> Rejects:
         """Stamps and applies it. The event clock ignores `now`."""
         self._caches.note_change()
-        self._now = self._now if self.clock == "event" else max(self._now, now)
+        self._catalog.now = self._catalog.now if self.clock == "event" else max(self._catalog.now, now)
         if not self.budget.started:
             return self._append(batch)
         # Near the memory limit in slices, so that series can shrink between them.
@@ -109,7 +117,9 @@ class Database:
             self._shrinker.check()
             start = stop
         if start < len(batch):
-            self.warn(None, "updates were refused lately, at the limit `max_memory`", self._now + MINUTE)
+            self.warn(
+                None, "updates were refused lately, at the limit `max_memory`", self._catalog.now + MINUTE
+            )
             rejects.extend(_for_lack_of_memory(batch, start, len(batch) - start, MEMORY_IS_FULL))
         return rejects
 
@@ -129,11 +139,35 @@ class Database:
         copies.settings_for(self._catalog, stream)
 
     def drop(self, name: str) -> None:
-        if name not in self._catalog.streams:
+        """With its history."""
+        if name in self._catalog.streams:
+            self._catalog.drop(name)
+        elif not self._catalog.former(name):
             raise unknown_stream(name, tuple(self._catalog.streams))
-        self._caches.clear()
-        self._catalog.drop(name)
+        self.erase_history(name)
         self._warnings.forget(name)
+
+    def erase_history(self, name: str, labels: Labels = ()) -> None:
+        """Of the series that have these labels. They must have been removed."""
+        self._caches.clear()
+        if self.history:
+            self.cut_history()
+            self.history.erase(Erasure(self.history.number, name, labels=labels))
+            if not labels:
+                self.history.forget(name)
+
+    def cut_history(self) -> None:
+        """Makes a batch of all that history has not had yet."""
+        if history := self.history:
+            self._catalog.journal.history_cut(history.number, history.index.sealed)
+            history.cut()
+
+    def keeping_of(self, name: str, now: int) -> Keeping:
+        """Any thread may call it."""
+        assert self.history
+        catalog = self._catalog
+        layout = (catalog.streams.get(name) or catalog.former(name) or catalog.stream_for(name)).layout
+        return Keeping(layout.step, layout.history, self.history.coarse_until(name, now))
 
     def drop_series(self, series: SeriesSet) -> None:
         """Those that still exist, and their stream too if nothing else keeps it."""
@@ -153,15 +187,12 @@ class Database:
         now: int = 0,
         is_tick: bool = False,
         with_blooms: bool = False,
-        rough: bool = False,
     ) -> Version:
         """These streams, or all. `now` says which warnings still hold.
 
         Readers of one tick share their streams and merged windows, whatever arrives in between.
-        A `rough` one takes an estimate where an exact answer would need much memory.
         """
         catalog, cache = self._catalog, self._caches.of_tick(now) if is_tick else self._caches.latest
-        cache = self._caches.rough() if rough else cache
         names = list(catalog.streams if names is None else names)
         streams, missing = {}, {}
         for name in names:
@@ -169,17 +200,22 @@ class Database:
                 if name not in cache.streams:
                     cache.streams[name] = catalog.freeze(stream)
                 streams[name] = cache.streams[name]
+            elif former := catalog.former(name):
+                missing[name] = replace(catalog.freeze(former), has_expired=True)
             else:
                 missing[name] = catalog.freeze(catalog.stream_for(name))
         filtered = [name for name in catalog.filters.streams if name in streams] if with_blooms else []
         return Version(
             seed=self.seed,
-            now=self._now,
+            now=self._catalog.now,
             streams=streams,
             missing=missing,
             other_names=tuple(catalog.streams) if missing else (),
             blooms={name: catalog.filters.freeze(name) for name in filtered},
-            warnings=[*catalog.overfull_filters(names), *self._warnings.about(names, now or self._now)],
+            warnings=[
+                *catalog.overfull_filters(names),
+                *self._warnings.about(names, now or self._catalog.now),
+            ],
             views=cache,
         )
 
@@ -190,7 +226,7 @@ class Database:
         return None
 
     def image(self) -> Image:
-        return self._catalog.image(self._now)
+        return self._catalog.image(self._catalog.now)
 
     def provenance_of(self, name: str, labels: Labels) -> Provenance | None:
         series = self._catalog.find(name, labels)
@@ -219,12 +255,12 @@ class Database:
 
     def advance(self, now: int, *, expire: bool = True) -> None:
         """Moves time on, and frees old panes and idle series. Call it about once a second."""
-        self._now = max(self._now, now)
+        self._catalog.now = max(self._catalog.now, now)
         self._caches.note_change()
         if expire:
-            expiry.expire(self._catalog, self._now)
-            self._warnings.expire(self._now)
-            self._caches.expire(self._now)
+            expiry.expire(self._catalog, self._catalog.now)
+            self._warnings.expire(self._catalog.now)
+            self._caches.expire(self._catalog.now)
 
     def maintain(self) -> None:
         """What cannot wait for the event clock. Call it about once a second, on the wall clock."""
@@ -259,14 +295,14 @@ class Database:
         )
 
     def _append(self, batch: Batch) -> Rejects:
-        slots, rejects, self._now = self._admission.admit(batch, self._now)
+        slots, rejects, self._catalog.now = self._admission.admit(batch, self._catalog.now)
         done = self._catalog.append(batch, slots)
         if done < len(batch):
-            self.warn(None, _TAILS_ARE_FULL, self._now + MINUTE)
+            self.warn(None, _TAILS_ARE_FULL, self._catalog.now + MINUTE)
             rejects.extend(_for_lack_of_memory(batch, done, int((slots[done:] >= 0).sum()), _TAILS_ARE_FULL))
         for stream, limit in self._admission.refused_streams:
             text = f"new series of `{stream}` were refused lately, at the limit `{limit}`"
-            self.warn(stream, text, self._now + MINUTE)
+            self.warn(stream, text, self._catalog.now + MINUTE)
         return rejects
 
 

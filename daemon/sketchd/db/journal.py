@@ -35,5 +35,8 @@ class Journal:
     def series_removed(self, numbers: Slots) -> None:
         """They are of one stream, and their numbers are free again."""
 
+    def history_cut(self, number: int, sealed: int) -> None:
+        """It made the batch of this number. Those up to `sealed` are in files."""
+
     def rows_applied(self, batch: Batch, numbers: Slots, seconds: float) -> None:
         """These stamped updates went to their series, which took this much processor time."""

@@ -12,22 +12,32 @@ TICK_LAG = 5 * SECOND
 """How far behind the clock a standing query's windows may end."""
 
 _ROWS_PER_LIMITED_K = 4
+_STEP_K = 1024
 
 
 class Layout(msgspec.Struct, frozen=True, kw_only=True):
     whole: Plan
     pane: Plan
+    step: Plan
     horizon: int
+    history: int
+    """How long steps are kept."""
     resolution: int | None
     last: int
     zone: ZoneInfo
+    seed: int
 
     @classmethod
-    def of(cls, settings: StreamSettings, zone: ZoneInfo) -> "Layout":
+    def of(cls, settings: StreamSettings, zone: ZoneInfo, seed: int, has_history: bool) -> "Layout":
         whole, pane = plans_of(settings)
         return cls(
             whole=whole,
             pane=pane,
+            step=msgspec.structs.replace(
+                pane, k=settings.history_k or min(_STEP_K, pane.k), levels=False, step=True
+            ),
+            history=parse_duration(settings.history_length) * has_history,
+            seed=seed,
             horizon=parse_duration(settings.horizon),
             resolution=parse_duration(settings.resolution) if settings.resolution else None,
             last=0 if settings.lean else settings.last,
@@ -39,12 +49,13 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True):
             return self
         replace = msgspec.structs.replace
         last = min(self.last, _ROWS_PER_LIMITED_K * k)
-        return replace(self, whole=replace(self.whole, k=k), pane=replace(self.pane, k=k), last=last)
+        whole, pane, step = (replace(plan, k=min(k, plan.k)) for plan in (self.whole, self.pane, self.step))
+        return replace(self, whole=whole, pane=pane, step=step, last=last)
 
     @property
     def kept_for(self) -> int:
         """How far back a window may reach."""
-        return self.horizon
+        return max(self.horizon, self.history)
 
     @property
     def reach(self) -> int:

@@ -45,10 +45,26 @@ class Restorer:
             catalog.limit_k(series, k_limit)
         return series.slot
 
-    def contents(self, stream: str, contents: SeriesContents) -> None:
-        self._catalog.fill_series(
-            self._catalog.streams[stream], contents, "import" if contents.remote else "local"
-        )
+    def contents(self, stream: str, contents: SeriesContents, *, is_new_here: bool) -> None:
+        """If it `is_new_here`, history has none of its updates."""
+        home, provenance = self._catalog.streams[stream], "import" if contents.remote else "local"
+        self._catalog.fill_series(home, contents, provenance, is_new_here=is_new_here)  # type: ignore[arg-type]
+
+    def drop(self, stream: str) -> None:
+        """What becomes of its history is in the index."""
+        self._catalog.drop(stream)
+
+    def clear(self) -> None:
+        for stream in list(self._catalog.streams):
+            self.drop(stream)
+        if history := self._catalog.history:
+            history.batches = ()
+
+    def cut_history(self, number: int, sealed: int) -> None:
+        if history := self._catalog.history:
+            history.renumber(number)
+            history.cut()
+            history.discard_sealed(sealed)
 
     def rows(self, rows: Rows, numbers: Slots) -> None:
         catalog = self._catalog

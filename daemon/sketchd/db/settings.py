@@ -23,6 +23,8 @@ CHANGEABLE_SETTINGS = (
     "only_in",
     "not_in",
     "max_series",
+    "history",
+    "history_k",
 )
 
 Fraction = Annotated[float, Meta(gt=0, lt=1)]
@@ -67,9 +69,11 @@ class StreamSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
     worlds_width: Annotated[int, Meta(ge=16, le=4096)] = 128
     expire_after: str | None = None
     max_series: Annotated[int, Meta(ge=1, le=10**9)] | None = None
+    history: str | None = None
+    history_k: Annotated[int, Meta(ge=MIN_K, le=MAX_K)] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("horizon", "resolution", "expire_after"):
+        for name in ("horizon", "resolution", "expire_after", "history"):
             text = getattr(self, name)
             try:
                 micros = SECOND if text is None else parse_duration(text)
@@ -81,6 +85,10 @@ class StreamSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
             raise ValueError("a lean stream keeps no values, so it cannot be numeric")
         if self.lean and self.deletion_proof == "windows":
             raise ValueError('a lean stream keeps no levels, so it cannot have deletion_proof = "windows"')
+
+    @property
+    def history_length(self) -> str:
+        return self.history or ("90d" if parse_duration(self.horizon) else "0s")
 
     def kept_labels(self, labels: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
         keep = self.keep_labels

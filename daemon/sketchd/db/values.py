@@ -23,6 +23,7 @@ class StreamDefinition(msgspec.Struct, frozen=True, eq=False):
     declared: dict[str, Any] | None
     """What `declare` was given. It takes the place of the config file's rule."""
     has_bloom: bool
+    has_history: bool
 
 
 class SeriesContents(NamedTuple):

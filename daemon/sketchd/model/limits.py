@@ -25,6 +25,18 @@ Count = Annotated[int, Meta(ge=1, le=10**9)]
 _SIZE = re.compile(r"([0-9]{1,15}(?:\.[0-9]{1,9})?) ?(?:([kmgt])(i?)b|b?)", re.IGNORECASE | re.ASCII)
 
 
+def parse_size(given: int | str | None, name: str) -> int | None:
+    """Of the setting with this name, in bytes."""
+    if given is None:
+        return None
+    if not (size := _SIZE.fullmatch(str(given))):
+        raise ValueError(f'`{name}` must be a size, such as "512MB" or "2GiB"')
+    power = "kmgt".index(size[2].lower()) + 1 if size[2] else 0
+    if (count := int(float(size[1]) * (1024 if size[3] else 1000) ** power)) < 1_000_000:
+        raise ValueError(f'`{name}` is below a megabyte; give it a unit, as in "512MB"')
+    return count
+
+
 class Limits(msgspec.Struct, frozen=True, kw_only=True):
     max_memory: int | str | None = None
     max_series: Count | None = None
@@ -40,18 +52,12 @@ class Limits(msgspec.Struct, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         for name in ("max_memory", "max_query_memory"):
-            if (size := self.bytes_of(name)) is not None and size < 1_000_000:
-                raise ValueError(f'`{name}` is below a megabyte; give it a unit, as in "512MB"')
+            self.bytes_of(name)
         if not self.query_seconds:
             raise ValueError("`max_query_time` must be longer than 0s")
 
     def bytes_of(self, name: str) -> int | None:
-        if (given := getattr(self, name)) is None:
-            return None
-        if not (size := _SIZE.fullmatch(str(given))):
-            raise ValueError(f'`{name}` must be a size, such as "512MB" or "2GiB"')
-        power = "kmgt".index(size[2].lower()) + 1 if size[2] else 0
-        return int(float(size[1]) * (1024 if size[3] else 1000) ** power)
+        return parse_size(getattr(self, name), name)
 
     @property
     def query_seconds(self) -> float:

@@ -234,6 +234,11 @@ class Events(msgspec.Struct, frozen=True, kw_only=True):
     """How many of the events that were asked for are no longer kept."""
 
 
+class Backtest(msgspec.Struct, frozen=True, kw_only=True):
+    events: list[Event]
+    warnings: list[str]
+
+
 class Gap(msgspec.Struct, frozen=True, kw_only=True, tag="gap"):
     """Tells a WebSocket that events left the log before they could be sent."""
 
@@ -263,7 +268,7 @@ class StreamPoint(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class StreamHistory(msgspec.Struct, frozen=True, kw_only=True):
-    """What the daemon recorded of a busy stream, oldest first."""
+    """A stream's last hour, oldest first."""
 
     name: str
     queries: dict[str, str]
@@ -327,6 +332,17 @@ class ReceiverStatus(msgspec.Struct, frozen=True, kw_only=True):
     """Why the latest attempt failed. None if it succeeded."""
 
 
+class HistoryStatus(msgspec.Struct, frozen=True, kw_only=True):
+    bytes: int
+    limit: int
+    files: int
+    oldest: float | None
+    """The time of the earliest update in a file."""
+    days_that_fit: float | None
+    """In the limit, with steps of an hour, at the recent rate. None until that is known."""
+    warnings: list[str]
+
+
 class StorageStatus(msgspec.Struct, frozen=True, kw_only=True):
     data_dir: str
     fsync: str
@@ -339,6 +355,7 @@ class StorageStatus(msgspec.Struct, frozen=True, kw_only=True):
     """Why nothing is being stored or acknowledged."""
     warnings: list[str]
     """What recovery repaired, settings that could not be applied, and a snapshot that failed."""
+    history: HistoryStatus | None = None
 
 
 class SiteStatus(msgspec.Struct, frozen=True, kw_only=True):

@@ -4,7 +4,7 @@ import difflib
 import heapq
 import re
 from collections.abc import Collection, Iterable, Mapping
-from operator import eq
+from os.path import commonprefix
 from typing import TypeVar
 
 import msgspec
@@ -25,7 +25,7 @@ def near_names(name: str, known: Collection[str], count: int) -> list[str]:
 
 
 def _alike(one: str, other: str) -> int:
-    return sum(map(eq, one, other)) + sum(map(eq, one[::-1], other[::-1]))
+    return sum(len(commonprefix(pair)) for pair in ([one, other], [one[::-1], other[::-1]]))  # noqa: RUF071
 
 
 def nearest(name: str, known: Collection[str]) -> str | None:

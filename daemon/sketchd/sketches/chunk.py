@@ -95,13 +95,15 @@ class Chunk:
     def heavy(self, capacity: int, tracked: Hashes) -> Heavy:
         """The heaviest keys, and those already `tracked`, which would otherwise miss these updates."""
         if capacity not in self._heaviest:
-            self._heaviest[capacity] = heaviest(weights.gross(self.keys.sums), capacity)
+            self._heaviest[capacity] = self._find_heaviest(capacity)
         floor, entries = self._heaviest[capacity]
         listed = self.keys.table(sorted_distinct(np.concatenate([entries, self.keys.find(tracked)])))
         return Heavy(listed, np.full(len(listed), floor), floor)
 
     def ams(self, width: int) -> Floats:
         if width not in self._sketches:
+            if (widest := max(self._sketches, default=0)) > width and self.width < weights.UNCERTAIN:
+                return ams.merge([self._sketches[widest]], width)
             self._sketches[width] = ams.sketch_of(self.keys.hashes, weights.expected(self._fields), width)
         return self._sketches[width]
 
@@ -132,6 +134,13 @@ class Chunk:
     @cached_property
     def _fields(self) -> Floats:
         return weights.net(self.keys.sums, weights.K1)
+
+    def _find_heaviest(self, capacity: int) -> tuple[float, Integers]:
+        if (largest := max(self._heaviest, default=0)) < capacity:
+            return heaviest(weights.gross(self.keys.sums), capacity)
+        floor, entries = self._heaviest[largest]
+        cut, above = heaviest(weights.gross(self.keys.sums.take(entries, axis=0)), capacity)
+        return max(floor, cut), entries[above]
 
     def _tally_below(self, threshold: int, hashes: Hashes, picks: Picks) -> Tally:
         """Most hashes are above the threshold of a summary that has been filling for a while."""

@@ -32,9 +32,13 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True):
     lean: bool
     numeric: bool
     levels: bool
+    step: bool = False
+    """Whether it is for history."""
 
     @property
     def pair_limit(self) -> int:
+        if self.step:
+            return self.k // 2  # A pair takes twice the room of a key.
         # A window pools the samples of its panes. The whole series has only this one.
         return 4 * self.k if self.whole else self.k
 
@@ -137,6 +141,11 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
             )
         return grown._with_texts([piece for piece in pieces if len(piece)])
 
+    def named_hashes(self) -> Hashes:
+        """The keys and the groups whose text is kept."""
+        groups = sorted_distinct(self._named_pairs().maxima[:, GROUP].view(np.uint64))
+        return table.union([*self._named_keys(), groups])
+
     def _named_keys(self) -> list[Hashes]:
         """The keys whose text is kept. Answers draw the smallest hashes, so half a pane's sample does."""
         everything = self.plan.whole or self.sample.complete
@@ -153,8 +162,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
     def _with_texts(self, pieces: Sequence[Texts], tidy: bool = False) -> "Summary":
         """New texts pile up in pieces, and those of evicted keys go only now and then."""
         if tidy or len(pieces) > _MOST_TEXT_PIECES or sum(map(len, pieces[1:])) > self.plan.k:
-            groups = sorted_distinct(self._named_pairs().maxima[:, GROUP].view(np.uint64))
-            pieces = [Texts.gather(pieces, table.union([*self._named_keys(), groups]))]
+            pieces = [Texts.gather(pieces, self.named_hashes())]
         return msgspec.structs.replace(self, texts=tuple(pieces))
 
     def negated(self) -> "Summary":
@@ -179,6 +187,10 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
     def resized(self, plan: Plan) -> "Summary":
         """With a smaller k, or a larger one while the sample is still complete."""
         return self._merge([self], plan).packed()
+
+    def as_step(self, plan: Plan) -> "Summary":
+        without_levels = msgspec.structs.replace(self, levels=())
+        return self._merge([without_levels], msgspec.structs.replace(plan, k=min(plan.k, self.plan.k)))
 
     @classmethod
     def merge(cls, parts: Sequence["Summary"]) -> "Summary":

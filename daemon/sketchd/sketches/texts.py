@@ -52,7 +52,7 @@ class Texts(msgspec.Struct, frozen=True, eq=False):
     @classmethod
     def cut_from(cls, text: Bytes, hashes: Hashes, starts: Integers, lengths: Integers) -> "Texts":
         order = order_of(hashes)
-        return cls(hashes[order], *_pack(text, starts[order], lengths[order]))
+        return cls(hashes[order], *packed_texts(text, starts[order], lengths[order]))
 
     @classmethod
     def gather(cls, sources: Sequence["Texts"], wanted: Hashes) -> "Texts":
@@ -64,7 +64,7 @@ class Texts(msgspec.Struct, frozen=True, eq=False):
             base += len(source.text)
         found = lengths.nonzero()[0]
         text = np.concatenate([NO_TEXTS.text, *(source.text for source in sources)])
-        return cls(wanted[found], *_pack(text, starts[found], lengths[found]))
+        return cls(wanted[found], *packed_texts(text, starts[found], lengths[found]))
 
     def by_hash(self) -> dict[int, bytes]:
         text, offsets = self.text.tobytes(), self.offsets.tolist()
@@ -88,7 +88,7 @@ def copy_text(source: Bytes, start: int, length: int, target: Bytes, at: int) ->
 
 
 @kernel
-def _pack(text: Bytes, starts: Integers, lengths: Integers) -> tuple[Offsets, Bytes]:
+def packed_texts(text: Bytes, starts: Integers, lengths: Integers) -> tuple[Offsets, Bytes]:
     offsets = np.zeros(len(starts) + 1, np.uint32)
     packed = np.empty(lengths.sum() + WORD_PAIR, np.uint8)
     size = 0

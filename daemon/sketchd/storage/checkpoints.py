@@ -29,9 +29,10 @@ class Checkpoints:
         self._checkpoints = checkpoints
         self.entries: Entries = {}
 
-    def restore(self, entries: Entries) -> None:
+    def restore(self, entries: Entries, names: Iterable[str]) -> None:
         self.entries = entries
-        for name, checkpoint in self._checkpoints.items():
+        for name in names:
+            checkpoint = self._checkpoints[name]
             try:
                 values = entries.get(name, {})
                 checkpoint.restore({key.decode(errors=_KEY_ERRORS): value for key, value in values.items()})

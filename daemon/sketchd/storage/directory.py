@@ -2,6 +2,7 @@
 
 journal-N     the commits from N on
 snapshot-N    the state after every commit below N
+history/      Parquet files, as many of them as the journal says
 *.partial     not finished, and of no use after a restart
 *.corrupt     set aside, and never deleted
 """
@@ -58,6 +59,10 @@ class Directory:
 
     def file(self, kind: Kind, commit: int) -> Path:
         return self.path / f"{kind}-{commit:016}"
+
+    @property
+    def history(self) -> Path:
+        return self.path / "history"
 
     def numbers(self, kind: Kind) -> list[int]:
         return sorted(int(name[2]) for name in self._names() if name[1] == kind and not name[3])

@@ -81,8 +81,7 @@ class _Recovery:
                 contents = load_snapshot(path, self._directory.origin(number), self._database, self._replayer)
             except CorruptError as error:
                 self._corrupt[number] = f"{path.name} is corrupt ({error})"
-                for name in self._database.read().streams:
-                    self._database.drop(name)
+                self._database.restorer().clear()
                 self._replayer = Replayer(self._database)
                 continue
             self._database.advance(contents.now, expire=False)

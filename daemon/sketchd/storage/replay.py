@@ -15,6 +15,7 @@ from sketchd.storage.codec.arrays import load_array, store_array
 from sketchd.storage.codec.files import (
     Added,
     Change,
+    Cut,
     Dropped,
     Incomplete,
     Numbered,
@@ -56,7 +57,9 @@ class Replayer:
                     self._database.provenance_of(record.stream, record.labels),
                     "a series is stored without its number",
                 )
-                restorer.contents(record.stream, load_series(record, settings, self._database.seed))
+                restorer.contents(
+                    record.stream, load_series(record, settings, self._database.seed), is_new_here=True
+                )
             case schema.Bloom():
                 require(restorer.bloom(record.stream, load_bloom(record)), "a Bloom filter fits no stream")
             case Added(stream, stored, labels):
@@ -78,7 +81,9 @@ class Replayer:
             case Dropped(stream):
                 self.settings_of(stream)
                 require(not restorer.has_series(stream), "a stream is dropped before its series")
-                self._database.drop(stream)
+                restorer.drop(stream)
+            case Cut(number, sealed):
+                restorer.cut_history(number, sealed)
 
     def settings_of(self, stream: str) -> StreamSettings:
         if (settings := self._database.settings_of(stream)) is None:

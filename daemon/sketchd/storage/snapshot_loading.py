@@ -166,9 +166,18 @@ class _Loader:
         for place in np.flatnonzero(
             series["id"] * (series["sketches"] | series["k_limit"] | series["remote"])
         ).tolist():
-            self._restorer.contents(names[place][0], self._contents(*names[place], series[place]))
+            self._restorer.contents(
+                names[place][0], self._contents(*names[place], series[place]), is_new_here=False
+            )
         before = series["updates"][places] - series["rows"][places]
-        self._restorer.set_columns(added, {"most_rows": series["most_rows"][places], "updates": before})
+        self._restorer.set_columns(
+            added,
+            {
+                "most_rows": series["most_rows"][places],
+                "updates": before,
+                "sealed": series["updates"][places],
+            },
+        )
 
     def _contents(self, stream: str, labels: schema.Labels, series: np.void) -> SeriesContents:
         remote, settings, folded = bool(series["remote"]), self._replayer.settings_of(stream), None

@@ -71,7 +71,7 @@ class Snapshot:
     def __init__(self, image: Image, origin: Origin, entries: Entries, file: SnapshotFile) -> None:
         """`file` is of no use if this fails."""
         self._image, self._origin, self._file = image, origin, file
-        self._entries = {name: dict(kept) for name, kept in entries.items()}
+        self.entries = {name: dict(kept) for name, kept in entries.items()}
 
     async def write(self, work: WorkQueue) -> None:
         """Returns once all of it is on the disk."""
@@ -108,7 +108,7 @@ class Snapshot:
             dropped=tuple(streams),
             blooms=tuple(file.blooms.values()),
             removed=store_array(removed, "i64"),
-            entries=self._entries,
+            entries=self.entries,
         )
         del self._image
         yield self._placed(frames.encode(state))

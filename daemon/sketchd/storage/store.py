@@ -19,6 +19,9 @@ from sketchd.model.messages import SketchdError, StorageStatus, spell
 from sketchd.storage.changes import ChangeBuffer
 from sketchd.storage.checkpoints import Checkpoint, Checkpoints
 from sketchd.storage.directory import Directory, partial
+from sketchd.storage.history.archivist import Archivist
+from sketchd.storage.history.checkpoint import IndexCheckpoint
+from sketchd.storage.history.writing import Sizes
 from sketchd.storage.journal import JournalWriter
 from sketchd.storage.recovery import Recovered, recover
 from sketchd.storage.settings import StorageSettings
@@ -26,6 +29,7 @@ from sketchd.storage.snapshots import Snapshot, SnapshotFile
 from sketchd.work.queue import Priority, WorkQueue
 from sketchd.work.waiting import nap
 
+_HISTORY = "history"
 _SEAL_SECONDS = 0.2
 _RETRY_SECONDS = 1.0
 _MOST_PER_JOURNAL_BYTE = 2.5
@@ -40,6 +44,7 @@ class Timing(NamedTuple):
     """A snapshot is wanted when replaying the journal would take this long."""
     growth: float = 3.0
     """A new file is due when the last, with its journals, is this many times the memory of the sketches."""
+    history: Sizes = Sizes()
 
 
 class Store:
@@ -57,7 +62,14 @@ class Store:
         """`changes` is the database's journal. No commit is made while somebody holds `mid_batch`."""
         self._directory, self._settings, self._timing = directory, settings, timing
         self._database, self._changes, self._work, self._mid_batch = database, changes, work, mid_batch
-        self._checkpoints = Checkpoints(checkpoints)
+        self.archivist = (
+            Archivist(database, settings.history_bytes, self._is_committed, timing.history)
+            if database.history
+            else None
+        )
+        of_history = {_HISTORY: IndexCheckpoint(database.history)} if database.history else {}
+        self._checkpoints = Checkpoints({**of_history, **checkpoints})
+        self._restored_first, self._restored_last = list(of_history), list(checkpoints)
         self._journal = JournalWriter(database, changes, self._checkpoints)
         self._recovered = Recovered()
         self.warnings: list[str] = []
@@ -98,10 +110,13 @@ class Store:
             async with asyncio.TaskGroup() as group:
                 for loop in (self._keep_sealing(), self._keep_syncing(), self._keep_snapshotting()):
                     group.create_task(loop)
+                archiving = group.create_task(self.archivist.run()) if self.archivist else None
                 await self._commit(sync=True)
                 try:
                     yield
                 finally:
+                    if archiving:
+                        archiving.cancel()
                     self._stopping = True
                     for wake in (self._changes.due, self._syncing, self._snapshotting):
                         wake.set()
@@ -114,11 +129,14 @@ class Store:
     def _begin(self) -> None:
         found, directory, journal = self._recovered, self._directory, self._journal
         self._changes.take()
-        self.warnings += found.warnings + self._database.restorer().reconcile()
         try:
-            self._checkpoints.restore(found.entries)
+            self._checkpoints.restore(found.entries, self._restored_first)
+            self.warnings += found.warnings + self._database.restorer().reconcile()
+            self._checkpoints.restore(found.entries, self._restored_last)
         except SketchdError as error:
             raise directory.refusal(error.message) from None
+        if self.archivist:
+            self.archivist.begin()
         journal.next_commit = journal.synced = first = found.next_commit
         journal.size, self._changes.work = found.journal_bytes, found.replay_seconds
         journal.begin(directory.file("journal", first), directory.origin(first), found.renumbering)
@@ -133,6 +151,8 @@ class Store:
     async def stored(self) -> None:
         """Returns once every change so far is as safe as `fsync` asks. Callers share one write."""
         self.check()
+        if self.archivist:
+            await self.archivist.caught_up()
         if self._stopping:
             raise SketchdError("storage_failed", "the daemon is stopping")
         self._waiters.append(waiter := asyncio.get_running_loop().create_future())
@@ -148,6 +168,7 @@ class Store:
             snapshot_bytes=self._snapshot_bytes,
             snapshots=self._snapshots,
             error=self.error,
+            history=self.archivist.status() if self.archivist else None,
             warnings=self.warnings + ([self._snapshot_error] if self._snapshot_error else []),
         )
 
@@ -157,7 +178,9 @@ class Store:
         added_to, self._file = self._file, None
         if added_to and await self._is_overgrown(added_to):
             added_to = None
-        await self._seal()
+        async with self._mid_batch:
+            self._database.cut_history()  # A snapshot has no way to say that history lacks some of it.
+            journal.seal()
         number, mending = journal.next_commit, self.error is not None
         origin, path = directory.origin(number), directory.file("snapshot", number)
         journal_path = directory.file("journal", number)
@@ -169,6 +192,10 @@ class Store:
         journal.begin(partial(journal_path) if mending else journal_path, origin)
         file = journal.file
         try:
+            if self.archivist:
+                await self.archivist.seal()
+                await self._seal()
+                snapshot.entries[_HISTORY] = dict(self._checkpoints.entries[_HISTORY])
             await snapshot.write(self._work)
             await self._commit(sync=True)
             if journal.file is not file:
@@ -219,6 +246,10 @@ class Store:
     async def _seal(self) -> None:
         async with self._mid_batch:
             self._journal.seal()
+
+    async def _is_committed(self) -> bool:
+        await self._commit(sync=True)
+        return self.error is None
 
     async def _commit(self, *, sync: bool) -> None:
         await self._seal()

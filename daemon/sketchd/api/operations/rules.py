@@ -4,12 +4,15 @@ from typing import cast
 
 import msgspec
 
+from sketchd.alerting.backtest import backtest
 from sketchd.api.http.endpoints import named_body
 from sketchd.api.operation import Body
 from sketchd.api.operations.requests import Count, Named, Nothing, Since
 from sketchd.api.services import Services
-from sketchd.model.messages import Answer, Events, Rule, RuleHistory, RuleList, Standing
+from sketchd.model.messages import Answer, Backtest, Events, Rule, RuleHistory, RuleList, Standing
+from sketchd.model.times import Step, Time, seconds_of, seconds_of_step
 from sketchd.model.validation import convert, keys_of
+from sketchd.query.execution.ranges import times_between
 from sketchd.work.pacing import paced
 
 # So that what GET returned can be edited and put back.
@@ -24,6 +27,12 @@ class LogPlace(msgspec.Struct):
     after: Count = 0
     log: str | None = None
     limit: Count | None = None
+
+
+class Trial(Rule, frozen=True, kw_only=True):
+    start: Time
+    end: Time
+    step: Step = "1m"
 
 
 def one(services: Services, named: Named) -> Standing:
@@ -48,6 +57,11 @@ def register(services: Services, name: str, fields: Body) -> Standing:
 def unregister(services: Services, rule: Named) -> Named:
     services.rules.unregister(rule.name)
     return rule
+
+
+def test(services: Services, trial: Trial) -> Backtest:
+    times = seconds_of(trial.start, "start"), seconds_of(trial.end, "end"), seconds_of_step(trial.step)
+    return backtest(services.queries, trial, times_between(*times))
 
 
 def history(services: Services, since: Since) -> RuleHistory:

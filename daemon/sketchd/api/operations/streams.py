@@ -13,6 +13,7 @@ from sketchd.model.messages import Dropped, SketchdError, StreamHistory, StreamI
 from sketchd.query.execution.selection import matching
 from sketchd.query.label_values import label_values
 from sketchd.query.language.syntax import Matcher
+from sketchd.query.stream_points import stream_history
 
 
 class Declaration(StreamSettings, frozen=True, kw_only=True):
@@ -56,12 +57,13 @@ def drop(services: Services, asked: Selection) -> Dropped:
     database, name = services.database, asked.name
     if not asked.label:
         database.drop(name)
-        services.recorder.forget(name)
         return Dropped(name=name)
-    series = matching(database.read([name]).existing(name), map(_matcher, asked.label))
+    version, matchers = database.read([name]), list(map(_matcher, asked.label))
+    has_expired = name in version.missing and version.missing[name].has_expired
+    stream = version.missing[name] if has_expired else version.existing(name)
+    series = matching(stream.series, matchers)
     database.drop_series(series)
-    if not database.settings_of(name):
-        services.recorder.forget(name)
+    database.erase_history(name, tuple((one.label, one.text) for one in matchers))
     return Dropped(name=name, series=len(series))
 
 
@@ -73,10 +75,8 @@ def _matcher(label: str) -> Matcher:
 
 
 def history(services: Services, since: Since) -> StreamHistory:
-    recorded = services.recorder.history(since.name, since.after)
-    if not recorded.queries and not services.database.settings_of(since.name):
-        raise SketchdError("unknown_stream", f"there is no stream `{since.name}`")
-    return recorded
+    rate = services.rates.latest.get(since.name, 0.0)
+    return stream_history(services.database, services.queries, since.name, since.after, rate)
 
 
 DECLARE = named_body(Declaration, declare)

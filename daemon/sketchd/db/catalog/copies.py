@@ -23,6 +23,8 @@ _ON_ARRIVAL = (
     "bloom_false_positives",
     "expire_after",
     "max_series",
+    "history",
+    "history_k",
 )
 
 

@@ -41,7 +41,7 @@ def _reconcile(catalog: Catalog, stream: Stream) -> Iterator[str]:
                         "sketches depend on it; drop the stream to change it"
                     )
         # One without series may now need a Bloom filter.
-        if wanted != stream.settings or not stream.series:
+        if catalog.layout_of(wanted) != stream.layout or wanted != stream.settings or not stream.series:
             catalog.configure(stream.name, wanted, stream.kind, stream.declared)
     except SketchdError as error:
         yield f"the stored settings stay, because {error}"

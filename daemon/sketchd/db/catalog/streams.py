@@ -4,17 +4,24 @@ import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import Any
 from weakref import WeakSet, WeakValueDictionary
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from msgspec import convert, to_builtins
+from msgspec.structs import asdict, replace
 from numpy.typing import NDArray
 
 from sketchd.db.catalog.bloom_filters import NO_FILTER, BloomFilters
 from sketchd.db.catalog.members import Members
 from sketchd.db.head.series import BROKER, Head, Series
 from sketchd.db.head.tails import FrozenTails, Readers
+from sketchd.db.history.batches import Home
+from sketchd.db.history.history import History
+from sketchd.db.history.index import Former, Hole
 from sketchd.db.journal import Journal
 from sketchd.db.layout import Layout
 from sketchd.db.panes.folded import Folded
@@ -75,12 +82,17 @@ class Catalog:
         head: Head,
         journal: Journal,
         take_room: Callable[[int], bool],
+        seed: int,
+        history_folder: Path | None,
     ) -> None:
         """`take_room` asks the memory budget for this many bytes."""
+        self.seed, self.now = seed, 0
         self.rules, self.zone, self.max_series = rules, zone, max_series
         self.head, self.journal, self.take_room = head, journal, take_room
         self.streams: dict[str, Stream] = {}
         self.numbered: dict[int, Stream] = {}
+        home_of = partial(_home_of, self.numbered)
+        self.history = History(history_folder, head, home_of, seed) if history_folder else None
         self._free_numbers: list[int] = []
         self.traits: NDArray[np.void] = np.zeros(1, _TRAITS)
         """What kernels need to know of each stream, by its number."""
@@ -114,15 +126,30 @@ class Catalog:
             series = self.head.failed.popleft()
             if self.head.facts[series.slot]["identity"] == series.identity and series.provenance != "broker":
                 self.journal.series_incomplete(series.slot)
+                if self.history and series.layout.history:
+                    span = series.state.first_time, series.state.last_time + 1
+                    self.history.note([Hole((series.stream, series.stream), *span, "a fault lost some")])
 
     def freeze(self, stream: Stream, slots: Slots | None = None) -> StreamVersion:
         """With these of its series, or all."""
         chosen = stream.series.slots() if slots is None else slots
         columns = FrozenColumns(self.head, chosen, stream.name, stream.layout, stream.series.index)
         self._pin(columns.tails, stream.name)
-        has_bloom, names = stream.name in self.filters.streams, frozenset(stream.series.label_names)
-        definition = stream.name, stream.settings, stream.kind, stream.declared, has_bloom
-        return StreamVersion(*definition, stream.layout, SeriesSet(columns), names)
+        history = self.history.version() if self.history and stream.layout.history else None
+        definition, names = asdict(self._definition(stream)), frozenset(stream.series.label_names)
+        return StreamVersion(
+            **definition, layout=stream.layout, series=SeriesSet(columns), label_names=names, history=history
+        )
+
+    def former(self, name: str) -> Stream | None:
+        """A stream that has expired, as its history needs it."""
+        if not (self.history and (former := self.history.former.get(name))):
+            return None
+        settings = convert(former.settings, StreamSettings)
+        return Stream(name, settings, self.layout_of(settings))
+
+    def layout_of(self, settings: StreamSettings, has_history: bool = True) -> Layout:
+        return Layout.of(settings, self.zone, self.seed, has_history and self.history is not None)
 
     def freeze_series(self, series: Series) -> SeriesVersion:
         (version,) = self.freeze(self.streams[series.stream], np.array([series.slot], np.int32)).series
@@ -146,7 +173,7 @@ class Catalog:
             return stream
         declared = stream.declared if stream else None
         settings = parse_settings(self.rules.given_for(name) if declared is None else declared, kind)
-        return Stream(name, settings, Layout.of(settings, self.zone), kind, declared)
+        return Stream(name, settings, self.layout_of(settings), kind, declared)
 
     def room_for(self, stream: Stream, labels: Sequence[Labels]) -> int:
         """How many of these new series memory allows, with the Bloom filters that would come with them."""
@@ -182,7 +209,9 @@ class Catalog:
             self.journal.series_added(slots, stream.name, labels)
         return slots
 
-    def fill_series(self, stream: Stream, contents: SeriesContents, provenance: Provenance) -> Series:
+    def fill_series(
+        self, stream: Stream, contents: SeriesContents, provenance: Provenance, *, is_new_here: bool = True
+    ) -> Series:
         """Adds it, or replaces all that the series of that name holds."""
         slot = stream.series.slot_of(contents.labels)
         series = self.series(
@@ -194,6 +223,8 @@ class Catalog:
         if self.head.tails.append(batch, slots, self._fold, self.head.worker.wait) < len(slots):
             series.mark_incomplete()
         series.set_counters(contents.counters)
+        if is_new_here and provenance == "local" and self.history and stream.layout.history:
+            self.history.adopt(stream.name, np.array([series.slot], np.int32))
         return series
 
     def limit_k(self, series: Series, k: int | None) -> None:
@@ -232,7 +263,9 @@ class Catalog:
     def restore(self, stored: StreamDefinition) -> None:
         """Like `configure`, for a stream that was stored: today's rules have no say in its Bloom filter."""
         name, settings, has_bloom = stored.name, stored.settings, stored.has_bloom
-        self._enter(stream := self._successor(name, settings, stored.kind, stored.declared))
+        stream = self._successor(name, settings, stored.kind, stored.declared)
+        stream.layout = self.layout_of(settings, stored.has_history)
+        self._enter(stream)
         self._filter_sources.update(_sources(settings))
         had_bloom = name in self.filters.streams
         if had_bloom and not stream.series:
@@ -249,6 +282,10 @@ class Catalog:
         self._free_numbers.append(stream.number)
         self.traits["unused"][stream.number] = False
         self.journal.stream_dropped(name)
+        if self.history and stream.layout.history:
+            self.history.set_former(
+                name, Former(to_builtins(stream.settings), self.now + stream.layout.history)
+            )
         self.generation += 1
         if name in self.filters.streams:
             self.filters.remove(name)
@@ -271,6 +308,8 @@ class Catalog:
         """At least one, and all of one stream."""
         head, stream = self.head, self.numbered[int(self.head.stream_of[slots[0]])]
         rows, stored = head.facts["row"][slots], slots[head.facts["provenance"][slots] != BROKER]
+        if self.history:
+            self.history.end(slots, self.now)
         if 2 * (len(stream.series) - len(slots)) > len(stream.series.index):
             stream.series.remove(rows)
         else:
@@ -285,7 +324,9 @@ class Catalog:
 
     def _definition(self, stream: Stream) -> StreamDefinition:
         has_bloom = stream.name in self.filters.streams
-        return StreamDefinition(stream.name, stream.settings, stream.kind, stream.declared, has_bloom)
+        return StreamDefinition(
+            stream.name, stream.settings, stream.kind, stream.declared, has_bloom, stream.layout.history > 0
+        )
 
     def _pin(self, tails: FrozenTails, name: str) -> None:
         tails.readers = self.pinned.setdefault(name, WeakSet())
@@ -301,7 +342,7 @@ class Catalog:
         self, name: str, settings: StreamSettings, kind: str, declared: dict[str, Any] | None
     ) -> Stream:
         """A stream that takes over the series of the one that has this name now."""
-        stream = Stream(name, settings, Layout.of(settings, self.zone), kind, declared)
+        stream = Stream(name, settings, self.layout_of(settings), kind, declared)
         if (old := self.streams.get(name)) and old.series:
             _check_changeable(name, old.settings, settings)
             stream.series, stream.refused = old.series, old.refused
@@ -314,12 +355,24 @@ class Catalog:
             stream.number = self._free_numbers.pop() if self._free_numbers else len(self.numbered)
             self.traits = lengthened(self.traits, stream.number + 1)
         self.streams[stream.name] = self.numbered[stream.number] = stream
-        if old and old.layout != stream.layout:
+        if self.history:
+            self._note_in_history(self.history, old or self.former(stream.name), stream)
+        if old and replace(old.layout, history=0, step=stream.layout.step) != replace(
+            stream.layout, history=0
+        ):
             slots = stream.series.slots()
             for slot in slots[self.head.latest[slots].astype(np.bool_)].tolist():
                 self.series(slot).fit_layout()
         if old and old.settings.max_series != stream.settings.max_series:
             self.generation += 1
+
+    def _note_in_history(self, history: History, old: Stream | None, new: Stream) -> None:
+        history.longest = max(history.longest, new.layout.history)
+        if old and old.layout.history:
+            history.note_settings(new.name, old.layout, new.layout, bool(old.series), self.now)
+        elif old and new.layout.history:
+            history.adopt(new.name, new.series.slots())
+        history.set_former(new.name, None)
 
     def _install(self, stream: Stream) -> None:
         """Adds or replaces a stream, with the Bloom filters that it feeds or reads."""
@@ -379,6 +432,11 @@ class Catalog:
             method_bytes,
         )
         self.gated = self.gated or any(number != NO_FILTER for number in wiring)
+
+
+def _home_of(streams: dict[int, Stream], number: int) -> Home:
+    stream = streams[number]
+    return Home(stream.name, stream.series.index, stream.layout)
 
 
 def _check_changeable(name: str, old: StreamSettings, new: StreamSettings) -> None:

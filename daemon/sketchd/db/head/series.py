@@ -9,13 +9,16 @@ from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import NamedTuple, get_args
+from weakref import WeakSet
 
 import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from sketchd.db.head.fold_worker import FoldWorker
-from sketchd.db.head.tails import Readers, Tails, TailState
+from sketchd.db.head.tails import FrozenTails, Readers, Tails, TailState
+from sketchd.db.history.edges import minute_of
+from sketchd.db.history.unsealed import Unsealed
 from sketchd.db.layout import Layout
 from sketchd.db.panes import recent
 from sketchd.db.panes.boundaries import AGE_PER_WIDTH
@@ -54,14 +57,20 @@ class Facts(NamedTuple):
     expires_at: int = NEVER
     """No pane is too old before then."""
     folded_bytes: int = 0
+    sealed: int = 0
+    """How many of its updates history has had."""
+    late_before: int = 0
+    """An update from before this is late for history's checkpoints."""
     row: int = 0
     """In its stream's index of labels."""
     k_limit: int = 0
     """Takes the place of its stream's k, where that is larger."""
     provenance: int = LOCAL
+    has_unsealed: bool = False
+    """Whether it has folded since history was last cut."""
 
 
-_NARROW = {"row": np.int32, "k_limit": np.int32, "provenance": np.uint8}
+_NARROW = {"row": np.int32, "k_limit": np.int32, "provenance": np.uint8, "has_unsealed": np.bool_}
 FACTS = np.dtype([(name, _NARROW.get(name, np.int64)) for name in Facts._fields], align=True)
 
 Latest = Folded | Future[Folded]
@@ -80,6 +89,10 @@ class Head:
         self.newest = -1
         """The identity of the series that came last."""
         self.worker = FoldWorker()
+        self.holders: WeakSet[FrozenTails] = WeakSet()
+        """Those of history's batches. They need their strips kept, and no sketch."""
+        self.uncut = 0
+        """About how many entries the folds have made for history since it was last cut."""
         self.failed: deque[Series] = deque()
         """Those whose fold failed, on either thread, since this was last emptied."""
 
@@ -104,7 +117,7 @@ class Head:
         return slots
 
     def close(self, slots: Slots, readers: Readers) -> None:
-        self.tails.close(slots, readers)
+        self.tails.close(slots, [self.holders, *readers])
         self.facts[slots], self.stream_of[slots], self.latest[slots] = Facts(), NO_STREAM, None
 
     def column(self, name: str) -> NDArray[np.integer]:
@@ -120,7 +133,8 @@ class Series:
     """Of use until the next change to its stream or its readers."""
 
     def __init__(self, head: Head, slot: int, stream: str, layout: Layout, readers: Readers) -> None:
-        self._head, self._stream_layout, self._readers = head, layout, readers
+        self._head, self._stream_layout = head, layout
+        self._has_readers, self._readers = bool(readers), [head.holders, *readers]
         self.slot, self.stream = slot, stream
         facts = Facts._make(head.facts[slot].item())
         self.identity, self.row, self.provenance = facts.identity, facts.row, PROVENANCES[facts.provenance]
@@ -143,13 +157,21 @@ class Series:
         """Moves the tail into the sketches. What comes out depends on the series' updates alone."""
         head, state, before, layout = self._head, self.state, self._latest, self.layout
         # A copy shares its summaries with whoever installed it.
-        in_place = self.provenance == "local" and not self._readers
-        tail = head.tails.freeze([self.slot])
+        in_place = self.provenance == "local" and not self._has_readers
+        tail, uncut = head.tails.freeze([self.slot]), state.updates - int(head.facts["sealed"][self.slot])
+        if self.provenance != "local":
+            layout = replace(layout, history=0)
+        late_before = minute_of(max(state.last_time, 0))
+        self._set(sealed=state.updates, late_before=late_before, has_unsealed=layout.history > 0)
         chunk = functools.cache(lambda: Chunk(tail.tape, tail.picks([0])))
 
         def job() -> Folded:
             try:
-                return settled(before).plus(layout, chunk(), state.updates, in_place=in_place)
+                earlier = settled(before)
+                folded = earlier.plus(layout, chunk(), state.updates, uncut, in_place=in_place)
+                if folded.unsealed:
+                    head.uncut += folded.unsealed.entries - (earlier.unsealed or Unsealed()).entries
+                return folded
             except Exception:
                 logger.exception("a fold of `%s` failed, and lost its updates", printable(self.stream))
                 head.failed.append(self)
@@ -177,6 +199,7 @@ class Series:
         """The caller appends its tail."""
         self.k_limit, self.provenance, folded = contents.k_limit, provenance, contents.folded
         self._set(k_limit=contents.k_limit or 0, provenance=PROVENANCES.index(provenance))
+        self._set(late_before=minute_of(max(folded.whole.last, 0)) if folded else 0)
         if contents.last_seen:
             self._set(seen_updates=contents.last_seen[0], seen_at=contents.last_seen[1])
         is_blank = folded and folded.whole.last < 0 and folded.whole.plan == self.layout.whole

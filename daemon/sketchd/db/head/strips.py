@@ -130,24 +130,25 @@ def _free(tails: NDArray[np.void], tape: Bytes, pages: Pages, cursors: NDArray[n
 
 
 @kernel
-def picks_of(tails: NDArray[np.void], tape: Bytes, places: Integers) -> Picks:
-    """The updates of these tails, each tail in order of arrival."""
+def picks_of(tails: NDArray[np.void], tape: Bytes, places: Integers, counts: Integers) -> Picks:
+    """The last so many updates of each of these tails, in order of arrival."""
     size = 0
-    for place in places:
-        size += tails[place]["rows"]
+    for count in counts:
+        size += count
     picks = np.empty(size, np.uint32)
-    for place in places[::-1]:
-        tail = tails[place]
+    for index in range(len(places) - 1, -1, -1):
+        tail, floor = tails[places[index]], size - counts[index]
         strip, rows, used = tail["strip"], tail["strip_rows"], tail["end"] - tail["strip"]
-        while rows:
+        while size > floor:
             at, size = strip + _HEADER_BYTES, size - rows
-            earlier = _strip_before(tape, strip)
+            earlier, skipped = _strip_before(tape, strip), max(floor - size, 0)
             if used == _HEADER_BYTES + rows * PLAIN_BYTES:
-                for row in range(rows):
+                for row in range(skipped, rows):
                     picks[np.uint64(size + row)] = at + row * PLAIN_BYTES
             else:
                 for row in range(rows):
                     prefetch(tape, at + earlier[0] - strip)
-                    picks[np.uint64(size + row)], at = at, following(tape, at)
+                    picks[np.uint64(max(size + row, floor))], at = at, following(tape, at)
             strip, rows, used = earlier
+        size = floor
     return picks

@@ -73,16 +73,22 @@ class FrozenTails:
 
     def __init__(self, states: NDArray[np.void], tape: Bytes) -> None:
         self.states, self.tape = states, tape
-        self.leases: dict[object, Lease] = {}
+        self.leases: dict[object, Lease | None] = {}
         self.readers: WeakSet[FrozenTails] | None = None
         """Those of its stream, which so stay known for as long as any of them lives."""
+
+    def take(self, places: Integers) -> "FrozenTails":
+        some = FrozenTails(self.states[places], self.tape)
+        some.leases[self] = None  # It holds the leases of them all.
+        return some
 
     def state(self, place: int) -> TailState:
         return TailState._make(self.states[place].item())
 
-    def picks(self, places: Integers | list[int]) -> Picks:
-        """The updates of these tails, each tail in order of arrival."""
-        return picks_of(self.states, self.tape, np.asarray(places, np.int64))
+    def picks(self, places: Integers | list[int], counts: Integers | None = None) -> Picks:
+        """The updates of these tails, or the last so many of each, in order of arrival."""
+        counts = self.states["rows"][places] if counts is None else counts
+        return picks_of(self.states, self.tape, np.asarray(places, np.int64), counts)
 
 
 Readers = Sequence[Iterable[FrozenTails]]

@@ -7,6 +7,9 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
+from sketchd.db.history.checkpoints import Mark, checkpoints_in
+from sketchd.db.history.edges import minute_of
+from sketchd.db.history.unsealed import Unsealed
 from sketchd.db.layout import Layout
 from sketchd.db.panes import methods, recent
 from sketchd.db.panes.boundaries import pane_edges
@@ -37,14 +40,24 @@ class Folded(msgspec.Struct, frozen=True, eq=False):
     """Whether a fold failed, so that some updates are missing for good."""
     caught_up: dict[str, tuple[int, Sketch]] = {}
     """What `method_after` last worked out, which spares the next call and the fold that work."""
+    unsealed: Unsealed | None = None
+    mark: Mark = Mark()
+    """Neither is stored. History takes the one before each snapshot."""
 
     @property
     def bytes(self) -> int:
         summaries = sum(part.bytes for part in (self.whole, *self.panes))
-        return summaries + bytes_held((self.recent, self.methods, dict(self.caught_up)))
+        return summaries + bytes_held((self.recent, self.unsealed, self.methods, dict(self.caught_up)))
 
-    def plus(self, layout: Layout, tail: Chunk, updates: int, *, in_place: bool) -> "Folded":
-        """With the tail that brought the series to this many `updates`. `in_place` spends `self`."""
+    def plus(self, layout: Layout, tail: Chunk, updates: int, uncut: int, *, in_place: bool) -> "Folded":
+        """With the tail that brought the series to this many `updates`. `in_place` spends `self`.
+
+        History lacks the last `uncut` of them.
+        """
+        made, mark = (
+            checkpoints_in(self.whole, tail, updates, self.mark, layout) if layout.history else ([], Mark())
+        )
+        unsealed = (self.unsealed or Unsealed()).with_others(made) if made else self.unsealed
         whole = self.whole.plus(tail, in_place=in_place)
         panes, forgotten_until = self._panes_with(layout, tail, whole.last, in_place)
         arrivals = [rows_on(tail.tape, tail.picks[-layout.last :])] if layout.last else []
@@ -54,7 +67,12 @@ class Folded(msgspec.Struct, frozen=True, eq=False):
             for name in self.methods
         }
         fed = updates if sketches else 0
-        return Folded(whole, panes, latest, forgotten_until, sketches, fed, self.incomplete)
+        if layout.history and uncut > 0:
+            news = tail if uncut >= len(tail) else Chunk(tail.tape, tail.picks[-uncut:])
+            unsealed = (unsealed or Unsealed()).plus(news, minute_of(max(self.whole.last, 0)), layout)
+        return Folded(
+            whole, panes, latest, forgotten_until, sketches, fed, self.incomplete, {}, unsealed, mark
+        )
 
     def without_the_tail(self, updates: int) -> "Folded":
         """What is left where `plus` fails. Trying that again could count some updates twice."""

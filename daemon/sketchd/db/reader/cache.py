@@ -116,12 +116,6 @@ class ReaderCaches:
             del self._ticks[next(iter(self._ticks))]
         return cache
 
-    def rough(self) -> ViewCache:
-        """One that nobody shares, whose views sample sooner."""
-        return ViewCache(
-            self._seed, self._tuning._replace(exact_keys=self._tuning.piece_rows), self._interiors
-        )
-
     def note_change(self) -> None:
         self._latest = None
 

@@ -12,7 +12,6 @@ from sketchd.db.panes.folded import Folded
 from sketchd.db.values import BloomFilter, StreamDefinition
 from sketchd.model.batch import Labels, Rows, Slots
 from sketchd.sketches.arrays import Integers, Mask
-from sketchd.sketches.segments import ranges
 from sketchd.sketches.tape import rows_on
 
 
@@ -58,8 +57,7 @@ class Image:
 
     def latest_rows(self, slots: Integers, counts: Integers) -> tuple[Rows, Slots]:
         """The last so many of each tail, and for each update the place of its slot in `slots`."""
-        ends = self.tails.states["rows"][slots].cumsum()
-        rows = rows_on(self.tails.tape, self.tails.picks(slots)[ranges(ends - counts, counts)])
+        rows = rows_on(self.tails.tape, self.tails.picks(slots, counts))
         return rows, np.arange(len(slots), dtype=np.int32).repeat(counts)
 
     def have_sketches(self, slots: Integers) -> Mask:

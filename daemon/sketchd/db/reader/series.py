@@ -1,7 +1,7 @@
 """Series as they were at one instant: one by one, or many as columns."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import msgspec
 import numpy as np
@@ -107,18 +107,18 @@ class FrozenColumns:
 class SeriesSet:
     """Some series of one version of a stream. Only iterating makes a Python object for each."""
 
-    has_tails = True
-    """Whether `raw` gives whole tails, and so the same for most spans."""
+    is_live = True
+    """Or else it is read from history, and has steps for panes."""
 
     def __init__(self, columns: FrozenColumns, places: Integers | None = None) -> None:
-        self._columns = columns
+        self.columns = columns
         self.places = np.arange(len(columns.slots)) if places is None else places
 
     def __len__(self) -> int:
         return len(self.places)
 
     def __iter__(self) -> Iterator[SeriesVersion]:
-        return map(self._columns.version, self.places.tolist())
+        return map(self.columns.version, self.places.tolist())
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -126,34 +126,34 @@ class SeriesSet:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SeriesSet) and self._key == other._key
 
-    def __getitem__(self, chosen: Integers | Mask | slice) -> "SeriesSet":
-        return type(self)(self._columns, np.ascontiguousarray(self.places[chosen]))
+    def __getitem__(self, chosen: Integers | Mask | slice) -> Self:
+        return type(self)(self.columns, np.ascontiguousarray(self.places[chosen]))
 
     @property
     def index(self) -> LabelIndex:
-        return self._columns.index
+        return self.columns.index
 
     @property
     def k(self) -> int:
-        return self._columns.layout.pane.k
+        return self.columns.layout.pane.k
 
     @property
     def slots(self) -> Slots:
-        return self._columns.slots[self.places]
+        return self.columns.slots[self.places]
 
     def state(self, field: str) -> Integers:
         """One of `TailState`."""
-        return self._columns.tails.states[field][self.places]
+        return self.columns.tails.states[field][self.places]
 
     def fact(self, field: str) -> NDArray[Any]:
         """One of `Facts`."""
-        return self._columns.facts[field][self.places]
+        return self.columns.facts[field][self.places]
 
     def are(self, provenance: Provenance) -> Mask:
         return np.asarray(self.fact("provenance") == PROVENANCES.index(provenance))
 
     def are_in(self, other: "SeriesSet") -> Mask:
-        return np.isin(self.places, other.places if other._columns is self._columns else [])
+        return np.isin(self.places, other.places if other.columns is self.columns else [])
 
     def codes(self, label: str) -> Codes:
         return self.index.column(label).take(self.fact("row"))
@@ -164,7 +164,7 @@ class SeriesSet:
 
     def raw(self, span: TimeSpan) -> tuple[Bytes, Picks]:
         """Those that `raw_rows` counts, series by series. The tape is no copy, so hold on to the series."""
-        tails = self._columns.tails
+        tails = self.columns.tails
         return tails.tape, tails.picks(self.places[self.state("last_time") >= span.start])
 
     def parts(self, span: TimeSpan) -> list[Part]:
@@ -175,12 +175,12 @@ class SeriesSet:
     @cached_property
     def with_sketches(self) -> Integers:
         """Which of them are more than a tail."""
-        return self._columns.has_folded[self.places].nonzero()[0]
+        return self.columns.has_folded[self.places].nonzero()[0]
 
     @cached_property
     def folded(self) -> list[Folded]:
         """Of those `with_sketches`."""
-        return [settled(one) for one in paced(self._columns.latest[self.places[self.with_sketches]].tolist())]
+        return [settled(one) for one in paced(self.columns.latest[self.places[self.with_sketches]].tolist())]
 
     @cached_property
     def rows_kept(self) -> Integers:
@@ -207,4 +207,4 @@ class SeriesSet:
 
     @cached_property
     def _key(self) -> tuple[FrozenColumns, bytes]:
-        return self._columns, self.places.tobytes()
+        return self.columns, self.places.tobytes()

@@ -47,7 +47,7 @@ class Tail:
         extent = self._extent
         if isinstance(extent, LastUpdates):
             return Chunk(*tape_of(series.latest_rows(extent.rows)[0]))
-        if not series.has_tails:
+        if not series.is_live:
             return Chunk(*series.raw(extent))
         if (chunk := shared.get((series, extent.end))) is None:
             chunk = Chunk(*series.raw(ALL_TIME)).between(ALL_TIME.start, extent.end)

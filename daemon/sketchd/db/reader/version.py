@@ -15,6 +15,7 @@ from sketchd.model.messages import SketchdError
 from sketchd.model.validation import near_names
 
 if TYPE_CHECKING:
+    from sketchd.db.history.history import HistoryVersion
     from sketchd.db.reader.cache import ViewCache
 
 
@@ -22,6 +23,10 @@ class StreamVersion(StreamDefinition, frozen=True, eq=False):
     layout: Layout
     series: SeriesSet
     label_names: frozenset[str]
+    history: "HistoryVersion | None"
+    """None if it keeps none."""
+    has_expired: bool = False
+    """Whether it is gone but for its history."""
 
 
 @dataclass(frozen=True, eq=False)

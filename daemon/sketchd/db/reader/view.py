@@ -200,6 +200,11 @@ class View:
         summary = merged_heavy([inner, *edges], self._piece)
         return HeavyKeys(keys, summary.with_floor(shortlist.floor) if shortlist else summary)
 
+    @property
+    def timeline(self) -> KeyTable:
+        """With the cut panes in full."""
+        return merged((part.timeline for part in chain(self._tail, self.summaries)), self._piece)  # type: ignore[attr-defined]
+
     def buckets(self, edges: Iterable[KeyTable] = ()) -> KeyTable:
         """Those that lie wholly in the window, and these."""
         inside = chain((piece.buckets for piece in self._tail), (part.buckets for part in self.inner))

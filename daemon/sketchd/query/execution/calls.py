@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sized
+from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from sketchd.query.execution.grouping import Grouping
 from sketchd.query.execution.rounding import EXACT_BELOW, allowing_for_rounding
 from sketchd.query.execution.rows import KEY, RowNames
 from sketchd.query.execution.scope import Context, Scope
-from sketchd.query.execution.tables import HOLDS, MISSING, NULL, WARMING_UP, ResultTable
+from sketchd.query.execution.tables import EXACT, FALSE, HOLDS, MISSING, NULL, WARMING_UP, ResultTable
 from sketchd.query.execution.window_warnings import (
     are_warming_up,
     is_warming_up,
@@ -28,6 +29,7 @@ from sketchd.sketches.arrays import Floats, Integers, Mask
 from sketchd.work.pacing import on_a_thread_if_long, paced
 
 Found = TypeVar("Found", bound=Sized)
+Estimator = Callable[..., Estimate | list[Ranked]]
 
 
 class _Cell(NamedTuple):
@@ -43,7 +45,28 @@ def table_of(context: Context, call: Call, all_returned: bool) -> ResultTable:
         raise SketchdError("unsupported", f"`{call.using}` keeps no past; ask without `using`", call.position)
     estimator = method.estimator if method else function.estimator
     grouping = Grouping(context, call, needs_panes)
-    rows = grouping.rows
+    table = _table_of(context, call, grouping, estimator, all_returned)
+    if grouping.lacks_updates:
+        table.cells[:, EXACT] = FALSE
+        return replace(table, absent=lambda: _not_exact(table.absent()))
+    return table
+
+
+def _not_exact(cells: Floats) -> Floats:
+    cells = cells.copy()
+    cells[:, EXACT] = FALSE
+    return cells
+
+
+def _table_of(
+    context: Context, call: Call, grouping: Grouping, estimator: Estimator, all_returned: bool
+) -> ResultTable:
+    function, method, needs_panes, rows = (
+        FUNCTIONS[call.name],
+        method_of(call),
+        _needs_panes(call),
+        grouping.rows,
+    )
     context.cost.check_rows(rows.size * all_returned)
 
     def absent() -> Floats:
@@ -125,7 +148,7 @@ def _in_order(rows: RowNames, chosen: Mask) -> Integers:
     return chosen.nonzero()[0][rows.take(chosen).order()]
 
 
-def _cells(scope: Scope, estimator: Callable[..., Estimate | list[Ranked]], needs_panes: bool) -> list[_Cell]:
+def _cells(scope: Scope, estimator: Estimator, needs_panes: bool) -> list[_Cell]:
     result = estimator(scope, *scope.call.arguments)
     intact, warming_up = warn_about_windows(scope, needs_panes), is_warming_up(scope)
     cells = []

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
+from sketchd.db.reader.edges import Extent, TimeSpan
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.stack import Stack, entries_in
 from sketchd.db.reader.tail import runs_of
@@ -13,7 +14,8 @@ from sketchd.native.caching import cached_property
 from sketchd.query.execution.cohort import Cohort
 from sketchd.query.execution.rows import ONE_ROW, RowNames
 from sketchd.query.execution.scope import Context, Scope
-from sketchd.query.execution.selection import Groups, matching
+from sketchd.query.execution.selection import Groups
+from sketchd.query.execution.sources import is_past_the_horizon, series_of
 from sketchd.query.execution.windows import extent_of
 from sketchd.query.language.syntax import Call, Selector, selectors_in
 from sketchd.sketches.arrays import Integers
@@ -34,13 +36,20 @@ class Grouping:
             selector: extent_of(selector, stream, context, limited=needs_panes)
             for selector, stream in self._streams.items()
         }
-        self._series = {one: matching(stream, one.matchers) for one, stream in self._streams.items()}
-        if context.is_past:
-            born = {one: one[one.state("first_time") < context.now] for one in self._series.values()}
-            self._series = {selector: born[series] for selector, series in self._series.items()}
-        for selector, stream in self._streams.items():
-            self._warn_if_unknown([matcher.label for matcher in selector.matchers], [stream])
-        self._warn_if_unknown(call.by, self._streams.values())
+        self._series: dict[Selector, SeriesSet] = {}
+        self.lacks_updates = False
+        """Whether history may lack some of a window's, so that no figure is exact."""
+        for stream in dict.fromkeys(self._streams.values()):
+            extents = {one: self._extents[one] for one, its in self._streams.items() if its is stream}
+            self._check_existence(stream, extents)
+            series, warnings = series_of(context, stream, extents, needs_panes)
+            self._series |= series
+            context.warnings.update(dict.fromkeys(warnings))
+            self.lacks_updates |= bool(warnings)
+        self._series = {selector: self._series[selector] for selector in self._streams}
+        for selector in self._streams:
+            self._warn_if_unknown([matcher.label for matcher in selector.matchers], [selector])
+        self._warn_if_unknown(call.by, self._streams)
         self.rows = self._own_rows() if rows is None else RowNames.of(rows, call.by)
 
     def scope_for(self, row: int | None) -> Scope:
@@ -104,17 +113,35 @@ class Grouping:
         return rows
 
     def _stream_of(self, selector: Selector) -> StreamVersion:
-        context, version, name = self._context, self._context.version, selector.stream
-        if name in version.missing:
-            if not context.missing_ok:
-                raise unknown_stream(name, version.other_names, selector.position)
-            context.warnings[f"the stream `{name}` does not exist, so it counts as empty"] = None
-        return version.streams.get(name) or version.missing[name]
+        version, name = self._context.version, selector.stream
+        stream = version.streams.get(name) or version.missing[name]
+        if name in version.missing and not stream.has_expired:
+            self._note_missing(selector)
+        return stream
 
-    def _warn_if_unknown(self, names: Iterable[str], streams: Collection[StreamVersion]) -> None:
+    def _check_existence(self, stream: StreamVersion, extents: dict[Selector, Extent]) -> None:
+        """One that has expired is there only for questions about its past."""
+        spans = [one for one in extents.values() if isinstance(one, TimeSpan)]
+        is_old = self._context.is_past or any(
+            is_past_the_horizon(self._context, stream, one) for one in spans
+        )
+        if stream.has_expired and not is_old:
+            self._note_missing(next(iter(extents)))
+
+    def _note_missing(self, selector: Selector) -> None:
+        context, name = self._context, selector.stream
+        if not context.missing_ok:
+            raise unknown_stream(name, context.version.other_names, selector.position)
+        context.warnings[f"the stream `{name}` does not exist, so it counts as empty"] = None
+
+    def _warn_if_unknown(self, names: Iterable[str], selectors: Collection[Selector]) -> None:
         """One stream with the label is enough for `by`, since the others join each of its values."""
+        streams = [self._streams[selector] for selector in selectors]
+        in_history = [series.index.labels for one in selectors if not (series := self._series[one]).is_live]
         for name in names:
             if any(name in one.label_names for one in streams) or not any(one.series for one in streams):
+                continue
+            if any(name in labels for labels in in_history):
                 continue
             known = sorted({label for one in streams for label in one.label_names})
             near = [f"`{one}`" for one in near_names(name, known, 3)]

@@ -44,6 +44,22 @@ def step_advice(times: range, most_times: int) -> str:
     return f"a step of {format_duration(step)} would do"
 
 
+class Warnings:
+    """Of many answers. Where they differ only in their figures, one is enough."""
+
+    def __init__(self) -> None:
+        self._by_shape: dict[str, str] = {}
+
+    @property
+    def texts(self) -> list[str]:
+        return list(self._by_shape.values())
+
+    def add(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            shape = text if text.startswith("the history") else re.sub(r"(`[^`]*`)|[0-9]+", r"\1", text)
+            self._by_shape.setdefault(shape, text)
+
+
 class RangeTable:
     """Gathers the results, time by time."""
 
@@ -51,11 +67,7 @@ class RangeTable:
         self._times, self._cost = times, cost
         self._rows = RowNames(0, {}, {})
         self._found: list[tuple[int, Integers, Floats]] = []
-        self._warnings: dict[str, str] = {}
-
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._warnings.values())
+        self.warnings = Warnings()
 
     def add(self, place: int, result: ResultTable, warnings: Iterable[str]) -> None:
         ids = result.rows.ids_on(result.rows.ids)
@@ -69,9 +81,7 @@ class RangeTable:
             named = result.rows.texts[KEY].astype(np.bool_)
             self._rows.texts[KEY][places[named]] = result.rows.texts[KEY][named]
         self._found.append((place, places, result.cells))
-        for text in [*warnings, *[OPEN_INTERVAL] * bool(np.isinf(result.cells[:, : HIGH + 1]).any())]:
-            # Of those that differ only in their figures, one is enough.
-            self._warnings.setdefault(re.sub(r"(`[^`]*`)|[0-9]+", r"\1", text), text)
+        self.warnings.add([*warnings, *[OPEN_INTERVAL] * bool(np.isinf(result.cells[:, : HIGH + 1]).any())])
 
     def rows(self, is_condition: bool) -> list[RangeRow]:
         cells = np.full((self._rows.size, HOLDS_SURELY + 1, len(self._times)), np.nan)

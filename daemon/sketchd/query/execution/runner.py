@@ -4,8 +4,11 @@ import contextlib
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 from sketchd.db.database import Database
+from sketchd.db.history.blocks import DamagedFileError
 from sketchd.db.layout import TICK_LAG
 from sketchd.model.durations import to_micros, to_seconds
 from sketchd.model.messages import Answer, Range, SketchdError
@@ -16,6 +19,8 @@ from sketchd.query.execution.ranges import RangeTable, step_advice, times_betwee
 from sketchd.query.execution.scope import Context
 from sketchd.query.language.parser import Query, parse
 from sketchd.work.pacing import paced
+
+T = TypeVar("T")
 
 EXAMPLES = 5
 
@@ -29,12 +34,9 @@ class Queries:
         database: Database,
         limits: QueryLimits | None = None,
         warnings: Callable[[], Iterable[str]] = tuple,
-        *,
-        rough: bool = False,
     ) -> None:
-        """`warnings` gives those for every answer. `rough` is as in `Database.read`."""
-        self._rough = rough
-        self._database, self._limits, self._warnings = database, limits or QueryLimits(), warnings
+        """`warnings` gives those for every answer."""
+        self._database, self.limits, self._warnings = database, limits or QueryLimits(), warnings
         self._replays = False
 
     def replaying(self) -> "Queries":
@@ -61,7 +63,7 @@ class Queries:
                 "bad_argument", "`holding` needs a condition, such as `distinct(a) by (x) > 10`"
             )
         with self._reading(query, now, tick, at, confidence, missing_ok) as context:
-            rows = evaluate(context, query.root, kept)
+            rows = _past_damage(context, lambda: evaluate(context, query.root, kept))
         return Answer(
             query=query.text,
             time=to_seconds(context.now),
@@ -93,15 +95,18 @@ class Queries:
                 if oldest <= time <= present:
                     context.cost.start_over()
                     then = replace(context, now=time, present=present, warnings={})
-                    table.add(done, result_of(then, query.root, all_returned=True), then.warnings)
+                    table.add(
+                        done, _past_damage(then, partial(result_of, then, query.root, True)), then.warnings
+                    )
             rows = table.rows(query.is_condition)
             if not rows:  # What is wrong with the query itself must show, whatever the range.
-                evaluate(replace(context.quiet(), present=present), query.root, [])
+                then = replace(context.quiet(), present=present)
+                _past_damage(then, lambda: evaluate(then, query.root, []))
         return Range(
             query=query.text,
             confidence=confidence,
             times=list(map(to_seconds, times)),
-            warnings=[*table.warnings, *context.version.warnings, *general],
+            warnings=[*table.warnings.texts, *context.version.warnings, *general],
             results=rows,
         )
 
@@ -109,7 +114,10 @@ class Queries:
         self, query: Query, rows: list[dict[str, str]], *, tick: float | None = None
     ) -> Iterator[list[str]]:
         """Some keys behind each row with these labels. None where a function is numeric, or names keys."""
-        with self._reading(query, None, tick, None, 0.95, True) as context:
+        with (
+            contextlib.suppress(DamagedFileError),
+            self._reading(query, None, tick, None, 0.95, True) as context,
+        ):
             yield from example_keys(context, query.root, rows, EXAMPLES)
 
     @contextlib.contextmanager
@@ -126,7 +134,7 @@ class Queries:
             raise SketchdError(
                 "bad_argument", f"the confidence must be above 0 and below 1, not {confidence}"
             )
-        database, cost = self._database, Cost(self._limits)
+        database, cost = self._database, Cost(self.limits)
         if self._replays:
             at, tick = tick, None
         moment = database.moment(now) if tick is None else max(to_micros(tick), database.now - TICK_LAG)
@@ -135,7 +143,6 @@ class Queries:
             now=moment,
             is_tick=tick is not None,
             with_blooms=query.uses_bloom,
-            rough=self._rough,
         )
         context = Context(version, moment, confidence, missing_ok, cost, sharp_only=self._replays)
         if at is not None:
@@ -144,3 +151,12 @@ class Queries:
                 raise SketchdError("out_of_range", f"`at` is in the future; it is now {format_time(moment)}")
         with cost.counting():
             yield context
+
+
+def _past_damage(context: Context, job: Callable[[], T]) -> T:
+    """A file of history that turns out to be damaged is a hole in the next attempt."""
+    while True:
+        try:
+            return job()
+        except DamagedFileError:
+            context.pasts.clear()

@@ -1,9 +1,10 @@
 """What an estimator is given: the views of one row of one function call, and a place for warnings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 from sketchd.db.reader.edges import ALL_TIME, Extent
+from sketchd.db.reader.past import PastStream
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.version import StreamVersion, Version
 from sketchd.db.reader.view import View
@@ -33,6 +34,8 @@ class Context:
     """Whether to refuse a window that is narrower than its panes or steps."""
     warnings: dict[str, None] = field(default_factory=dict)
     """An ordered set."""
+    pasts: dict[Hashable, PastStream] = field(default_factory=dict)
+    """The times of a range share them."""
 
     @property
     def is_past(self) -> bool:
@@ -87,8 +90,11 @@ class Scope:
         if k > MAX_K:
             remedy = f"it would take more than the largest k, {MAX_K}, to be within 10%"
         else:
-            remedy = f"k = {k}{'' if samples else ' or more'} would bring it within about 10%"
-        crowded = [view for view in views if view.has_deletions and _lacks_levels(view)]
+            name = "k" if all(view.series.is_live for view in views) else "history_k"
+            remedy = f"{name} = {k}{'' if samples else ' or more'} would bring it within about 10%"
+        crowded = [
+            view for view in views if view.has_deletions and view.series.is_live and _lacks_levels(view)
+        ]
         if crowded and not of_pairs:
             setting = "stream" if all(view.extent == ALL_TIME for view in crowded) else "windows"
             remedy += f'; deleted keys fill the sample, which deletion_proof = "{setting}" prevents'

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.db.labels import Label
+from sketchd.db.labels import Label, LabelIndex
 from sketchd.db.reader.series import SeriesSet
-from sketchd.db.reader.version import StreamVersion
 from sketchd.query.execution.rows import RowNames, ids_of
 from sketchd.query.language.syntax import Matcher
-from sketchd.sketches.arrays import Integers
+from sketchd.sketches.arrays import Integers, Mask
 from sketchd.sketches.segments import numbered, ranges
 from sketchd.work.pacing import paced, pause_point, take_bytes
 
@@ -59,18 +58,22 @@ class Groups:
         return np.asarray(running[self.starts + self.sizes] - running[self.starts])
 
 
-def matching(stream: StreamVersion, matchers: Iterable[Matcher]) -> SeriesSet:
-    series = stream.series
+def matching(series: SeriesSet, matchers: Sequence[Matcher]) -> SeriesSet:
+    return series[accepted(series.index, series.fact("row"), matchers)] if matchers else series
+
+
+def accepted(index: LabelIndex, rows: Integers, matchers: Sequence[Matcher]) -> Mask:
+    verdicts = np.ones(len(rows), np.bool_)
     for matcher in paced(matchers):
-        label, codes = series.index.labels.get(matcher.label), series.codes(matcher.label)
+        label, codes = index.labels.get(matcher.label), index.column(matcher.label).take(rows)
         if label is None:
-            series = series[: len(series) * matcher.accepts("")]
+            verdicts &= matcher.accepts("")
         elif matcher.pattern:
-            series = series[_of_values(label, matcher, _verdicts(matcher))[codes]]
+            verdicts &= _of_values(label, matcher, _verdicts(matcher))[codes]
         else:
             code = label.codes.get(matcher.text, -1) if matcher.text else 0
-            series = series[codes != code if matcher.negated else codes == code]
-    return series
+            verdicts &= codes != code if matcher.negated else codes == code
+    return verdicts
 
 
 def _of_values(

@@ -49,7 +49,7 @@ def warn_about_windows(scope: Scope, needs_panes: bool = True) -> bool:
             whole = False
         if selector.window is None and _has_negative_counts(view):
             scope.warn(_NEGATIVE.format(name))
-        if needs_panes and any(_forgotten(view.series, view.extent)):
+        if needs_panes and any(forgotten(view.series, view.extent)):
             scope.warn(
                 f"the window of `{name}` is not yet full: it reaches past what its earlier settings kept"
             )
@@ -57,7 +57,7 @@ def warn_about_windows(scope: Scope, needs_panes: bool = True) -> bool:
         elif isinstance(selector.window, Sliding) and view.span.start < view.first_time:
             scope.warn(_NOT_FULL.format(name))
         if needs_panes:
-            _warn_if_narrow(scope.context, name, view.span, view.edges)
+            _warn_if_narrow(scope.context, name, view.series, view.span, view.edges)
     return whole
 
 
@@ -66,7 +66,7 @@ def warn_about_cohort(cohort: Cohort) -> None:
     for selector, stack in cohort.stacks.items():
         series, name = stack.series, selector.stream
         lacking = np.array([folded.incomplete for folded in series.folded], np.bool_)
-        lacking |= np.array(_forgotten(series, stack.extent), np.bool_)
+        lacking |= np.array(forgotten(series, stack.extent), np.bool_)
         cohort.left_over[stack.owners[series.with_sketches[lacking]]] = True
         if selector.window is None:
             if series.state("deletions").any() and (cohort.signed(selector).mid < 0).any():
@@ -75,23 +75,29 @@ def warn_about_cohort(cohort: Cohort) -> None:
             full = stack.any(series.state("first_time") <= stack.span.start)
             if not full[stack.owners].all():
                 cohort.context.warnings[_NOT_FULL.format(name)] = None
-        _warn_if_narrow(cohort.context, name, stack.span, (one.summary for one in stack.parts if one.is_cut))
+        _warn_if_narrow(
+            cohort.context, name, series, stack.span, (one.summary for one in stack.parts if one.is_cut)
+        )
 
 
 def _has_offset(selector: Selector) -> bool:
     return bool(selector.window and not isinstance(selector.window, Last) and selector.window.offset)
 
 
-def _warn_if_narrow(context: Context, name: str, span: TimeSpan, edges: Iterable[Sketches]) -> None:
+def _warn_if_narrow(
+    context: Context, name: str, series: SeriesSet, span: TimeSpan, edges: Iterable[Sketches]
+) -> None:
     if (widest := max((edge.last - edge.first for edge in edges), default=0)) > span.end - span.start:
         width = format_duration(round(widest, -6) or widest)
         text = f"the window of `{name}` is narrower than its panes ({width} there); see `resolution`"
+        if not series.is_live:
+            text = f"the window of `{name}` is narrower than the steps of its history ({width} there)"
         if context.sharp_only:
             raise SketchdError("too_narrow", text)
         context.warnings[text] = None
 
 
-def _forgotten(series: SeriesSet, extent: Extent) -> list[bool]:
+def forgotten(series: SeriesSet, extent: Extent) -> list[bool]:
     """For each of those with sketches, whether the window reaches past what it has kept."""
     if isinstance(extent, LastUpdates):
         lacking = series.rows_kept < np.minimum(series.state("updates"), extent.rows)

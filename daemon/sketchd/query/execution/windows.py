@@ -39,7 +39,7 @@ def extent_of(selector: Selector, stream: StreamVersion, context: Context, limit
         raise SketchdError(
             "window_too_long",
             f"this window reaches {format_duration(_rounded_up(now - start))} back, but `{stream.name}` "
-            f"keeps only {getattr(stream.settings, _limit_of(stream))}; raise its `{_limit_of(stream)}`",
+            "keeps only {}; raise its `{}`".format(*_limit_of(stream)),
             selector.position,
         )
     return TimeSpan(start, max(start, end))  # A date may still be to come.
@@ -50,14 +50,16 @@ def _check_past(selector: Selector, stream: StreamVersion, at: int, present: int
         message = "`[last N]` has no past; ask with a window of time, such as `[5m]`"
         raise SketchdError("unsupported", message, selector.position)
     if at < (oldest := present - stream.layout.kept_for):
-        limit = _limit_of(stream)
-        kept = f"`{stream.name}` keeps {getattr(stream.settings, limit)}, by its `{limit}`"
+        kept = "`{}` keeps {}, by its `{}`".format(stream.name, *_limit_of(stream))
         message = f"{format_time(at)} is too long ago: {kept}, which is back to {format_time(oldest)}"
         raise SketchdError("out_of_range", message, selector.position)
 
 
-def _limit_of(stream: StreamVersion) -> str:
-    return "history" if stream.layout.kept_for > stream.layout.horizon else "horizon"
+def _limit_of(stream: StreamVersion) -> tuple[str, str]:
+    """The value and the name of the setting."""
+    if stream.layout.history > stream.layout.horizon:
+        return stream.settings.history_length, "history"
+    return stream.settings.horizon, "horizon"
 
 
 def _days_of(window: Calendar, today: date) -> tuple[date, date]:

@@ -41,6 +41,10 @@ class Matcher:
     text: str
     pattern: Any = field(default=None, compare=False)
     """Compiled from `text`, for `=~` and `!~`."""
+    is_pattern: bool = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "is_pattern", self.pattern is not None)  # So that it tells them apart.
 
     def accepts(self, value: str) -> bool:
         matches = self.pattern.fullmatch(value) is not None if self.pattern else value == self.text

@@ -76,6 +76,14 @@ class Dropped(Record, frozen=True, tag="dropped"):
     stream: str
 
 
+class Cut(Record, frozen=True, tag="cut"):
+    """All that history has not had yet becomes the batch of this number. Since format 2."""
+
+    number: Count
+    sealed: Annotated[int, Meta(ge=-1, le=1 << 62)]
+    """The batches up to this one are in its files."""
+
+
 Change = (
     schema.Rows
     | schema.Stream
@@ -87,6 +95,7 @@ Change = (
     | RemovedMany
     | Renumbered
     | Dropped
+    | Cut
 )
 
 

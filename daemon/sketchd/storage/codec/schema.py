@@ -159,6 +159,8 @@ class Stream(Record, frozen=True, kw_only=True, tag="stream"):
     kind: Literal["", "set", "counter", "gauge", "timer"]
     declared: dict[str, Any] | None
     has_bloom: bool
+    has_history: bool = False
+    """Whether its updates go into history. Since format 2."""
 
 
 class Bloom(Record, frozen=True, kw_only=True, tag="bloom"):

@@ -30,6 +30,7 @@ def store_stream(stream: StreamDefinition) -> schema.Stream:
         kind=stream.kind,  # type: ignore[arg-type]
         declared=stream.declared,
         has_bloom=stream.has_bloom,
+        has_history=stream.has_history,
     )
 
 
@@ -39,7 +40,9 @@ def load_stream(stored: schema.Stream) -> StreamDefinition:
         settings = msgspec.convert(stored.settings, StreamSettings)
     except (ValueError, msgspec.ValidationError) as error:
         raise CorruptError(f"a stream is malformed: {error}") from None
-    return StreamDefinition(stored.name, settings, stored.kind, stored.declared, stored.has_bloom)
+    return StreamDefinition(
+        stored.name, settings, stored.kind, stored.declared, stored.has_bloom, stored.has_history
+    )
 
 
 def store_series(series: SeriesVersion) -> schema.Series:

@@ -1,0 +1,1 @@
+"""The past of every series: made as tails fold, kept in Parquet files, and read back on demand."""

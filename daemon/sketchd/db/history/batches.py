@@ -1,0 +1,151 @@
+"""What some series have that is in no file yet. It is frozen, so a thread seals it while queries read it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchd.db.head.series import settled
+from sketchd.db.head.tails import FrozenTails
+from sketchd.db.history.checkpoints import ending
+from sketchd.db.history.contents import Contents, Name, Step, name_of
+from sketchd.db.history.edges import minute_of
+from sketchd.db.history.index import FOREVER, Hole
+from sketchd.db.history.unsealed import LATE_TO
+from sketchd.db.labels import LabelIndex
+from sketchd.db.layout import Layout
+from sketchd.db.panes import recent
+from sketchd.db.panes.folded import Folded
+from sketchd.db.reader.series import SeriesSet
+from sketchd.db.reader.tail import runs_of
+from sketchd.model.batch import Slots
+from sketchd.model.durations import MINUTE
+from sketchd.native.caching import cached_property
+from sketchd.sketches.arrays import Integers
+from sketchd.sketches.summary import Summary
+from sketchd.sketches.tape import rows_on
+
+_ROWS_AT_ONCE = 1 << 18
+
+
+class Home(NamedTuple):
+    """A stream, as far as a batch needs it."""
+
+    name: str
+    labels: LabelIndex
+    layout: Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Each column has a place for each series."""
+
+    number: int
+    tails: FrozenTails
+    facts: NDArray[np.void]
+    latest: NDArray[np.object_]
+    stream_of: Slots
+    homes: dict[int, Home]
+    ended_at: int | None = None
+    """If the series were removed."""
+    copied: tuple[int, int] | None = None
+    """If they are copies from another site, the span of their panes and tails that counts."""
+    followed: dict[str, int] = field(default_factory=dict)
+    """That site, and the end of that span."""
+
+    @classmethod
+    def of(cls, number: int, series: SeriesSet) -> "Batch":
+        """What these series of a version have."""
+        held, places = series.columns, series.places
+        tails, homes = held.tails.take(places), {0: Home(held.stream, held.index, held.layout)}
+        return cls(
+            number, tails, held.facts[places], held.latest[places], np.zeros(len(places), np.int32), homes
+        )
+
+    @cached_property
+    def raw_rows(self) -> Integers:
+        states = self.tails.states
+        if self.copied:
+            return np.asarray(states["rows"] * (states["last_time"] >= self.copied[0]))
+        return np.asarray(np.clip(states["updates"] - self.facts["sealed"], 0, states["rows"]))
+
+    @cached_property
+    def entries(self) -> int:
+        """About how many it would have in files."""
+        made = (settled(one).unsealed for one in self.latest[self.latest.nonzero()].tolist())
+        return int(self.raw_rows.sum()) + sum(one.entries for one in made if one)
+
+    def places_of(self, stream: str) -> Integers:
+        numbers = [number for number, home in self.homes.items() if home.name == stream]
+        return np.flatnonzero(self.stream_of == (numbers or [-1])[0])
+
+    def contents(self, places: Integers) -> Contents:
+        counts = self.raw_rows[places]
+        rows = rows_on(self.tails.tape, self.tails.picks(places, counts))
+        late_before = self.facts["late_before"][places].repeat(counts) * (not self.copied)
+        rows.records["series"] = np.arange(len(places)).repeat(counts)
+        rows.records[LATE_TO] = late_before * (rows.records["time"] < late_before)
+        pieces, steps = [rows], []
+        for name in self.latest[places].nonzero()[0].tolist():
+            folded, home = settled(self.latest[places[name]]), self.homes[self.stream_of[places[name]]]
+            if self.copied:
+                steps += [Step(name, 0, pane) for pane in panes_as_steps(folded, home.layout, *self.copied)]
+            elif made := folded.unsealed:
+                steps += [Step(name, late_to, step) for (_, late_to), step in made.steps.items()]
+                steps += [Step(name, 0, _fitted(one, home.layout)) for one in made.others]
+                pieces.append(recent.concatenate(made.updates))
+                pieces[-1].records["series"] = name
+        if self.ended_at is not None:
+            marks = {number: ending(home.layout.step, self.ended_at) for number, home in self.homes.items()}
+            steps += [Step(name, 0, marks[one]) for name, one in enumerate(self.stream_of[places].tolist())]
+        contents = Contents(self._names(places), recent.concatenate(pieces) if pieces[1:] else rows, steps)
+        if not self.copied:
+            return contents
+        return contents.take(
+            (contents.column("first") >= self.copied[0]) & (contents.column("last") < self.copied[1])
+        )
+
+    def holes(self, places: Integers) -> list[Hole]:
+        """Where the panes of copies are gone, or are too wide to be cut at the span's ends."""
+        start, end, ends = *(self.copied or (FOREVER, FOREVER)), dict[str, int]()
+        for place in places[self.latest[places].nonzero()[0]].tolist() if self.copied else ():
+            folded, name = settled(self.latest[place]), self.homes[self.stream_of[place]].name
+            cut = [one.last for one in folded.panes if any(one.first < at <= one.last for at in (start, end))]
+            ends[name] = max(ends.get(name, -1), folded.forgotten_until, *cut)
+        cause = "another site's panes were gone or too wide before they came here"
+        return [Hole((name, name), start, last + 1, cause) for name, last in ends.items() if last >= start]
+
+    def as_holes(self, cause: str) -> Iterator[Hole]:
+        """What history lacks without it."""
+        names = [home.name for home in self.homes.values()]
+        for run in runs_of(self.raw_rows + 1, _ROWS_AT_ONCE):
+            contents = self.contents(np.arange(run.start, run.stop))
+            if len(first := contents.column("first")):
+                yield Hole(
+                    (min(names), max(names)),
+                    minute_of(int(first.min())),
+                    minute_of(int(contents.column("last").max())) + MINUTE,
+                    cause,
+                )
+
+    def _names(self, places: Integers) -> list[Name]:
+        names: list[Name] = []
+        for run in (
+            np.split(places, np.flatnonzero(np.diff(self.stream_of[places])) + 1) if len(places) else ()
+        ):
+            stream, index, _ = self.homes[self.stream_of[run[0]]]
+            rows = self.facts["row"][run]
+            labelled = index.labels_of(rows) if len(rows) > 1 else [index.labels_at(rows[0])]
+            names += [name_of(stream, labels) for labels in labelled]
+        return names
+
+
+def panes_as_steps(folded: Folded, layout: Layout, start: int, end: int) -> list[Summary]:
+    return [_fitted(pane, layout) for pane in folded.panes if start <= pane.first and pane.last < end]
+
+
+def _fitted(summary: Summary, layout: Layout) -> Summary:
+    """A pane becomes a step by being cut down to that size."""
+    return summary if summary.plan.step else summary.as_step(layout.step)

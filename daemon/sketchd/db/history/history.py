@@ -1,0 +1,212 @@
+"""History as the database has it: the index of its files, and the batches that wait to be sealed.
+
+A *cut* moves all that the series have made for history into a numbered batch. The journal has each cut at
+its place among the updates, and every snapshot begins with one. So a replay makes the same batches, and
+those that the index does not call sealed are sealed then: nothing is lost, and nothing counts twice.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from sketchd.db.head.series import LOCAL, NO_STREAM, Head, settled
+from sketchd.db.history.batches import Batch, Home
+from sketchd.db.history.blocks import Shelf
+from sketchd.db.history.edges import fine_since
+from sketchd.db.history.index import Erasure, Former, Hole, Index, is_among
+from sketchd.db.history.unsealed import Unsealed
+from sketchd.db.layout import Layout
+from sketchd.db.reader.series import SeriesSet
+from sketchd.model.batch import Slots
+from sketchd.model.changed_keys import ChangedKeys
+
+_SHORTER = "its `history` was shorter then"
+_EXPIRIES_AT_ONCE = 1000
+
+
+class HistoryVersion(Struct, frozen=True, eq=False):
+    index: Index
+    number: int
+    batches: tuple[Batch, ...]
+    followed_until: dict[str, int]
+    """As in the index, with what the batches add."""
+    shelf: Shelf
+
+
+class History:
+    def __init__(self, folder: Path, head: Head, home_of: Callable[[int], Home], seed: int) -> None:
+        """`home_of` takes the number of a stream."""
+        self._head, self._home_of = head, home_of
+        self.shelf = Shelf(folder, seed)
+        self.index = Index()
+        self.batches: tuple[Batch, ...] = ()
+        self.number = 0
+        """That of the next cut. Batches made before then have it too."""
+        self.former: dict[str, Former] = {}
+        self.changed_former = ChangedKeys()
+        self.longest = 0
+        """The `history` of the stream that keeps most."""
+
+    def version(self) -> HistoryVersion:
+        followed = self.index.followed_until
+        for batch in self.batches:
+            followed = followed | batch.followed if batch.followed else followed
+        return HistoryVersion(self.index, self.number, self.batches, followed, self.shelf)
+
+    @property
+    def waiting(self) -> int:
+        """About how many entries the batches have."""
+        return sum(batch.entries for batch in self.batches)
+
+    @property
+    def uncut(self) -> int:
+        """The same for what folds have made since the last cut."""
+        return self._head.uncut
+
+    def has_news(self) -> bool:
+        """Whether a cut would do anything."""
+        is_awaited = any(erasure.number > self.number for erasure in self.index.erasures)
+        return is_awaited or bool(self.batches) or len(self._with_news()) > 0
+
+    def coarse_until(self, stream: str, now: int) -> int:
+        early = self.index.coarse_until
+        return max(fine_since(now), early.get(stream, 0), early.get("", 0))
+
+    def cut(self) -> None:
+        self._take(self._with_news())
+        self.number, self._head.uncut = self.number + 1, 0
+
+    def renumber(self, number: int) -> None:
+        """For recovery, which learns the number of the next cut only as it goes."""
+        self.batches = tuple(
+            dataclasses.replace(batch, number=number) if batch.number == self.number else batch
+            for batch in self.batches
+        )
+        self.number = number
+
+    def end(self, slots: Slots, now: int) -> None:
+        """Before these series are removed."""
+        self._take(slots[self._head.facts["provenance"][slots] == LOCAL], now)
+
+    def follow(self, site: str, streams: list[SeriesSet], until: int) -> None:
+        """Makes steps of what these copies have, from where the last call ended."""
+        span = self.version().followed_until.get(site, 0), until
+        for series in streams:
+            if series.columns.layout.history:
+                batch = dataclasses.replace(
+                    Batch.of(self.number, series), copied=span, followed={site: until}
+                )
+                self.batches += (batch,)
+                self.note(batch.holes(np.arange(len(series))))
+
+    def adopt(self, stream: str, slots: Slots) -> None:
+        """For series that had no history so far. Their panes and their tails become its start."""
+        head, forgotten = self._head, -1
+        slots = slots[head.facts["provenance"][slots] == LOCAL]
+        head.facts["sealed"][slots] = head.tails.states["updates"][slots] - head.tails.states["rows"][slots]
+        for slot in slots[head.latest[slots].nonzero()[0]].tolist():
+            folded = settled(head.latest[slot])
+            head.latest[slot] = replace(folded, unsealed=Unsealed(others=folded.panes))
+            head.facts["has_unsealed"][slot], forgotten = True, max(forgotten, folded.forgotten_until)
+        if forgotten >= 0:
+            self.note([Hole((stream, stream), 0, forgotten + 1, "it kept no history then")])
+
+    def erase(self, erasure: Erasure) -> None:
+        self.index = replace(self.index, erasures=(*self.index.erasures, erasure))
+
+    def forget(self, stream: str) -> None:
+        """A later stream of this name lacks nothing of it."""
+        holes = tuple(hole for hole in self.index.holes if hole.streams != (stream, stream))
+        early = {name: until for name, until in self.index.coarse_until.items() if name != stream}
+        self.index = replace(self.index, holes=holes, coarse_until=early)
+        self.set_former(stream, None)
+
+    def note(self, holes: Iterable[Hole]) -> None:
+        """Those that touch, and have the same streams and cause, become one."""
+        kept = list(self.index.holes)
+        for hole in holes:
+            for other in [one for one in kept if (one.streams, one.cause) == (hole.streams, hole.cause)]:
+                if other.start <= hole.end and hole.start <= other.end:
+                    kept.remove(other)
+                    hole = replace(hole, start=min(hole.start, other.start), end=max(hole.end, other.end))
+            kept.append(hole)
+        if kept != list(self.index.holes):
+            self.index = replace(self.index, holes=tuple(kept))
+
+    def set_former(self, stream: str, former: Former | None) -> None:
+        if self.former.pop(stream, None) or former:
+            self.changed_former.add(stream)
+        if former:
+            self.former[stream] = former
+
+    def note_settings(self, stream: str, old: Layout, new: Layout, has_series: bool, now: int) -> None:
+        files = (file for file in self.index.files if is_among(stream, file.streams))
+        has_any = old != new and (has_series or stream in self.former or any(files))
+        streams, next_number = (stream, stream), self.number + 1
+        if not has_any:
+            return
+        if (old.step.numeric, old.step.lean) != (new.step.numeric, new.step.lean):
+            self.erase(Erasure(next_number, stream, now))
+            self.note([Hole(streams, 0, now, "it had other settings then")])
+        elif new.history < old.history:
+            self.erase(Erasure(next_number, stream, now - new.history))
+            self.note([Hole(streams, 0, now - new.history, _SHORTER)])
+        elif new.history > old.history > 0:
+            self.note([Hole(streams, 0, now - old.history, _SHORTER)])
+
+    def discard_sealed(self, number: int) -> None:
+        self.batches = tuple(batch for batch in self.batches if batch.number > number)
+
+    def shed(self, most_entries: int, cause: str) -> None:
+        """Gives up the oldest batches, so that memory does not fill while nothing can be written."""
+        while self.waiting > most_entries:
+            self.note(self.batches[0].as_holes(cause))
+            self.batches = self.batches[1:]
+
+    def tidy(self, now: int) -> None:
+        """Forgets what no longer bears on any file."""
+        index, oldest = self.index, min((batch.number for batch in self.batches), default=self.number)
+        erasures = tuple(
+            one for one in index.erasures if one.number > oldest or any(map(one.touches, index.files))
+        )
+        holes = tuple(hole for hole in index.holes if hole.end > now - self.longest)
+        early = {stream: until for stream, until in index.coarse_until.items() if until > fine_since(now)}
+        if (erasures, holes, early) != (index.erasures, index.holes, index.coarse_until):
+            self.index = replace(index, erasures=erasures, holes=holes, coarse_until=early)
+        for stream, former in list(islice(self.former.items(), _EXPIRIES_AT_ONCE)):
+            if former.until < now:
+                self.set_former(stream, None)
+
+    def _with_news(self) -> Slots:
+        head = self._head
+        is_local = (head.stream_of[: head.tails.slots] != NO_STREAM) & (head.column("provenance") == LOCAL)
+        is_ahead = head.column("sealed") != head.tails.states["updates"][: head.tails.slots]
+        return np.flatnonzero(is_local & (is_ahead | head.column("has_unsealed"))).astype(np.int32)
+
+    def _take(self, slots: Slots, ended_at: int | None = None) -> None:
+        head = self._head
+        if len((batch := self._batch(slots, ended_at)).facts):
+            self.batches += (batch,)
+        for slot in slots[head.facts["has_unsealed"][slots]].tolist():
+            # No change of its revision, since neither a snapshot nor a site has this part.
+            head.latest[slot] = replace(settled(head.latest[slot]), unsealed=None)
+            head.weigh(slot)
+        head.facts["sealed"][slots], head.facts["has_unsealed"][slots] = (
+            head.tails.states["updates"][slots],
+            False,
+        )
+
+    def _batch(self, slots: Slots, ended_at: int | None = None) -> Batch:
+        head = self._head
+        homes = {number: self._home_of(number) for number in np.unique(head.stream_of[slots]).tolist()}
+        homes = {number: home for number, home in homes.items() if home.layout.history}
+        slots = slots[np.isin(head.stream_of[slots], [*homes])]
+        slots = slots[head.stream_of[slots].argsort(kind="stable")]
+        head.holders.add(tails := head.tails.freeze(slots))
+        columns = head.facts.take(slots), head.latest.take(slots), head.stream_of.take(slots)
+        return Batch(self.number, tails, *columns, homes, ended_at)
