@@ -17,6 +17,7 @@ BENCHMARKS = [
     "sharing",
     "scaling",
     "series",
+    "history",
     "memory",
     "startup",
     "standing",

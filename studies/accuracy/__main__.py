@@ -4,10 +4,12 @@ import argparse
 import functools
 import sys
 
-from studies.accuracy.cases import full_study, run_trial
-from studies.accuracy.report import PAGE, targets_table, write_page
+from studies.accuracy.cases import full_study, history_study, run_trial
+from studies.accuracy.report import PAGE, targets_table, write_history, write_page
 from studies.accuracy.targets import FULL_SEEDS, judge, outcomes_of
 from studies.seeds import run_seeds
+
+PARTS = {"live": (full_study, write_page), "history": (history_study, write_history)}
 
 
 def main() -> int:
@@ -15,15 +17,21 @@ def main() -> int:
     parser.add_argument(
         "--seeds", type=int, default=FULL_SEEDS, help=f"{FULL_SEEDS} or more also rewrite docs/{PAGE.name}"
     )
-    seeds = parser.parse_args().seeds
-    if seeds < 1:
+    parser.add_argument("--only", choices=PARTS)
+    arguments = parser.parse_args()
+    if arguments.seeds < 1:
         parser.error("--seeds must be at least 1")
-    study = full_study()
+    return max([_run(part, arguments.seeds) for part in ([arguments.only] if arguments.only else PARTS)])
+
+
+def _run(part: str, seeds: int) -> int:
+    make_study, write = PARTS[part]
+    study = make_study()
     outcomes = outcomes_of(study, run_seeds(functools.partial(run_trial, study), range(seeds), "Seeds"))
     verdicts = judge(outcomes)
     print(targets_table(verdicts))
     if seeds >= FULL_SEEDS:
-        write_page(outcomes, verdicts)
+        write(outcomes, verdicts)
     for verdict in verdicts:
         target = verdict.target
         for miss in verdict.misses:

@@ -108,6 +108,24 @@ def full_study() -> list[list[Case]]:
     ]
 
 
+def history_study() -> list[list[Case]]:
+    workloads = [
+        mixed(40_000, 0, RAGGED).in_steps_of("a minute"),
+        mixed(30_000, 0.8, RAGGED_PAST, numeric=True).in_steps_of("an hour"),
+        mixed(30_000, 1.1, RAGGED_PAST, "half deleted", grouped=True).in_steps_of("a minute"),
+        mixed(16_000, 0.5, RAGGED, "uncertain").in_steps_of("an hour"),
+    ]
+    counted = [
+        sized(40_000, ALIGNED, Window("one step", 1), BRIEF).in_steps_of("a minute"),
+        sized(8000, ALIGNED, Window("one step", 1)).in_steps_of("an hour"),
+        cancelling(20_000, 0.1).in_steps_of("an hour"),
+    ]
+    return [
+        *(_cases(workload, _questions_for(workload)) for workload in workloads),
+        *(_cases(workload, truth.DISTINCT) for workload in counted),
+    ]
+
+
 def short_study() -> list[list[Case]]:
     workloads = [
         mixed(30_000, 0.5, RAGGED),
@@ -117,6 +135,7 @@ def short_study() -> list[list[Case]]:
     return [
         *(_cases(workload, _questions_for(workload)) for workload in workloads),
         _cases(cancelling(30_000, 0.5), truth.DISTINCT),
+        _cases(sized(12_000, ALIGNED, RAGGED).in_steps_of("a minute"), truth.DISTINCT),
         _cases(overlapping(30_000), truth.INTERSECTION, against_theta=True),
     ]
 
@@ -129,8 +148,8 @@ def run_trial(study: list[list[Case]], seed: int) -> Floats:
         if seed % workload.share_of_seeds:
             scores += [Score(*[np.nan] * len(Score._fields))] * len(cases)
         else:
-            engine = workload.engine(seed)
-            scores += [case.score(engine.query(case.query), seed) for case in cases]
+            answers = workload.answers(seed, [case.query for case in cases])
+            scores += [case.score(answer, seed) for case, answer in zip(cases, answers, strict=True)]
     return np.array(scores, np.float64)
 
 

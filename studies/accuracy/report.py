@@ -14,7 +14,7 @@ PAGE = DOCS / "accuracy.md"
 
 def targets_table(verdicts: Sequence[Verdict]) -> str:
     rows = []
-    for verdict in verdicts:
+    for verdict in (one for one in verdicts if one.outcomes):
         target = verdict.target
         # The noise of a case that runs for few seeds would hide the others.
         seeds = max(outcome.seeds for outcome in verdict.outcomes)
@@ -38,6 +38,12 @@ def write_page(outcomes: Sequence[Outcome], verdicts: Sequence[Verdict]) -> None
     rewrite_part(PAGE, "cancelling", _cancelling_table(outcomes))
     _plot_sizes(outcomes)
     _plot_intervals([outcome for outcome in outcomes if outcome.seeds == seeds])
+
+
+def write_history(outcomes: Sequence[Outcome], verdicts: Sequence[Verdict]) -> None:
+    rewrite_part(
+        PAGE, "history", f"{len(outcomes)} cases, {outcomes[0].seeds:,} seeds.\n\n{targets_table(verdicts)}"
+    )
 
 
 def _estimators_table(outcomes: Sequence[Outcome]) -> str:

@@ -63,7 +63,7 @@ class Outcome:
 
     @property
     def has_default_k(self) -> bool:
-        return self.case.workload.settings.get("k", DEFAULT_K) == DEFAULT_K
+        return self.case.workload.settings.get("k", DEFAULT_K) == DEFAULT_K and not self.case.workload.age
 
     @property
     def deletes(self) -> bool:
@@ -160,6 +160,15 @@ TARGETS = [
         0.025,
         lambda outcome: (
             outcome.asks("distinct(A)") and outcome.proof_in_windows and outcome.case.window != WHOLE
+        ),
+    ),
+    _error_target(
+        "`distinct` from history, without deletions and on the edges of steps",
+        0.035,
+        lambda outcome: (
+            outcome.case.question == "distinct(A)"
+            and outcome.case.workload.age > 0
+            and not (outcome.deletes or outcome.case.window.ragged)
         ),
     ),
     Target(

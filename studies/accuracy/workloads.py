@@ -1,13 +1,17 @@
 """The streams of the study. They are built once, and only the hash seed varies."""
 
+import tempfile
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.engine import Engine
+from sketchd.model.messages import Answer
 from studies.keys import Keys, probabilities, zipf_keys
+from tests.history.archives import Archive
 
 NOW = 1_800_000_000.0
 SECONDS = 4
@@ -15,6 +19,7 @@ SECONDS = 4
 GROUPS = 10_000
 DEFAULT_K = 4096
 _GROUP_SKEW = 1.1
+_MORE_THAN_A_TAIL = 6000
 _MEAN_LIFETIME = 0.15
 
 
@@ -73,13 +78,30 @@ class Workload:
     skew: float = 0.0
     share_of_seeds: int = 1
     """It runs for one seed in this many."""
+    age: float = 0
+    """How long afterwards it is asked about, from its history."""
 
-    def engine(self, seed: int) -> Engine:
-        engine = Engine(seed=seed, streams=[self.settings], clock="event")
-        for name, updates in self.streams.items():
-            engine.add(name, **vars(updates))
-        engine.advance(NOW)
-        return engine
+    def answers(self, seed: int, queries: list[str]) -> list[Answer]:
+        options: dict[str, Any] = {"seed": seed, "streams": [self.settings], "clock": "event"}
+        with tempfile.TemporaryDirectory() as folder:
+            engine = Archive(Path(folder), **options) if self.age else Engine(**options)
+            for name, updates in self.streams.items():
+                engine.add(name, **vars(updates))
+            if self.age:
+                for name in self.streams:  # So that the live series no longer knows how it stood.
+                    engine.add(name, np.arange(_MORE_THAN_A_TAIL), t=NOW + self.age)
+                engine.settle()
+            engine.advance(NOW)
+            return [engine.query(query, at=NOW if self.age else None) for query in queries]
+
+    def in_steps_of(self, step: Literal["a minute", "an hour"]) -> "Workload":
+        """Slowed so that each second becomes a step, and asked about when the steps have that width."""
+        factor, age = {"a minute": (60, 2 * 3600), "an hour": (3600, 20 * 86_400)}[step]
+        streams = {name: replace(one, t=NOW - (NOW - one.t) * factor) for name, one in self.streams.items()}
+        windows = tuple(window.stretched(factor) for window in self.windows)
+        return replace(
+            self, name=f"{self.name}, in steps of {step}", streams=streams, windows=windows, age=age
+        )
 
 
 def steady(keys: Keys, seconds: int = SECONDS) -> Updates:

@@ -21,7 +21,8 @@ from tests.storage.forked import ForkedDaemon
 
 START = 1_700_000_000
 SECONDS_A_POST = 4
-MOMENTS = ("load", "snapshot", "recovery", "load")
+MOMENTS = ("load", "snapshot", "recovery", "history")
+DAY = 86_400
 
 CONFIG = """
 [storage]
@@ -30,6 +31,7 @@ snapshot_after_bytes = 1024
 [[streams]]
 k = 256
 horizon = "2m"
+history_k = 64
 
 [[standing]]
 name = "flood"
@@ -66,6 +68,9 @@ def request_number(number):
         key, t = rng.randrange(200_000), START + SECONDS_A_POST * (number + line / size)
         lines.append(f"src,dc=dc{key % 3} k{key} g=g{key % 11} t={t:.3f}")
         lines.append(f"{'sessions' if line % 4 else 'scratch'} k{key} {rng.choice([1, 1, -1])}")
+    if number % 3 == 0:  # A backfill, some of it old enough for steps of an hour.
+        began = START - rng.choice([1, 3, 9, 20]) * DAY
+        lines += [f"log,dc=dc{key % 2} k{key} t={began + rng.randrange(600)}" for key in range(size // 3 + 1)]
     return "POST", "/v1/updates", "\n".join(lines)
 
 
@@ -98,9 +103,26 @@ class Sender:
                     self.retries += 1
 
 
+def past_counts(daemon):
+    now = int(daemon.status()["time"])
+    first = START - START % 60 + 60
+    ranges = [
+        ("count(src[1m]) by (dc)", first, 60),
+        ("count(sessions[1m])", first, 60),
+        ("count(sessions)", first, 60),
+        ("count(log[1d]) by (dc)", START - START % DAY - 20 * DAY, DAY),
+    ]
+    found = [
+        daemon.get(f"/v1/range?q={quote(q)}&start={start}&end={now}&step={step}") for q, start, step in ranges
+    ]
+    assert all(False not in row["exact"] for one in found for row in one["results"]), found
+    return [one["results"] for one in found]
+
+
 def outcome(daemon):
     return {
         "answers": [daemon.get(f"/v1/query?missing_ok=true&q={quote(q)}") for q in QUERIES],
+        "past counts": past_counts(daemon),
         "events": daemon.get("/v1/events")["events"],
         "updates": {stream["name"]: stream["updates"] for stream in daemon.get("/v1/streams")["streams"]},
         "alerts": [
@@ -131,7 +153,10 @@ def kill_once(daemon, sender, folder, moment, rng):
     if moment == "snapshot":
         earlier = max(folder.glob("journal-*"))
         watch_for(lambda: max(folder.glob("journal-*")) > earlier)  # Each snapshot begins one.
-    time.sleep(rng.uniform(0, 0.005 if moment == "snapshot" else 0.05))
+    if moment == "history":  # A seal or a compaction has begun a file.
+        earlier = set(folder.glob("history/*"))
+        watch_for(lambda: set(folder.glob("history/*")) - earlier)
+    time.sleep(rng.uniform(0, 0.005 if moment in ("snapshot", "history") else 0.05))
     sender.url = None
     assert daemon.process.poll() is None, daemon.log
     daemon.kill()
@@ -143,6 +168,8 @@ def kill_once(daemon, sender, folder, moment, rng):
         max((path.name[-16:] for path in folder.glob(f"{kind}-*[0-9]")), default="")
         for kind in ("journal", "snapshot")
     )
+    if moment == "history":
+        return moment
     return "snapshot" if moment == "snapshot" and journal > snapshot else "load"
 
 
@@ -167,7 +194,10 @@ def torture(kills, seed):
             sender.stopping.set()
         sending.result()
         tortured = outcome(daemon)
-    with ForkedDaemon("--clock", "event", config=CONFIG) as calm:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ForkedDaemon("--clock", "event", "--data-dir", folder, config=CONFIG) as calm,
+    ):
         replies = [deliver(calm.url, number, request_number(number)) for number in range(len(sender.replies))]
         expected = outcome(calm)
     assert sender.replies == replies, f"seed {seed}: the receipts differ"

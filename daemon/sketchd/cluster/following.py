@@ -17,6 +17,8 @@ from sketchd.work.pacing import paced
 
 _PATIENCE = 2 * MINUTE
 _AWAY = 3 * MINUTE
+_SILENT = 10 * MINUTE
+"""After so long, all that a site has sent becomes steps."""
 
 
 class Following:
@@ -33,13 +35,10 @@ class Following:
             if site is None or not (site in followed or site in imported):
                 continue
             latest = max(int(series.state("last_time").max()) for series in streams)
-            if site in imported:
-                until = latest + 1
-            else:
-                is_live = replicas.database.clock == "wall"
-                until = minute_of(
-                    (min(followed[site], replicas.database.now) if is_live else latest) - _PATIENCE
-                )
+            now = replicas.database.now
+            reached = min(followed.get(site, 0), now) if replicas.database.clock == "wall" else latest
+            is_final = site in imported or now - reached > _SILENT
+            until = latest + 1 if is_final else minute_of(reached - _PATIENCE)
             since = history.version().followed_until.get(site, 0)
             if until <= since:
                 continue

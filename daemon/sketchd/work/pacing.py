@@ -76,7 +76,7 @@ class Work(Generic[T]):
         self._began = time.thread_time()
         try:
             with _running(self):
-                self._result = _under_frames(_UNWOUND_FRAMES, self._job)
+                self._result = _under_padding(self._job)
         finally:
             del self._job  # No cycle may outlive the job: what it refers to can pin much memory.
 
@@ -127,10 +127,12 @@ class Work(Generic[T]):
         return result
 
 
-def _under_frames(frames: int, job: Callable[[], T]) -> T:
+def _under_padding(job: Callable[[], T]) -> T:
     """Before numpy reuses a large temporary, it walks ten frames up the C stack. Above a greenlet that has
-    paused lies whatever ran since, and the process would die there. Each call through C adds a frame."""
-    return operator.call(lambda: _under_frames(frames - 1, job)) if frames else job()
+    paused lies whatever ran since, and the process would die there. Each of these calls adds a frame."""
+    calls: list[Any] = [operator.call] * _UNWOUND_FRAMES
+    result: T = operator.call(*calls, job)
+    return result
 
 
 def _current() -> Work[Any] | None:

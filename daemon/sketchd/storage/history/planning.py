@@ -61,7 +61,7 @@ def next_sacrifice(index: Index, now: int) -> Sacrifice:
         stream = ""
     files = [file for file in index.files if not stream or stream in file.largest]
     done = max(fine_since(now), index.coarse_until.get(stream, 0), index.coarse_until.get("", 0))
-    fine = [file.first for file in files if done <= file.first < now - now % HOUR]
+    fine = [file.first for file in files if file.first >= done]
     if fine:
         return Sacrifice(stream, min(fine) // HOUR * HOUR + HOUR, erases=False)
     oldest = min(files, key=lambda file: file.first)

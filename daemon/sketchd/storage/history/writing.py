@@ -105,7 +105,10 @@ class Job:
         names, first, count = contents.column("name"), contents.column("first"), len(contents.rows.records)
         buckets = first - first % np.where(first < fine_since(self.now), DAY, HOUR)
         weights = np.concatenate(
-            [np.ones(count, np.int64), [entries_of(one.summary) for one in contents.steps]]
+            [
+                np.ones(count, np.int64),
+                np.array([entries_of(one.summary) for one in contents.steps], np.int64),
+            ]
         )
         is_step = np.arange(len(names)) >= count
         order = np.lexsort((first, names, buckets, is_step))

@@ -1,0 +1,133 @@
+"""The files of history: their number, their budget, damage, and a disk that is full."""
+
+import asyncio
+import errno
+import gc
+import re
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pytest
+
+from sketchd.db.history import parquet
+from tests.history.archives import DAY, HOUR, MINUTE, START, TINY, Archive
+from tests.history.test_past import later, spread
+
+
+def fill(engine, minutes, stream="s", size=3000, start=START, each=None):
+    for minute in range(minutes):
+        engine.add(stream, np.arange(size) + minute * size, t=spread(start + minute * MINUTE, 60, size))
+        each() if each else None
+
+
+def on_disk(engine):
+    gc.collect()
+    return {path.name for path in engine.folder.iterdir()}
+
+
+def test_files_merge_into_one_an_hour_and_then_one_a_day_and_go_when_too_old(tmp_path):
+    engine = Archive(tmp_path, streams=[{"history_k": 64}])
+    fill(engine, 130, size=200, each=engine.settle)
+    assert len(engine.history.index.files) <= 2 + 10
+    later(engine, HOUR)
+    assert len(on_disk(engine)) == 3
+    fine = engine.bytes
+    later(engine, 9 * DAY)
+    assert (len(on_disk(engine)), engine.bytes < fine / 4) == (1, True)
+    assert engine.exactly("count(s[3h])", START + 3 * HOUR) == 130 * 200
+    later(engine, 82 * DAY)
+    assert not on_disk(engine)
+
+
+def test_a_query_under_way_keeps_the_files_that_it_reads(tmp_path):
+    engine = Archive(tmp_path)
+    fill(engine, 3, each=engine.seal)
+    version, before = engine.database.read(["s"]), on_disk(engine)
+    later(engine, DAY)
+    assert before < on_disk(engine)
+    del version
+    engine.advance(0)
+    assert not before & on_disk(engine)
+
+
+def test_past_its_budget_the_largest_stream_gives_up_its_minutes_and_then_its_oldest(tmp_path):
+    def kept_within(limit):
+        engine = Archive(tmp_path / str(limit), max_history=limit, streams=[{"history_k": 256}])
+        for hour in range(4):
+            fill(engine, 60, "large", 400, START + hour * HOUR)
+            fill(engine, 2, "small", 20, START + hour * HOUR)
+            engine.settle()
+        later(engine, HOUR)
+        assert engine.bytes <= limit
+        assert not engine.query("distinct(small[1m])", at=START + MINUTE).warnings
+        return engine, engine.query("count(large[1m])", at=START + MINUTE).warnings
+
+    engine, warnings = kept_within(500_000)
+    assert "narrower than the steps" in warnings[0]
+    assert not engine.query("count(large[1m])", at=START + 4 * HOUR).warnings
+    assert engine.exactly("count(large[4h])", START + 4 * HOUR) == 4 * 60 * 400
+    status = engine.archivist.status()
+    assert "`large` has steps of an hour before" in status.warnings[0]
+    assert 1 < status.days_that_fit < 10
+
+    engine, warnings = kept_within(50_000)
+    assert "since `max_history` was full" in warnings[0]
+    assert engine.exactly("count(large[1h])", START + 4 * HOUR) == 60 * 400
+
+
+@pytest.mark.parametrize("harm", ["removed", "cut short", "empty", "footer", "page", "page header"])
+@pytest.mark.parametrize("size", [3000, 50], ids=["steps", "updates"])
+def test_a_damaged_file_costs_only_its_own_span(tmp_path, harm, size, caplog):
+    engine = Archive(tmp_path)
+    for hour in range(3):
+        fill(engine, 2, size=size, start=START + hour * HOUR)
+    later(engine, DAY)
+    path = sorted(engine.folder.iterdir())[1]
+    data = bytearray(path.read_bytes())
+    spots = {"footer": [len(data) - 200], "page": range(100, 400, 20), "page header": range(4, 12)}
+    for spot in spots.get(harm, ()):
+        data[spot] ^= 0x55
+    path.write_bytes({"cut short": data[:-100], "empty": b""}.get(harm, data))
+    path.unlink() if harm == "removed" else None
+    for _ in range(2):
+        answer = engine.query("count(s[3h])", at=START + 3 * HOUR)
+        assert (answer.results[0].value, answer.results[0].exact) == (4 * size, False)
+        assert re.search("from 2023-11-15 01:00:00 UTC to .* damaged", answer.warnings[0])
+        assert engine.exactly("count(s[1h])", START + 3 * HOUR) == 2 * size
+        engine.compact()
+    assert path.with_suffix(".corrupt").exists() == (harm != "removed")
+    assert "is damaged" in caplog.text
+
+
+def test_while_the_disk_is_full_the_past_is_answered_from_memory_and_nothing_is_lost(tmp_path, monkeypatch):
+    def full(path, *_):
+        path.touch()
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    engine = Archive(tmp_path, sizes=TINY)
+    with monkeypatch.context() as patch:
+        patch.setattr(parquet, "write", full)
+        for hour in range(3):
+            fill(engine, 2, start=START + hour * HOUR)
+            with pytest.raises(OSError, match="No space"):
+                engine.seal()
+        asyncio.run(engine.archivist.caught_up())
+        assert engine.exactly("count(s[1d])") == 18_000
+        assert "No space left" in engine.archivist.status().warnings[0]
+        assert not on_disk(engine)
+        engine.history.shed(engine.history.waiting - 1, "it could not be written")
+    later(engine, HOUR)
+    assert engine.exactly("count(s[2h])", START + 3 * HOUR) == 12_000
+    assert "could not be written" in engine.query("count(s[1d])").warnings[0]
+
+
+def test_the_manuals_query_runs_in_duckdb(tmp_path):
+    engine = Archive(tmp_path)
+    fill(engine, 2, "src")
+    engine.add("src", ["quiet"] * 3, t=START + 5 * MINUTE)
+    engine.settle()
+    manual = (Path(__file__).parents[2] / "docs/history.md").read_text()
+    (sql,) = re.findall(r"```sql\n(.*?)```", manual, re.DOTALL)
+    rows = duckdb.sql(sql.replace("history/", f"{engine.folder}/")).fetchall()
+    assert [row[-1] for row in rows] == [3000, 3000, 3]
