@@ -1,13 +1,17 @@
 """`sketchd streams`, with `labels` and `drop`."""
 
-from typing import Annotated
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sketchd.cli.options import Json, Url, completing, connect
 from sketchd.cli.output import print_json, table, warn
 from sketchd.model.display import format_bytes, printable
-from sketchd.model.messages import Dropped, LabelValues, StreamInfo
+from sketchd.model.messages import Dropped, LabelValues, SketchdError, StreamInfo
+
+if TYPE_CHECKING:
+    from sketchd.client import Client
 
 app = typer.Typer(
     help="List the streams, show the labels of one, or drop one.", subcommand_metavar="[labels|drop NAME]"
@@ -69,7 +73,7 @@ def drop(
     as_json: Json = False,
     url: Url = None,
 ) -> None:
-    """Forget a stream and all of its series, or only those with some labels."""
+    """Forget a stream and all of its series, or only those with some labels. Their history goes too."""
     outer_json, outer_url = context.obj
     chosen = dict(one.split("=", 1) for one in label or () if "=" in one)
     if len(chosen) != len(label or ()):
@@ -77,6 +81,8 @@ def drop(
     with connect(url or outer_url) as client:
         if chosen:
             dropped = Dropped(name=name, series=client.drop_series(name, chosen))
+            if not dropped.series:
+                _hint_at_labels(client, name, chosen)
         else:
             client.drop(name)
             dropped = Dropped(name=name)
@@ -84,6 +90,19 @@ def drop(
         print_json(dropped)
     else:
         print(f"Dropped {f'{dropped.series:,} series of ' if chosen else ''}{printable(name)}.")
+
+
+def _hint_at_labels(client: "Client", stream: str, chosen: Iterable[str]) -> None:
+    from sketchd.model.validation import nearest
+
+    try:
+        known = [label.name for label in client.labels(stream).labels]
+    except SketchdError:  # The drop is done, even if the stream has only a past.
+        return
+    for name in chosen:
+        if name not in known:
+            listed = f"its labels are {', '.join(known)}" if known else "it has no labels"
+            warn(f"no series of `{stream}` has the label `{name}` now; {nearest(name, known) or listed}")
 
 
 def _label_row(label: LabelValues) -> list[str]:
