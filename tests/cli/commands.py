@@ -2,10 +2,12 @@
 
 import json
 import os
+import pty
 import queue
 import subprocess
+import termios
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from tests.daemons import SKETCHD
 
@@ -23,6 +25,22 @@ def sketchd(url, *arguments, stdin=b"", env=None):
     done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def on_a_terminal(url, *arguments, env=None):
+    """The lines that a command which succeeds puts on a terminal of 80 columns."""
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 80))
+    environment = _environment(url, {"COLUMNS": "", "PYTHONIOENCODING": "utf-8"} | (env or {}))
+    shown = b""
+    with subprocess.Popen([SKETCHD, *arguments], stdout=theirs, stderr=theirs, env=environment) as process:
+        os.close(theirs)
+        with suppress(OSError):  # This is how Linux says that the other end has closed.
+            while more := os.read(ours, 65536):
+                shown += more
+    os.close(ours)
+    assert process.returncode == 0, shown.decode()
+    return shown.decode().splitlines()
 
 
 def sent(url, *arguments, stdin=b""):

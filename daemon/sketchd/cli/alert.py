@@ -1,40 +1,54 @@
-"""`sketchd alert add`, `list`, `remove` and `tail`."""
+"""`sketchd alert add`, `test`, `list`, `remove` and `tail`."""
 
 from collections import Counter
-from typing import Annotated
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from sketchd.cli.failures import pointing_into
-from sketchd.cli.options import Json, QueryText, Url, completing, connect, named_values
+from sketchd.cli.options import TIME_FORMS, Json, QueryText, To, Url, completing, connect, named_values
 from sketchd.cli.output import counted, interval, local_time, print_json, table, warn
 from sketchd.model.display import format_estimate, format_labels, format_row, printable
 from sketchd.model.messages import Alert, Event, SketchdError, Standing
 
+if TYPE_CHECKING:
+    from sketchd.client import Client
+
 app = typer.Typer(help="Manage standing queries, and follow their alerts.", no_args_is_help=True)
+
+For = Annotated[
+    str, typer.Option("--for", metavar="DURATION", help="Fire once the condition has held this long.")
+]
+KeepFiringFor = Annotated[
+    str, typer.Option(metavar="DURATION", help="Resolve once the condition has failed this long.")
+]
+Clear = Annotated[
+    str | None, typer.Option(metavar="QUERY", help="A second condition that must hold to resolve.")
+]
+Confident = Annotated[
+    bool, typer.Option("--confident", help="Change state only when the whole interval says so.")
+]
+Labels = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=VALUE", help="A label for its alerts. Repeats.")
+]
+Summary = Annotated[str, typer.Option(metavar="TEXT", help="What notifications say.")]
+
+_MOST_CHECKS = 10_900  # The daemon takes 11,000, and rounding adds some.
+_BACKTEST_SECONDS = 600  # The daemon allows one several times as long as a query, and ends it itself.
 
 
 @app.command()
 def add(
     name: Annotated[str, typer.Argument(help="A rule that has this name is replaced.")],
     q: QueryText,
-    for_: Annotated[
-        str, typer.Option("--for", metavar="DURATION", help="Fire once the condition has held this long.")
-    ] = "0s",
+    for_: For = "0s",
     every: Annotated[str, typer.Option(metavar="DURATION", help="The time between checks.")] = "1s",
-    keep_firing_for: Annotated[
-        str, typer.Option(metavar="DURATION", help="Resolve once the condition has failed this long.")
-    ] = "0s",
-    clear: Annotated[
-        str | None, typer.Option(metavar="QUERY", help="A second condition that must hold to resolve.")
-    ] = None,
-    confident: Annotated[
-        bool, typer.Option("--confident", help="Change state only when the whole interval says so.")
-    ] = False,
-    label: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A label for its alerts. Repeats.")
-    ] = None,
-    summary: Annotated[str, typer.Option(metavar="TEXT", help="What notifications say.")] = "",
+    keep_firing_for: KeepFiringFor = "0s",
+    clear: Clear = None,
+    confident: Confident = False,
+    label: Labels = None,
+    summary: Summary = "",
     notify: Annotated[
         list[str] | None, typer.Option(metavar="RECEIVER", help="A receiver of the config file. Repeats.")
     ] = None,
@@ -44,10 +58,7 @@ def add(
     """Register a standing query. A condition alerts for each row that passes it."""
     labels = named_values("--label", "NAME=VALUE", label)
     with connect(url) as client:
-        # Tried alone first, so that a position is known to belong to this query and not to the other.
-        if clear is not None:
-            with pointing_into(clear):
-                client.query(clear, missing_ok=True)
+        _try_alone(client, clear)
         with pointing_into(q):
             rule = client.register(
                 name,
@@ -68,6 +79,61 @@ def add(
     if not rule.condition:
         warn("the query compares nothing, so it is recorded but never fires")
     _warn_of(rule)
+
+
+@app.command("test")
+def backtest(
+    q: QueryText,
+    since: Annotated[
+        str, typer.Option("--from", metavar="TIME", help=f"Where the test begins: {TIME_FORMS}.")
+    ],
+    until: To = None,
+    step: Annotated[
+        str | None,
+        typer.Option(metavar="DURATION", help="The time between checks. Default: 1m, or more past a week."),
+    ] = None,
+    for_: For = "0s",
+    keep_firing_for: KeepFiringFor = "0s",
+    clear: Clear = None,
+    confident: Confident = False,
+    label: Labels = None,
+    summary: Summary = "",
+    as_json: Json = False,
+    url: Url = None,
+) -> None:
+    """Show what a rule would have done in the past. It changes nothing and tells nobody."""
+    from sketchd.cli import moments
+    from sketchd.model.durations import MINUTE
+
+    labels = named_values("--label", "NAME=VALUE", label)
+    with connect(url, _BACKTEST_SECONDS) as client:
+        span = moments.span(since, until, step, client.status().time, most_times=_MOST_CHECKS, finest=MINUTE)
+        _try_alone(client, clear)
+        with pointing_into(q):
+            tested = client.backtest(
+                q,
+                *span,
+                for_=for_,
+                keep_firing_for=keep_firing_for,
+                clear=clear,
+                confident=confident,
+                labels=labels,
+                summary=summary,
+            )
+    if as_json:
+        print_json(tested)
+        return
+    rows = [
+        (local_time(one.time), one.state, _figure(one), _subject(one), one.summary, _examples(one))
+        for one in tested.events
+    ]
+    if rows:
+        header = ("TIME", "STATE", "VALUE", "ROW", "SUMMARY", "EXAMPLES")
+        filled = [column for column in zip(header, *rows, strict=True) if any(column[1:])]
+        print(table((), list(zip(*filled, strict=True))), end="\n\n")
+    print(f"Checked from {span}.\n{_verdict(tested.events, span.end)}", flush=True)
+    for warning in tested.warnings:
+        warn(warning)
 
 
 @app.command("list")
@@ -138,6 +204,37 @@ def event_line(event: Event) -> str:
     parts += [_figure(event), event.summary, f"examples: {_examples(event)}" if event.examples else ""]
     parts += [f"warning: {warning}" for warning in event.warnings]
     return printable("  ".join(filter(None, parts)))
+
+
+def _try_alone(client: "Client", clear: str | None) -> None:
+    """So that an error's position is known to belong to this query, and not to the rule's other one."""
+    if clear is not None:
+        with pointing_into(clear):
+            client.query(clear, missing_ok=True)
+
+
+def _verdict(events: Sequence[Event], end: float) -> str:
+    from sketchd.model.durations import format_duration, to_micros
+
+    firing: dict[str, float] = {}
+    lengths = []
+    for event in events:
+        if event.state == "firing":
+            firing[_subject(event)] = event.time
+        elif event.state == "resolved":
+            lengths.append(event.time - firing.pop(_subject(event), event.time))
+    lengths += [end - since for since in firing.values()]
+    if lengths:
+        total, longest = (format_duration(to_micros(of(lengths))) for of in (sum, max))
+        said = f"It would have fired {counted(len(lengths), 'time')}, for {total}"
+        said += f" in all and {longest} at the longest." if lengths[1:] else "."
+    else:
+        said = "It would never have fired."
+    if firing:
+        said += f"\n{counted(len(firing), 'alert')} would still have been firing at the end."
+    if lapsed := sum(event.state == "inactive" for event in events):
+        said += f"\nThe condition held {counted(lapsed, 'time')} for less than --for."
+    return said
 
 
 def _state(rule: Standing) -> str:

@@ -19,7 +19,15 @@ class ExitCode(IntEnum):
     BROKEN_PIPE = 141
 
 
-_BAD_INPUT = {"syntax", "unsupported", "window_too_long", "not_numeric", "query_too_large", "not_found"}
+_BAD_INPUT = {
+    "out_of_range",
+    "syntax",
+    "unsupported",
+    "window_too_long",
+    "not_numeric",
+    "query_too_large",
+    "not_found",
+}
 
 
 def exit_code(error: SketchdError) -> ExitCode:

@@ -21,12 +21,15 @@ Url = Annotated[
 ]
 QueryText = Annotated[str, typer.Argument(metavar="QUERY", help="Such as 'distinct(src[5m])'.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, one document a line.")]
+To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Where the range ends. Default: now.")]
+
+TIME_FORMS = "a duration ago (6h), 03:00, 2026-03-01, '2026-03-01 03:00', RFC 3339 or Unix seconds"
 
 
-def connect(url: str | None) -> "Client":
+def connect(url: str | None, timeout: float = 30) -> "Client":
     from sketchd.client import Client
 
-    return Client(url)
+    return Client(url, timeout=timeout)
 
 
 def named_values(flag: str, form: str, pairs: Sequence[str] | None) -> dict[str, str]:

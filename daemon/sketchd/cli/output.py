@@ -38,16 +38,20 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], right: Collectio
 
 
 def answer_table(answer: Answer) -> str:
-    rows = answer.results
+    return rows_table(answer.results, answer.confidence)
+
+
+def rows_table(rows: Sequence[Row], confidence: float, times: Sequence[str] = ()) -> str:
     if not rows:
         return "No rows."
     labels = sorted({name for row in rows for name in row.labels})
-    columns = [(name, [row.labels.get(name, "") for row in rows]) for name in labels]
+    columns = [("TIME", times)] if times else []
+    columns += [(name, [row.labels.get(name, "") for row in rows]) for name in labels]
     if any(row.key is not msgspec.UNSET for row in rows):
         columns.append(("KEY", [row.key or "(not kept)" for row in rows]))
     value_column = len(columns)
     columns.append(("VALUE", [format_row(row).value for row in rows]))
-    columns.append((f"{answer.confidence * 100:g}% INTERVAL", [interval(row) for row in rows]))
+    columns.append((f"{confidence * 100:g}% INTERVAL", [interval(row) for row in rows]))
     if any(row.holds is not msgspec.UNSET for row in rows):
         columns.append(
             ("HOLDS", [_TRUTH[row.holds] if row.holds is not msgspec.UNSET else "" for row in rows])

@@ -79,7 +79,8 @@ class Delivery:
         if self.clock == "wall" and recorded < time.time() - _OLD_SECONDS:
             self.note(
                 "some recorded times are over an hour old, so windows that end now may not hold them; "
-                "`sketchd serve --clock event` replays the past"
+                "`sketchd query --from` shows them where history is kept, "
+                "and `sketchd serve --clock event` replays the past"
             )
 
     def packets(self, body: bytes, exporter: str, packets_before: int) -> None:
