@@ -30,6 +30,7 @@ _SET_OPERATORS: dict[str, Any] = {
     "EXCEPT_ALL": "except all",
 }
 _RANKS = ("top", "bottom")
+_OF_A_NUMBER = ("sqrt", "abs", "low", "high")
 _ROW_LIMIT = Parameter("n", "integer", 1, 10**9)
 _LONGEST_PERIOD = {"day": DAY + HOUR, "week": 7 * DAY + HOUR, "month": 31 * DAY + HOUR}
 
@@ -221,14 +222,14 @@ def _set(node: Any, window: Window | None) -> SetExpression:
 
 def _call(node: Any, suffixes: _Suffixes) -> Value:
     name, *written = node.children
-    if name in ("sqrt", "abs"):
+    if name in _OF_A_NUMBER:
         if len(written) != 1:
             raise syntax_error(f"`{name}` takes one number", name)
         return syntax.Unary(name.value, _value(written[0], suffixes))
     if name in _RANKS:
         return _rank(node, suffixes)
     if name not in FUNCTIONS:
-        known = [*FUNCTIONS, *_RANKS, "sqrt", "abs"]
+        known = [*FUNCTIONS, *_RANKS, *_OF_A_NUMBER]
         hint = nearest(name, known) or f"the functions are {', '.join(sorted(known))}"
         raise syntax_error(f"there is no function `{name}`; {hint}", name)
     function = FUNCTIONS[name]

@@ -94,7 +94,7 @@ class Number:
 
 @dataclass(frozen=True, eq=False)
 class Unary:
-    operator: Literal["negative", "sqrt", "abs"]
+    operator: Literal["negative", "sqrt", "abs", "low", "high"]
     operand: "Value"
 
 

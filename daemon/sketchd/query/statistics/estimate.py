@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sketchd.model.messages import UNBOUNDED
 from sketchd.query.statistics.span import Span
 from sketchd.sketches.arrays import Floats, Mask
 
@@ -122,6 +123,16 @@ def square_root(operand: Estimate) -> Estimate:
     )
 
 
+def lower_end(operand: Estimate) -> Estimate:
+    """A point, which is exact only if the operand is. An open end stays open, so that the answer warns."""
+    value = max(operand.low, -UNBOUNDED) if operand.exists else math.nan
+    return _made_of([operand.low], value, operand)
+
+
+def upper_end(operand: Estimate) -> Estimate:
+    return negate(lower_end(negate(operand)))
+
+
 OPERATORS: dict[str, tuple[Callable[..., Estimate], np.ufunc]] = {
     "+": (add, np.add),
     "-": (subtract, np.subtract),
@@ -130,6 +141,8 @@ OPERATORS: dict[str, tuple[Callable[..., Estimate], np.ufunc]] = {
     "negative": (negate, np.negative),
     "abs": (absolute, np.absolute),
     "sqrt": (square_root, np.sqrt),
+    "low": (lower_end, np.positive),
+    "high": (upper_end, np.positive),
 }
 """Each for estimates, and for columns of exact values."""
 
