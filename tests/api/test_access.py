@@ -1,5 +1,6 @@
 """Tokens, TLS, allowed networks, and what keeps web pages out."""
 
+import base64
 import json
 import os
 import signal
@@ -26,6 +27,9 @@ NEEDS = {
     "POST /v1/rejects": "write",
     "GET /v1/query": "read",
     "POST /v1/query": "read",
+    "GET /v1/range": "read",
+    "POST /v1/range": "read",
+    "POST /v1/backtest": "read",
     "GET /v1/streams": "read",
     "GET /v1/streams/{name}/history": "read",
     "GET /v1/streams/{name}/labels": "read",
@@ -43,9 +47,33 @@ NEEDS = {
     "GET /v1/openapi.json": "any",
     "GET /v1/ws": "any",
     "GET /metrics": "read",
+} | {
+    f"{method} /api/v1/{path}": "read"
+    for method in ("GET", "POST")
+    for path in (
+        "query",
+        "query_range",
+        "labels",
+        "label/{name}/values",
+        "series",
+        "metadata",
+        "status/buildinfo",
+    )
 }
 OP_NEEDS = {"update": "write", "register": "admin", "unregister": "admin"} | dict.fromkeys(
-    ["query", "subscribe", "unsubscribe", "standing", "history", "events", "streams", "status"], "read"
+    [
+        "query",
+        "range",
+        "backtest",
+        "subscribe",
+        "unsubscribe",
+        "standing",
+        "history",
+        "events",
+        "streams",
+        "status",
+    ],
+    "read",
 )
 
 
@@ -78,11 +106,25 @@ def test_a_route_needs_its_token(locked, route):
     method, path = route.replace("{name}", "x").split()
     for headers in ({}, {"Authorization": "Bearer secret-of-nobody"}, {"Authorization": TOKENS["admin"]}):
         status, body = locked.request(method, path, headers=headers)
-        assert (status, body["error"]["code"]) == (401, "unauthorized")
+        code = body["errorType"] if path.startswith("/api/") else body["error"]["code"]
+        assert (status, code) == (401, "unauthorized")
     for role in TOKENS:
         status, _ = locked.request(method, path, headers=bearer(role))
         allowed = role in ("admin", NEEDS[route]) or NEEDS[route] == "any"
         assert status in ((200, 400, 404) if allowed else (403,)), role
+
+
+def test_only_prometheuss_routes_take_a_token_as_a_password(locked):
+    def status(path, credentials):
+        return locked.request("GET", path, headers={"Authorization": f"Basic {credentials}"})[0]
+
+    def encoded(text):
+        return base64.b64encode(text.encode()).decode()
+
+    assert status("/api/v1/labels", encoded(f"grafana:{TOKENS['read']}")) == 200
+    assert status("/v1/streams", encoded(f"grafana:{TOKENS['read']}")) == 401
+    for wrong in (encoded(f"{TOKENS['read']}:"), encoded("grafana:secret-of-nobody"), "é", "/w==", "a", ""):
+        assert status("/api/v1/labels", wrong) == 401
 
 
 @pytest.mark.parametrize("role", TOKENS)

@@ -11,15 +11,16 @@ from websockets.sync.client import connect
 from sketchd.api.http.routes import build_app
 from sketchd.app import daemon as wiring
 from sketchd.app.config import load_config
-from tests.daemons import Daemon, wait_until
+from tests.daemons import Daemon
 
 JSON, TEXT, BINARY = "application/json", "text/plain", "application/octet-stream"
+FORM = "application/x-www-form-urlencoded"
 EMPTY_CAPTURE = bytes.fromhex("d4c3b2a1 02000400 00000000 00000000 ffff0000 01000000")
 
 
 @pytest.fixture(scope="module")
-def replay():
-    with Daemon("--clock", "event", persist=True) as daemon:
+def replay(tmp_path_factory):
+    with Daemon("--clock", "event", "--data-dir", tmp_path_factory.mktemp("data")) as daemon:
         yield daemon
 
 
@@ -54,7 +55,9 @@ class Caller:
         if body is not None:
             self.check(body, operation["requestBody"]["content"][media_type].get("schema", {}))
             body = json.dumps(body) if media_type == JSON else body
-        query = urlencode({name: parameters[name] for name in parameters if described[name]["in"] == "query"})
+            body = urlencode(body, doseq=True) if media_type == FORM else body
+        in_url = {name: parameters[name] for name in parameters if described[name]["in"] == "query"}
+        query = urlencode(in_url, doseq=True)
         got, reply_type, reply = self.exchange(
             method, f"{path.format(**parameters)}?{query}", body, media_type
         )
@@ -101,7 +104,25 @@ def test_every_route_takes_and_gives_what_it_says(replay, description):
     assert call("GET /v1/query", q="distinct(a) > 1", confidence=0.9)["results"][0]["holds"]
     assert call("POST /v1/query", {"q": "jaccard(x, y)", "missing_ok": True})["results"][0]["value"] is None
     assert call("GET /v1/streams")["streams"]
-    wait_until(lambda: call("GET /v1/streams/{name}/history", name="a")["points"], "a recorded point")
+    assert call("GET /v1/streams/{name}/history", name="a")["points"]
+    span = {"start": 1005, "end": "1970-01-01T00:17:10Z", "step": "5s"}
+    assert call("GET /v1/query", q="distinct(a)", at=1010)["results"]
+    assert call("GET /v1/range", q="topk(2, a[5s]) > 0", **span)["results"]
+    assert call("POST /v1/range", {"q": "distinct(a[5s])", **span})["results"]
+    assert call("POST /v1/backtest", {"q": "count(a) > 1", **span})["events"]
+    for path, fields, in_path in (
+        ("query", {"query": "1+1", "time": 4}, {}),
+        ("query", {"query": "topk(2, a)", "limit": 1}, {}),
+        ("query_range", {"query": "count(a[5s])", **span}, {}),
+        ("labels", {}, {}),
+        ("label/{name}/values", {"match[]": ["a", "b"]}, {"name": "dc"}),
+        ("series", {"match[]": ["a"]}, {}),
+        ("metadata", {}, {}),
+        ("status/buildinfo", {}, {}),
+    ):
+        assert call(f"GET /api/v1/{path}", **fields, **in_path)["data"]
+        assert call(f"POST /api/v1/{path}", fields, FORM, **in_path)["data"]
+    call("GET /api/v1/query", query="distinct(", status=400)
     assert call("GET /v1/streams/{name}/labels", name="a")["labels"]
     assert call("GET /v1/standing")["standing"]
     assert call("GET /v1/standing/{name}", name="busy")["alerts"]

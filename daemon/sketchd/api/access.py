@@ -1,5 +1,6 @@
 """Who may use the HTTP port: tokens, and the checks that keep web pages out."""
 
+import base64
 import hashlib
 import ipaddress
 import re
@@ -92,8 +93,11 @@ class Access:
             self._load_certificate(ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER))
             self._load_certificate(self.tls)
 
-    def roles_of(self, headers: Mapping[str, str]) -> Roles:
-        """What a request may do. Raises if it may do nothing."""
+    def roles_of(self, headers: Mapping[str, str], *, basic: bool = False) -> Roles:
+        """What a request may do. Raises if it may do nothing.
+
+        `basic` takes the token as a password too. A browser repeats those unasked, so it is only for reading.
+        """
         if _is_from_a_page(headers):
             self._deny("origin", "forbidden", "the daemon does not answer web pages")
         if not self._roles:
@@ -102,8 +106,11 @@ class Access:
                 self._deny("host", "forbidden", f"the daemon does not go by this host name; {advice}")
             return ALL_ROLES
         scheme, _, token = headers.get("Authorization", "").partition(" ")
-        if scheme.lower() != "bearer":
-            advice = "set SKETCHD_TOKEN, or send `Authorization: Bearer TOKEN`"
+        if basic and scheme.lower() == "basic":
+            token = _password_in(token)
+        elif scheme.lower() != "bearer":
+            first = "give it as the password of basic auth" if basic else "set SKETCHD_TOKEN"
+            advice = f"{first}, or send `Authorization: Bearer TOKEN`"
             self._deny("token", "unauthorized", f"this daemon needs a token; {advice}")
         if (roles := self._roles.get(_digest(token.strip()))) is None:
             self._deny("token", "unauthorized", "the token is not one of this daemon's")
@@ -144,6 +151,13 @@ class Access:
 
 def _digest(token: str) -> bytes:
     return hashlib.sha256(token.encode(errors="backslashreplace")).digest()
+
+
+def _password_in(credentials: str) -> str:
+    try:
+        return base64.b64decode(credentials).decode().partition(":")[2]
+    except ValueError:
+        return ""
 
 
 def _is_from_a_page(headers: Mapping[str, str]) -> bool:

@@ -1,8 +1,20 @@
 """Every operation: its handler, who may call it, its route and its op."""
 
-from sketchd.api.operation import Operation
+from sketchd.api.operation import Handler, Operation
 from sketchd.api.operations import daemon, queries, rules, streams, transfers, updates
+from sketchd.api.prometheus import build, pickers
+from sketchd.api.prometheus import queries as prometheus_queries
 from sketchd.api.websocket import session
+
+_PROMETHEUS: tuple[tuple[Handler, str, str], ...] = (
+    (prometheus_queries.instant, "query", "Query"),
+    (prometheus_queries.over_range, "query_range", "Range"),
+    (pickers.labels, "labels", "Labels"),
+    (pickers.values, "label/{name}/values", "LabelValues"),
+    (pickers.series, "series", "Series"),
+    (pickers.metadata, "metadata", "Metadata"),
+    (build.info, "status/buildinfo", "BuildInfo"),
+)
 
 OPERATIONS = (
     Operation(updates.UPDATES, "write", "POST /v1/updates", "sendUpdates", stores=True),
@@ -45,4 +57,9 @@ OPERATIONS = (
     Operation(daemon.METRICS, "read", "GET /metrics", "getMetrics"),
     Operation(daemon.HEALTH, None, "GET /healthz", "getHealth", probe=True),
     Operation(daemon.READINESS, None, "GET /readyz", "getReadiness", probe=True),
+    *(
+        Operation(handler, "read", f"{method} /api/v1/{path}", f"{method.lower()}Prometheus{name}")
+        for handler, path, name in _PROMETHEUS
+        for method in ("GET", "POST")
+    ),
 )

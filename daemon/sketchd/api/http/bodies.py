@@ -50,7 +50,7 @@ class Bodies:
 
     def _check_size(self, size: int, limit: int | None) -> None:
         if limit is not None and size > limit:
-            raise SketchdError("too_large", f"the body is over {limit} bytes, the limit on a JSON request")
+            raise SketchdError("too_large", f"the body is over {limit} bytes, the limit on JSON or a form")
         if limit is None and size > self.max_bytes:
             self._refused["max_body_bytes"] += 1
             message = f"the body is over {self.max_bytes} bytes, the limit `max_body_bytes`"

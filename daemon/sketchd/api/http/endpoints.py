@@ -19,8 +19,11 @@ from sketchd.api.operation import (
     bound,
     shapes_of,
 )
+from sketchd.api.prometheus.envelopes import is_prometheus
+from sketchd.api.prometheus.forms import FORM, fields_of
 from sketchd.api.replies import MAX_JSON_BYTES, decode_json, json_response
 from sketchd.api.services import Services
+from sketchd.model.validation import keys_of
 
 
 def endpoint_of(operation: Operation) -> Endpoint:
@@ -28,7 +31,10 @@ def endpoint_of(operation: Operation) -> Endpoint:
     assert not isinstance(handler, SessionOp), "it has no route"
     if isinstance(handler, Endpoint):
         return handler
-    return _from_url(handler) if operation.route.startswith(("GET ", "DELETE ")) else _from_body(handler)
+    method, path = operation.route.split()
+    if is_prometheus(path):
+        return _from_form(handler, method)
+    return _from_url(handler) if method in ("GET", "DELETE") else _from_body(handler)
 
 
 def named_body(shape: type[msgspec.Struct], handler: Callable[[Services, str, Body], object]) -> Endpoint:
@@ -63,6 +69,19 @@ def _from_url(handler: Handler) -> Endpoint:
 
     shape, reply = shapes_of(handler)
     return Endpoint(serve, ok(reply), parameters=shape)
+
+
+def _from_form(handler: Handler, method: str) -> Endpoint:
+    async def serve(port: Port, request: web.Request) -> web.Response:
+        fields = await fields_of(port, request, keys_of(shape))
+        return web.Response(
+            body=await bound(handler)(port.services, fields, from_text=True), content_type=JSON
+        )
+
+    shape, reply = shapes_of(handler)
+    if method == "GET":
+        return Endpoint(serve, ok(reply), parameters=shape)
+    return Endpoint(serve, ok(reply), body={FORM: shape})
 
 
 def _from_body(handler: Handler) -> Endpoint:

@@ -10,6 +10,7 @@ import msgspec
 from sketchd import __version__
 from sketchd.api.http.endpoints import endpoint_of
 from sketchd.api.operation import BINARY, JSON, Content, Endpoint, Operation
+from sketchd.api.prometheus.envelopes import Unsuccessful, is_prometheus
 from sketchd.model.messages import Refusal
 from sketchd.work.pacing import paced
 
@@ -47,7 +48,8 @@ def _operation(route: Operation, schemas: Json) -> Json:
         str(status.value): {"description": status.phrase, "content": _content(content, schemas)}
         for status, content in endpoint.replies.items()
     }
-    responses["default"] = {"description": "Refused", "content": _content({JSON: Refusal}, schemas)}
+    refusal = Unsuccessful if is_prometheus(route.route.split()[1]) else Refusal
+    responses["default"] = {"description": "Refused", "content": _content({JSON: refusal}, schemas)}
     operation: Json = {
         "operationId": route.name,
         "parameters": _parameters(route.route, endpoint),

@@ -9,6 +9,7 @@ from aiohttp.typedefs import Handler
 
 from sketchd.api.http.endpoints import endpoint_of
 from sketchd.api.operation import Operation, Port
+from sketchd.api.prometheus import envelopes
 from sketchd.api.replies import problem_of, refusal
 from sketchd.model.messages import Problem
 
@@ -47,7 +48,7 @@ def _handler(port: Port, operation: Operation) -> Handler:
     async def handle(request: web.Request) -> web.StreamResponse:
         if operation.probe:
             return await serve(port, request)
-        roles = port.access.roles_of(request.headers)
+        roles = port.access.roles_of(request.headers, basic=envelopes.is_prometheus(request.path))
         if operation.role:
             port.access.require(operation.role, roles)
         with (
@@ -63,22 +64,23 @@ def _handler(port: Port, operation: Operation) -> Handler:
 
 @web.middleware
 async def _errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
+    refuse = envelopes.refusal if envelopes.is_prometheus(request.path) else refusal
     try:
         return await handler(request)
     except web.HTTPMethodNotAllowed as error:
         message = f"this path takes {', '.join(sorted(error.allowed_methods))}, not {request.method}"
-        response = refusal(Problem(code="bad_method", message=message), error.status)
+        response = refuse(Problem(code="bad_method", message=message), error.status)
         response.headers["Allow"] = error.headers["Allow"]
         return response
     except web.HTTPNotFound as error:
         message = f"there is no route {request.path!a}; try /v1/status, and percent-encode a / in a name"
-        return refusal(Problem(code="not_found", message=message), error.status)
+        return refuse(Problem(code="not_found", message=message), error.status)
     except Exception as error:
         problem = problem_of(error)
         status = _STATUS_BY_CODE.get(problem.code, HTTPStatus.BAD_REQUEST)
         if problem.code == "unknown_stream" and request.path.startswith("/v1/streams/"):
             status = HTTPStatus.NOT_FOUND
-        response = refusal(problem, status)
+        response = refuse(problem, status)
         if status == HTTPStatus.UNAUTHORIZED:
             response.headers["WWW-Authenticate"] = 'Bearer realm="sketchd"'
         return response

@@ -4,7 +4,7 @@ from http import HTTPStatus
 
 from aiohttp import web
 
-from sketchd.api import prometheus
+from sketchd.api import metrics
 from sketchd.api.http import openapi
 from sketchd.api.http.endpoints import ok
 from sketchd.api.operation import TEXT, Body, Endpoint, Port
@@ -21,11 +21,11 @@ def status(services: Services, _: Nothing) -> Status:
 async def _metrics(port: Port, _: web.Request) -> web.Response:
     services = port.services
     text = await services.work.run(
-        lambda: prometheus.render_metrics(
+        lambda: metrics.render_metrics(
             services.status(), services.database.totals(), dict(services.rules.running)
         )
     )
-    return web.Response(body=text, headers={"Content-Type": prometheus.CONTENT_TYPE})
+    return web.Response(body=text, headers={"Content-Type": metrics.CONTENT_TYPE})
 
 
 async def _health(_port: Port, _: web.Request) -> web.Response:

@@ -34,6 +34,8 @@ window: OPEN_WINDOW (DURATION | LAST INTEGER | PERIOD (MINUS INTEGER)? | DATE) "
 by: BY "(" (NAME | STRING) ("," (NAME | STRING))* ")"
 using: USING NAME
 
+match: NAME | STRING | (NAME | STRING)? "{{" ((matcher | STRING) ("," (matcher | STRING))* ","?)? "}}"
+
 OPEN: "("
 OPEN_WINDOW: "["
 PLUS: "+"
@@ -88,25 +90,25 @@ _DESCRIPTIONS = {
 }
 
 
-def parse_tree(text: str) -> Tree[Token] | Token:
+def parse_tree(text: str, start: str = "start") -> Tree[Token] | Token:
     _check_size(text)
     try:
-        tree: Tree[Token] | Token = _parser().parse(text)
+        tree: Tree[Token] | Token = _parser(start).parse(text)
     except (UnexpectedToken, UnexpectedCharacters) as error:
         at_end = isinstance(error, UnexpectedToken) and error.token.type == "$END"
         position = len(text) if at_end else error.pos_in_stream or 0
-        raise SketchdError("syntax", _explain(text, position), position) from None
+        raise SketchdError("syntax", _explain(text, position, start), position) from None
     return tree
 
 
 @functools.cache
-def _parser() -> Lark:
-    return Lark(_GRAMMAR, parser="lalr", maybe_placeholders=False)
+def _parser(start: str) -> Lark:
+    return Lark(_GRAMMAR, parser="lalr", start=start, maybe_placeholders=False)
 
 
-def _explain(text: str, position: int) -> str:
+def _explain(text: str, position: int, start: str) -> str:
     # Parsed afresh up to the fault, because the failed parser has already taken steps towards it.
-    parser: Any = _parser().parse_interactive(text[:position])
+    parser: Any = _parser(start).parse_interactive(text[:position])
     parser.exhaust_lexer()
     accepted = parser.accepts()
     *others, last = [words for terminal, words in _DESCRIPTIONS.items() if terminal in accepted] or ["more"]

@@ -90,6 +90,13 @@ def _health(status: Status) -> Iterator[Metric]:
             ("storage_snapshots_total", "Snapshots written.", storage.snapshots),
         ):
             yield _family(name, meaning, [({}, value)])
+    if history := storage and storage.history:
+        for name, meaning, value in (
+            ("history_bytes", "The files of history.", history.bytes),
+            ("history_limit_bytes", "What they may take, by `max_history`.", history.limit),
+            ("history_files", "How many they are.", history.files),
+        ):
+            yield _family(name, meaning, [({}, value)])
     if status.cluster:
         yield from _cluster(status.cluster)
     yield _family("build_info", "The version, as a label.", _by("version", {status.version: 1}))
