@@ -1,6 +1,6 @@
 """Ranges over history beside DuckDB on the raw rows, the size of steps, and what history costs.
 
-The days are simulated: a daemon's parts take them in this process, on the event clock and with default settings.
+The days are simulated: a daemon's parts take them in this process, on the event clock, with default settings.
 A real daemon then opens that directory. It starts anew for each round, so it has cached nothing, while the
 system has cached the files of both contenders.
 """
@@ -41,7 +41,8 @@ _SETS_IN_SQL = f"""
     ) GROUP BY point ORDER BY point"""
 _BY = "distinct(many[5m]) by (id)"
 _BY_IN_SQL = f"""
-    SELECT count(DISTINCT key) FROM '{{}}/many-*.parquet' GROUP BY stream, t // {STEP} ORDER BY stream, t // {STEP}"""
+    SELECT count(DISTINCT key) FROM '{{}}/many-*.parquet'
+    GROUP BY stream, t // {STEP} ORDER BY stream, t // {STEP}"""
 
 
 def run(report: Report) -> None:

@@ -83,3 +83,7 @@ def test_a_named_time_stays_and_a_range_ends_now():
 
 def test_an_event_clock_near_zero_has_no_time_before_it():
     assert span("7d", None, "1m", 150, most_times=400) == (0, 120, 60)
+
+
+def test_a_time_long_ago_goes_back_to_an_hour_of_the_daemons_zone():
+    assert moment("10d", NOW, "Asia/Kathmandu") == stamp("2026-03-19T12:00+05:45")

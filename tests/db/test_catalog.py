@@ -154,7 +154,7 @@ def test_nothing_that_runs_each_second_goes_through_every_series_in_python(line)
         def second(number):
             replay.at(number)
             replay.services.database.maintain()
-            replay.services.recorder.choose()
+            replay.services.rates.sample()
             replay.daemon.status()
 
         second(1)

@@ -127,3 +127,11 @@ def test_a_backtest_skips_the_times_that_it_cannot_judge_and_says_so(tmp_path):
         backtest(engine.queries, Rule(q="distinct(s[1m])"), times)
     with pytest.raises(SketchdError, match="has no past"):
         backtest(engine.queries, Rule(q="distinct(s[last 5]) > 1"), times)
+
+
+async def test_a_mistyped_label_with_an_empty_value_drops_nothing(tmp_path):
+    async with serving(tmp_path) as service:
+        await post(service, f"s,id=a k t={START}")
+        with pytest.raises(SketchdError, match="would match them all"):
+            streams.drop(service, streams.Selection("s", ("di=",)))
+        assert service.engine.query("count(s[1d])").results[0].value == 1

@@ -49,7 +49,7 @@ async def test_the_retry_of_an_interrupted_body_goes_on_where_it_stopped(tmp_pat
             await asyncio.sleep(0)
         # So that the copy is made at once, while the body is still being applied.
         service.store._changes.due.set()
-        while (journal := min((tmp_path / "live").iterdir())).stat().st_size < 3000:
+        while (journal := min((tmp_path / "live").glob("journal-*"))).stat().st_size < 3000:
             await asyncio.sleep(0)
             time.sleep(0.001)
         crashed = shutil.copytree(journal.parent, tmp_path / "crashed")

@@ -172,6 +172,7 @@ class Daemon:
             clock=database.clock,
             time=self.now(),
             started=self._started,
+            timezone=self.config.general.timezone,
             updates=pipeline.counts(),
             rate=pipeline.rate(),
             rate_by_stream=services.rates.latest,

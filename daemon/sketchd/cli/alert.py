@@ -107,7 +107,10 @@ def backtest(
 
     labels = named_values("--label", "NAME=VALUE", label)
     with connect(url, _BACKTEST_SECONDS) as client:
-        span = moments.span(since, until, step, client.status().time, most_times=_MOST_CHECKS, finest=MINUTE)
+        status = client.status()
+        span = moments.span(
+            since, until, step, status.time, status.timezone, most_times=_MOST_CHECKS, finest=MINUTE
+        )
         _try_alone(client, clear)
         with pointing_into(q):
             tested = client.backtest(

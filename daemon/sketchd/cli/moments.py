@@ -3,6 +3,7 @@
 import re
 from datetime import datetime, time, timedelta
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 from sketchd.cli.options import TIME_FORMS
 from sketchd.cli.output import local_time
@@ -17,13 +18,7 @@ from sketchd.model.durations import (
     to_seconds,
 )
 from sketchd.model.messages import SketchdError
-from sketchd.model.times import seconds_of, seconds_of_step
-
-_ROUND_STEPS = [
-    count * unit
-    for unit, counts in ((SECOND, (1, 5, 15)), (MINUTE, (1, 2, 5, 10, 15, 30)), (HOUR, (1, 2, 3, 6, 12)))
-    for count in counts
-]
+from sketchd.model.times import round_step, seconds_of, seconds_of_step
 
 
 class Span(NamedTuple):
@@ -38,14 +33,21 @@ class Span(NamedTuple):
         return f"{local_time(self.start)} to {local_time(self.end)}, every {every}"
 
 
-def moment(text: str, now: float) -> float:
+def moment(text: str, now: float, zone: str = "UTC") -> float:
     """For `--at`. A duration ago goes back to the edge of a step of history, where windows are sharp."""
     at, is_ago = _read("--at", text, now)
-    return to_seconds(at - at % _grain(to_micros(now) - at) if is_ago else at)
+    return to_seconds(_rounded(at, _grain(to_micros(now) - at), zone) if is_ago else at)
 
 
 def span(
-    since: str, until: str | None, step: str | None, now: float, *, most_times: int, finest: int = SECOND
+    since: str,
+    until: str | None,
+    step: str | None,
+    now: float,
+    zone: str = "UTC",
+    *,
+    most_times: int,
+    finest: int = SECOND,
 ) -> Span:
     """It ends now at the latest. The last two arguments bound the default step."""
     present = to_micros(now)
@@ -61,12 +63,18 @@ def span(
         )
     if step is None:
         least = max(finest, _grain(present - start), (end - start) // most_times)
-        width = next((one for one in _ROUND_STEPS if one >= least), least + -least % DAY)
+        width = round_step(least)
     else:
         width = to_micros(seconds_of_step(step))
     if is_ago:
-        start -= start % width
+        start = _rounded(start, width, zone)
     return Span(*map(to_seconds, (start, end - (end - start) % width, width)))
+
+
+def _rounded(time: int, width: int, zone: str) -> int:
+    """Down, on the daemon's local clock, since its hours and days are history's."""
+    offset = datetime.fromtimestamp(to_seconds(time), ZoneInfo(zone)).utcoffset() or timedelta()
+    return max(0, time - (time + to_micros(offset.total_seconds())) % width)
 
 
 def _grain(age: int) -> int:

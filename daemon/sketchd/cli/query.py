@@ -54,12 +54,14 @@ def query(
         if since is not None:
             from sketchd.cli.moments import span
 
-            times = span(since, until, step, client.status().time, most_times=_DEFAULT_TIMES)
+            status = client.status()
+            times = span(since, until, step, status.time, status.timezone, most_times=_DEFAULT_TIMES)
             found = client.range(q, *times, confidence=confidence)
         elif at is not None:
             from sketchd.cli.moments import moment
 
-            time = moment(at, client.status().time)
+            status = client.status()
+            time = moment(at, status.time, status.timezone)
             found = client.query(q, at=time, confidence=confidence, holding=holding)
         else:
             found = client.query(q, confidence=confidence, holding=holding)

@@ -406,6 +406,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     """Now, on the daemon's clock."""
     started: float
     """On the wall clock."""
+    timezone: str = "UTC"
     updates: UpdateCounts
     rate: float
     """Updates accepted a second, over the last few seconds."""

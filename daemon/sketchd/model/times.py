@@ -3,7 +3,7 @@
 import math
 from datetime import UTC, datetime
 
-from sketchd.model.durations import parse_duration, to_seconds
+from sketchd.model.durations import DAY, HOUR, MINUTE, SECOND, parse_duration, to_seconds
 from sketchd.model.messages import SketchdError
 
 Time = float | str
@@ -12,6 +12,11 @@ Step = float | str
 """Seconds, or a duration such as 5m."""
 
 _LATEST = 10**11  # Anything later is a time in milliseconds.
+_ROUND_STEPS = [
+    count * unit
+    for unit, counts in ((SECOND, (1, 5, 15)), (MINUTE, (1, 2, 5, 10, 15, 30)), (HOUR, (1, 2, 3, 6, 12)))
+    for count in counts
+]
 
 
 def seconds_of(time: Time, name: str) -> float:
@@ -37,6 +42,11 @@ def seconds_of_step(step: Step) -> float:
     if not 0.001 <= seconds < _LATEST:
         raise SketchdError("bad_argument", f"`step` must be a duration of at least 1ms, not {step!r}")
     return seconds
+
+
+def round_step(least: int) -> int:
+    """In microseconds."""
+    return next((step for step in _ROUND_STEPS if step >= least), least + -least % DAY)
 
 
 def format_time(micros: int) -> str:

@@ -130,8 +130,8 @@ class Work(Generic[T]):
 def _under_padding(job: Callable[[], T]) -> T:
     """Before numpy reuses a large temporary, it walks ten frames up the C stack. Above a greenlet that has
     paused lies whatever ran since, and the process would die there. Each of these calls adds a frame."""
-    calls: list[Any] = [operator.call] * _UNWOUND_FRAMES
-    result: T = operator.call(*calls, job)
+    call: Any = operator.call
+    result: T = call(*[call] * _UNWOUND_FRAMES, job)
     return result
 
 

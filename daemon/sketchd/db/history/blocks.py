@@ -76,14 +76,14 @@ class UpdateBlock:
         self.bytes = _NAME_BYTES * len(self.series)
 
     @cached_property
-    def by_time(self) -> tuple[Rows, Integers]:
-        """The updates, whose `series` are rows of the roster, and their times."""
+    def updates(self) -> tuple[Rows, Integers, Integers]:
+        """With their times and their series as columns of their own, which are quicker to go through."""
         pause_point()
-        records, text = self._read()
-        rows = Rows(records.take(records["time"].argsort(kind="stable")), text)
-        self.bytes += (size := bytes_held(rows) + 8 * len(records))
+        rows = self._read()
+        found = rows, rows.records["time"].copy(), rows.records["series"].astype(np.int64)
+        self.bytes += (size := bytes_held(found))
         take_bytes(size)
-        return rows, rows.records["time"].copy()
+        return found
 
 
 class StepBlock:
@@ -181,7 +181,8 @@ class Shelf:
         """All of it, and none of it is cached."""
         reader, parts = self._reader(file), []
         for group in reader.groups_of():
-            names, of_row = self._guarded(file, reader.names, group)
+            names, sizes = self._guarded(file, reader.names, group)
+            of_row = np.arange(len(names)).repeat(sizes)
             read = functools.partial(self._guarded, file, reader.columns, group)
             if file.kind == "updates":
                 rows = columns.updates_of(read(columns.UPDATE_COLUMNS), self._seed)
@@ -197,31 +198,30 @@ class Shelf:
     def _open(self, file: File, stream: str, erasures: tuple[Erasure, ...]) -> Iterator[Block]:
         reader, roster = self._reader(file), self.roster(stream)
         for group in paced(reader.groups_of(stream)):
-            names, of_row = self._guarded(file, reader.names, group)
+            names, sizes = self._guarded(file, reader.names, group)
             if not (own := [place for place, name in enumerate(names) if name[0] == stream]):
                 continue
-            rows, names = slice(*of_row.searchsorted([own[0], own[-1] + 1])), names[own[0] : own[-1] + 1]
-            of_row = (of_row[rows] - own[0]).astype(np.int32)
+            rows = slice(sizes[: own[0]].sum(), sizes[: own[-1] + 1].sum())
+            names, sizes = names[own[0] : own[-1] + 1], sizes[own]
             series, erased = roster.rows_of(names), erased_before(names, erasures)
             read = functools.partial(self._guarded, file, reader.columns, group, rows=rows)
             if file.kind == "updates":
-                sizes = np.bincount(of_row)
                 updates = functools.partial(self._updates, read, series, sizes, erased)
                 yield UpdateBlock(roster, series, (file.first, max(file.last, file.late_to)), updates)
             else:
                 steps = StepColumns(read)
-                kept = np.flatnonzero(steps.outlines[:, 1] >= erased[of_row])
-                yield StepBlock(roster, series[of_row], kept, steps, steps.outlines)
+                kept = np.flatnonzero(steps.outlines[:, 1] >= erased.repeat(sizes))
+                yield StepBlock(roster, series.repeat(sizes), kept, steps, steps.outlines)
 
     def _updates(self, read: Callable[..., Any], series: Integers, sizes: Integers, erased: Integers) -> Rows:
         records, text = columns.updates_of(read(columns.UPDATE_COLUMNS), self._seed)
         records["series"] = series.repeat(sizes)
-        return Rows(records[records["time"] >= erased.repeat(sizes)], text)
+        return Rows(records[records["time"] >= erased.repeat(sizes)] if erased.max() >= 0 else records, text)
 
     def _reader(self, file: File) -> Any:
-        from sketchd.db.history.parquet import Reader
+        from sketchd.db.history.parquet import reader_of
 
-        return self._guarded(file, Reader, self.folder / file.name, file.footer)
+        return self._guarded(file, reader_of, self.folder / file.name, file.footer)
 
     def _guarded(self, file: File, read: Callable[..., T], *arguments: Any, **named: Any) -> T:
         from sketchd.db.history.parquet import DamageError

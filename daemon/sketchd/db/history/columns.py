@@ -102,8 +102,8 @@ class StepColumns:
 
     def __init__(self, read: Callable[[Sequence[str]], Columns]) -> None:
         self._read, self._columns, self.bytes = read, Columns(), 0
-        names = ("first", "last", "late_to", "k", "flags")
-        self.outlines: Integers = np.column_stack(self._get(*names))
+        *outlines, self.counts = self._get("first", "last", "late_to", "k", "flags", "count")
+        self.outlines: Integers = np.column_stack(outlines)
         """A row for each step, as `outline_of` gives it."""
 
     def plan(self, row: int) -> Plan:

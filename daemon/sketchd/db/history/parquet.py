@@ -5,6 +5,7 @@ Rows are sorted by stream, labels and time, so a reader skips the row groups of 
 
 import contextlib
 import errno
+import functools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 
 from sketchd.db.history.columns import Columns, offsets_of
 from sketchd.db.history.contents import Name
+from sketchd.db.history.index import is_among
 
 Array = NDArray[Any]
 Ragged = tuple[Array, Any]
@@ -75,39 +77,46 @@ class Reader:
             if xxhash.xxh3_64_intdigest(footer := _footer_of(file)) != checksum:
                 raise DamageError("its footer has changed")
             self._metadata = pq.read_metadata(pa.BufferReader(footer))
-        self.bytes = 8 * len(footer)
+        self._places = {
+            name: place for place, name in enumerate(self._metadata.schema.to_arrow_schema().names)
+        }
+        groups = map(self._metadata.row_group, range(self._metadata.num_row_groups))
+        self._streams = [(known.min, known.max) for known in (one.column(0).statistics for one in groups)]
 
     def groups_of(self, stream: str | None = None) -> list[int]:
         """The row groups that may have it, or all."""
-        known = (
-            self._metadata.row_group(one).column(0).statistics for one in range(self._metadata.num_row_groups)
-        )
-        return [place for place, one in enumerate(known) if stream is None or one.min <= stream <= one.max]
+        return [place for place, held in enumerate(self._streams) if stream is None or is_among(stream, held)]
 
     def names(self, group: int) -> tuple[list[Name], Array]:
-        """The series of a row group, and for each row the place of its own."""
+        """The series of a row group, and how many rows each has."""
         streams, labels = self._read(group, ["stream", "labels"])
-        codes = np.column_stack([_numbers(streams.indices), _numbers(labels.indices)])
-        is_new = np.diff(codes, axis=0, prepend=-1).any(axis=1)
+        of_stream, of_labels = _numbers(streams.indices), _numbers(labels.indices)
+        firsts = np.flatnonzero(
+            np.append(True, (of_stream[1:] != of_stream[:-1]) | (of_labels[1:] != of_labels[:-1]))
+        )
         known = streams.dictionary.to_pylist(), labels.dictionary.view(pa.binary()).to_pylist()
-        return [
-            (known[0][one], known[1][other]) for one, other in codes[is_new].tolist()
-        ], is_new.cumsum() - 1
+        codes = zip(of_stream[firsts].tolist(), of_labels[firsts].tolist(), strict=True)
+        return [(known[0][one], known[1][other]) for one, other in codes], np.diff(
+            firsts, append=len(of_stream)
+        )
 
     def columns(self, group: int, names: Sequence[str], rows: slice = slice(None)) -> Columns:
         return {name: _column(one[rows]) for name, one in zip(names, self._read(group, names), strict=True)}
 
     def _read(self, group: int, names: Sequence[str]) -> list[Any]:
-        options = {
-            "read_dictionary": ["stream", "labels"],
-            "page_checksum_verification": True,
-            "pre_buffer": False,
-        }
-        with _damage(), pq.ParquetFile(self._path, metadata=self._metadata, **options) as file:
-            table = file.read_row_group(group, names, use_threads=False)
+        reader = pq.ParquetReader()  # `ParquetFile` takes longer to open than most reads do.
+        with _damage(), pa.OSFile(str(self._path)) as file:
+            reader.open(
+                file, metadata=self._metadata, read_dictionary=[0, 1], page_checksum_verification=True
+            )
+            table = reader.read_row_group(group, [self._places[name] for name in names], use_threads=False)
             if table.num_rows != self._metadata.row_group(group).num_rows:
                 raise DamageError("a row group has lost some rows")
             return [one.chunk(0) if one.num_chunks == 1 else one.combine_chunks() for one in table.columns]
+
+
+reader_of = functools.lru_cache(maxsize=32)(Reader)
+"""The streams of one query mostly share their files."""
 
 
 def texts_of(texts: Sequence[bytes]) -> Ragged:

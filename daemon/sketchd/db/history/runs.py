@@ -6,7 +6,7 @@ its middle are the same objects at the next tick or the next time of a range.
 
 import numpy as np
 
-from sketchd.db.history.columns import DELETIONS, StepColumns
+from sketchd.db.history.columns import DELETIONS, UNCERTAIN, StepColumns
 from sketchd.db.reader.merging import merged, merged_heavy, merged_sums
 from sketchd.native.caching import cached_property
 from sketchd.sketches import ams, weights
@@ -31,6 +31,7 @@ class Run:
         first, last, _, k, flags = zip(*steps.outlines[rows].tolist(), strict=True)
         self.first, self.last, self.plan = min(first), max(last), steps.plan(self._rows[k.index(min(k))])
         self.has_deletions = any(one & DELETIONS for one in flags)
+        self._is_plain = not any(one & (DELETIONS | UNCERTAIN) for one in flags)
         self.bytes = 1000
 
     @cached_property
@@ -47,6 +48,8 @@ class Run:
 
     @cached_property
     def totals(self) -> Floats:
+        if self._is_plain:  # Nearly every query asks, and this spares it three columns.
+            return np.append(self._steps.counts[self._rows].sum(), np.zeros(weights.ALL_CUMULANTS - 1))
         return np.asarray(sum(map(total_of, self._tables("totals", False))))
 
     @cached_property

@@ -65,6 +65,8 @@ def merged(tables: Iterable[KeyTable], piece_rows: int, limit: int = NO_LIMIT) -
 
 
 def merged_sums(tables: Iterable[KeyTable], piece_rows: int, limit: int) -> KeyTable:
+    if isinstance(tables, list) and len(tables) <= _MOST_AT_ONCE and sum(map(len, tables)) <= piece_rows // 4:
+        return table.merge_sums(tables, limit)
     return in_steps(tables, lambda some: table.merge_sums(some, limit), piece_rows, _itself, limit)
 
 

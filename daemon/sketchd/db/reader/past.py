@@ -105,9 +105,9 @@ class PastStream:
         found = _Gathering()
         for block in self._blocks_in(span):
             if isinstance(block, UpdateBlock):
-                (records, text), times = block.by_time
-                inside = records[slice(*times.searchsorted(span))]
-                found.add_updates(Rows(inside, text), self._are_wanted(inside["series"]))
+                rows, times, owners = block.updates
+                inside = np.flatnonzero((times >= span.start) & (times < span.end))
+                found.add_updates(rows, inside[self._are_wanted(owners[inside])])
             else:
                 inside = (
                     (block.last >= span.start) & (block.first < span.end) & (block.flags & CHECKPOINT == 0)
@@ -133,11 +133,10 @@ class PastStream:
                 found.add_steps(block, chosen := np.where(is_checkpoint, is_base, is_after), span)
                 np.minimum.at(firsts, block.series[chosen], block.first[chosen])
             elif block.reach >= bases[block.series].min():
-                (records, text), times = block.by_time
-                records = records[: times.searchsorted(end)]
-                chosen = np.maximum(records["time"], records[LATE_TO]) >= bases[records["series"]]
-                found.add_updates(Rows(records, text), chosen)
-                np.minimum.at(firsts, records["series"][chosen], records["time"][chosen])
+                rows, times, owners = block.updates
+                is_after = np.maximum(times, rows.records[LATE_TO]) >= bases[owners]
+                found.add_updates(rows, inside := np.flatnonzero(is_after & (times < end)))
+                np.minimum.at(firsts, owners[inside], times[inside])
         # When a series that has expired began is not known. A pause of a day would have ended it.
         firsts[firsts < FOREVER] -= DAY
         firsts[self._live_rows] = self._live.state("first_time")
@@ -159,7 +158,7 @@ class PastStream:
         take_bytes(_UPDATE_BYTES * int(tails.raw_rows(before).sum()))
         rows = rows_on(*tails.raw(before))
         rows.records["series"] = self._live_rows[is_whole & is_tail].repeat(tails.raw_rows(before))
-        found.add_updates(rows, rows.records["time"] < end)
+        found.add_updates(rows, np.flatnonzero(rows.records["time"] < end))
         return np.asarray(self._live_rows[is_whole])
 
     def _blocks_in(self, span: TimeSpan) -> Iterator[Block]:
@@ -218,11 +217,11 @@ class _Gathering:
         self._flags: list[tuple[Integers, Integers]] = []
         self._bytes = 0
 
-    def add_updates(self, rows: Rows, chosen: Mask) -> None:
-        if not chosen.any():
+    def add_updates(self, rows: Rows, chosen: Integers) -> None:
+        if not len(chosen):
             return
-        records = rows.records if chosen.all() else rows.records[chosen]
-        take_bytes(_UPDATE_BYTES * len(records))
+        take_bytes(_UPDATE_BYTES * len(chosen))
+        records = rows.records.take(chosen)
         tape, picks = tape_of(Rows(records, rows.text))
         self._tapes.append(tape)
         self._picks.append(picks + np.uint32(self._bytes))

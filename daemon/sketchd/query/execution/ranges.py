@@ -1,14 +1,14 @@
 """A query at many times, as one row for each name with a figure for each time."""
 
-import math
 import re
 from collections.abc import Iterable
 
 import numpy as np
 from msgspec import UNSET
 
-from sketchd.model.durations import DAY, HOUR, MINUTE, SECOND, format_duration, to_micros
+from sketchd.model.durations import format_duration, to_micros
 from sketchd.model.messages import UNBOUNDED, RangeRow, SketchdError
+from sketchd.model.times import round_step
 from sketchd.query.execution.evaluate import OPEN_INTERVAL
 from sketchd.query.execution.limits import Cost
 from sketchd.query.execution.rows import KEY, RowNames
@@ -20,11 +20,6 @@ from sketchd.work.pacing import paced
 MAX_TIMES = 11_000
 
 _POINT_BYTES = 250  # As cells, as Python's floats and as JSON.
-_ROUND_STEPS = [
-    count * unit
-    for unit, counts in ((SECOND, (1, 5, 15, 30)), (MINUTE, (1, 2, 5, 10, 15, 30)), (HOUR, (1, 2, 3, 6, 12)))
-    for count in counts
-]
 
 
 def times_between(start: float, end: float, step: float) -> range:
@@ -40,8 +35,7 @@ def times_between(start: float, end: float, step: float) -> range:
 
 def step_advice(times: range, most_times: int) -> str:
     least = (times[-1] - times[0]) // max(most_times, 1) + 1
-    step = next((one for one in _ROUND_STEPS if one >= least), math.ceil(least / DAY) * DAY)
-    return f"a step of {format_duration(step)} would do"
+    return f"a step of {format_duration(round_step(least))} would do"
 
 
 class Warnings:
@@ -56,7 +50,11 @@ class Warnings:
 
     def add(self, texts: Iterable[str]) -> None:
         for text in texts:
-            shape = text if text.startswith("the history") else re.sub(r"(`[^`]*`)|[0-9]+", r"\1", text)
+            shape = (
+                text
+                if text.startswith("the history")
+                else re.sub(r"(`[^`]*`)|[0-9]+( or more)?", r"\1", text)
+            )
             self._by_shape.setdefault(shape, text)
 
 
@@ -77,7 +75,7 @@ class RangeTable:
             self._rows = self._rows.followed_by(result.rows.take(new))
             self._cost.check_rows(self._rows.size)
             self._check_size()
-        if result.keyed:  # One time may know the text of a key that another does not.
+        if result.keyed and result.rows.size:  # One time may know the text of a key that another does not.
             named = result.rows.texts[KEY].astype(np.bool_)
             self._rows.texts[KEY][places[named]] = result.rows.texts[KEY][named]
         self._found.append((place, places, result.cells))

@@ -6,6 +6,7 @@ import numpy as np
 
 from sketchd.db.labels import LabelIndex
 from sketchd.db.reader.edges import ALL_TIME, Extent, TimeSpan
+from sketchd.db.reader.parts import parts_of
 from sketchd.db.reader.past import PastStream
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.version import StreamVersion
@@ -16,6 +17,7 @@ from sketchd.query.execution.selection import accepted, matching
 from sketchd.query.execution.window_warnings import forgotten
 from sketchd.query.language.syntax import Matcher, Selector
 from sketchd.sketches.arrays import Integers, Mask
+from sketchd.work.pacing import paced
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,11 @@ def series_of(
     if not (stream.history and needs_panes):
         return live, []
     needed = {one for one, span in spans.items() if not _reaches(context, stream, live[one], span)}
-    chosen = needed | {one for one, span in spans.items() if _fits_steps_better(context, live[one], span)}
+    chosen = needed | {
+        one
+        for one, span in spans.items()
+        if one not in needed and _fits_steps_better(context, live[one], span)
+    }
     if chosen and len(extents) > 1 and stream.series.state("uncertain").any():
         # Windows that share uncertain tuples are told apart only if they are read from the same place.
         if len(spans) < len(extents):
@@ -78,4 +84,5 @@ def _fits_steps_better(context: Context, series: SeriesSet, span: TimeSpan) -> b
         return False
     if span.is_from_the_start:
         return any(folded.whole.last >= span.end for folded in series.folded)
-    return not span.start % MINUTE and any(part.is_cut for part in series.parts(span))
+    parts = (part for folded in paced(series.folded) for part in parts_of(0, folded, span))
+    return not span.start % MINUTE and any(part.is_cut for part in parts)

@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from sketchd.db.panes.calendar import day_of, midnight
 from sketchd.db.reader.edges import ALL_TIME, Extent, LastUpdates, TimeSpan
 from sketchd.db.reader.version import StreamVersion
-from sketchd.model.durations import DAY, HOUR, MINUTE, format_duration
+from sketchd.model.durations import DAY, HOUR, MINUTE, format_duration, parse_duration
 from sketchd.model.messages import SketchdError
 from sketchd.model.times import format_time
 from sketchd.query.execution.scope import Context
@@ -52,6 +52,8 @@ def _check_past(selector: Selector, stream: StreamVersion, at: int, present: int
     if at < (oldest := present - stream.layout.kept_for):
         kept = "`{}` keeps {}, by its `{}`".format(stream.name, *_limit_of(stream))
         message = f"{format_time(at)} is too long ago: {kept}, which is back to {format_time(oldest)}"
+        if not stream.layout.history and parse_duration(stream.settings.history_length):
+            message += "; it has no history, since nothing is stored"
         raise SketchdError("out_of_range", message, selector.position)
 
 

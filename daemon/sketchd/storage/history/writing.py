@@ -15,7 +15,7 @@ import numpy as np
 from sketchd.db.history import columns
 from sketchd.db.history.batches import Batch
 from sketchd.db.history.blocks import Shelf
-from sketchd.db.history.contents import NOTHING, Contents, Keeping, entries_of
+from sketchd.db.history.contents import NOTHING, Contents, Keeping, Name, entries_of
 from sketchd.db.history.edges import fine_since
 from sketchd.db.history.index import Erasure, File, Kind
 from sketchd.db.reader.tail import runs_of
@@ -132,7 +132,7 @@ class Job:
             if contents.steps
             else columns.columns_of_updates(contents.rows)
         )
-        groups = [run.stop - run.start for run in runs_of(weights, self.sizes.row_group)]
+        groups = list(_row_groups(names, of_row, weights, self.sizes.row_group))
         try:
             footer = parquet.write(path, names, of_row, values, groups)
             sync_path(path)
@@ -165,3 +165,12 @@ class Job:
             footer=footer,
         )
         self.written.append(file)
+
+
+def _row_groups(names: list[Name], of_row: Integers, weights: Integers, most: int) -> Iterator[int]:
+    """The rows of each. A stream of some size shares none, since a reader takes whole groups."""
+    firsts = [place for place in range(len(names)) if not place or names[place][0] != names[place - 1][0]]
+    starts = of_row.searchsorted(firsts)
+    is_large = np.add.reduceat(weights, starts) >= most // 8
+    for alike in np.split(weights, starts[1:][is_large[1:] | is_large[:-1]]):
+        yield from (run.stop - run.start for run in runs_of(alike, most))
