@@ -85,7 +85,7 @@ def test_steps_that_hold_every_key_never_miss_either(tmp_path, tuning):
 @each_tuning
 def test_intervals_of_sampled_steps_mostly_hold_the_truth(tmp_path, tuning):
     covered = defaultdict(list)
-    for seed in range(20):
+    for seed in range(30):
         scenario = Scenario(seed, updates=2000, keys=800)
         engine = archive_for(scenario, seed, tmp_path, tuning, k=64, history_k=16 << seed % 2)
         for query, rows, _ in comparisons(scenario, engine, 30):

@@ -87,3 +87,12 @@ def test_what_reaches_a_site_too_late_for_the_hub_leaves_a_hole(tmp_path):
     )
     assert cluster.hub.exactly("count(busy[10m])", START + 10 * MINUTE) == 30_000
     assert cluster.hub.exactly("count(quiet[5m])", START + 27 * MINUTE) == 35
+
+
+def test_a_copy_that_was_dropped_and_comes_again_has_a_hole_for_its_past(tmp_path):
+    cluster = Cluster(tmp_path)
+    cluster.run(range(20))
+    cluster.hub.drop("quiet")
+    cluster.copy()
+    cluster.fall_silent()
+    assert not cluster.hub.row("count(quiet[10m])", START + 10 * MINUTE).exact

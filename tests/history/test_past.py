@@ -225,3 +225,18 @@ def test_any_key_and_label_comes_back(tmp_path):
     assert sorted(row.key for row in rows) == sorted(key[:256] for key in keys)
     assert rows[0].labels == {'a\n"': "\\é"}
     assert engine.exactly(f'contains("s/é"[2d], "{"x" * 301}")') == 1
+
+
+def test_one_change_of_settings_for_many_streams_is_one_entry_of_the_index(tmp_path):
+    engine, names = Archive(tmp_path), [f"s{number}" for number in range(50)]
+    for name in [*names, "s2x"]:
+        engine.add(name, ["k"], t=START)
+    later(engine, 5 * DAY)
+    for history in ("1d", "9d"):
+        for name in names:
+            engine.declare(name, {"history": history})
+    assert (len(engine.history.index.erasures), len(engine.history.index.holes)) == (1, 1)
+    for _ in range(2):
+        assert (engine.row("count(s2[6d])").value, engine.row("count(s2[6d])").exact) == (0, False)
+        assert engine.exactly("count(s2x[6d])") == 1
+        engine.settle()

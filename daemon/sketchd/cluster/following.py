@@ -6,7 +6,7 @@ of minutes ago become steps. What reaches the site later than that is missed, an
 
 import numpy as np
 
-from sketchd.cluster.replicas import Replicas, SeriesId
+from sketchd.cluster.replicas import Replicas
 from sketchd.db.history.edges import minute_of
 from sketchd.db.history.history import History
 from sketchd.db.history.index import Hole
@@ -24,8 +24,8 @@ _SILENT = 10 * MINUTE
 class Following:
     def __init__(self, replicas: Replicas, history: History) -> None:
         self._replicas, self._history = replicas, history
-        self._weights: dict[str, dict[SeriesId, float]] = {}
-        """By site, what each series had from before the time that it has been followed to."""
+        self._weights: dict[str, dict[int, float]] = {}
+        """By site and identity, what each series had from before the time that it is followed to."""
 
     def catch_up(self, followed: dict[str, int]) -> None:
         """`followed` has the sites on the broker, each with the time of its latest version that is whole."""
@@ -40,30 +40,27 @@ class Following:
             is_final = site in imported or now - reached > _SILENT
             until = latest + 1 if is_final else minute_of(reached - _PATIENCE)
             since = history.version().followed_until.get(site, 0)
-            if until <= since:
+            identities = {one for series in streams for one in series.fact("identity").tolist()}
+            if until <= since and self._weights.get(site, {}).keys() == identities:
                 continue
-            names = sorted(series.columns.stream for series in streams)
+            until = max(since, until)
+            names = dict.fromkeys(series.columns.stream for series in streams)
             is_back = since and site in followed and site not in self._weights
             holes = self._late(site, streams, since, until)
             if is_back and until - since > _AWAY:
-                holes.append(
-                    Hole((names[0], names[-1]), since, until, f"this hub was not following `{site}`")
-                )
+                holes.append(Hole(names, since, until, f"this hub was not following `{site}`"))
             history.note(holes)
-            history.follow(site, streams, until)
+            if until > since:
+                history.follow(site, streams, until)
 
     def _late(self, site: str, streams: list[SeriesSet], since: int, until: int) -> list[Hole]:
         before, now, holes = self._weights.get(site), {}, []
         for series in (one for stream in streams for one in paced(stream)):
-            name = series.stream, series.labels
+            name = series.identity
             earlier, now[name] = _weights_before(series, since, until)
             if before is not None and earlier > before.get(name, 0) * (1 + 1e-9):
                 cause = f"some reached `{site}` late"
-                holes.append(
-                    Hole(
-                        (series.stream, series.stream), _earliest(series, name in before, since), since, cause
-                    )
-                )
+                holes.append(Hole.of(series.stream, _earliest(series, name in before, since), since, cause))
         self._weights[site] = now
         return holes
 

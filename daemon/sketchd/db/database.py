@@ -152,7 +152,7 @@ class Database:
         self._caches.clear()
         if self.history:
             self.cut_history()
-            self.history.erase(Erasure(self.history.number, name, labels=labels))
+            self.history.erase(Erasure(self.history.number, {name}, labels=labels))
             if not labels:
                 self.history.forget(name)
 

@@ -128,7 +128,7 @@ class Catalog:
                 self.journal.series_incomplete(series.slot)
                 if self.history and series.layout.history:
                     span = series.state.first_time, series.state.last_time + 1
-                    self.history.note([Hole((series.stream, series.stream), *span, "a fault lost some")])
+                    self.history.note([Hole.of(series.stream, *span, "a fault lost some")])
 
     def freeze(self, stream: Stream, slots: Slots | None = None) -> StreamVersion:
         """With these of its series, or all."""

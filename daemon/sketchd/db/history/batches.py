@@ -115,7 +115,7 @@ class Batch:
             cut = [one.last for one in folded.panes if any(one.first < at <= one.last for at in (start, end))]
             ends[name] = max(ends.get(name, -1), folded.forgotten_until, *cut)
         cause = "another site's panes were gone or too wide before they came here"
-        return [Hole((name, name), start, last + 1, cause) for name, last in ends.items() if last >= start]
+        return [Hole.of(name, start, last + 1, cause) for name, last in ends.items() if last >= start]
 
     def as_holes(self, cause: str) -> Iterator[Hole]:
         """What history lacks without it."""

@@ -132,7 +132,7 @@ def erased_before(names: Sequence[Name], erasures: Sequence[Erasure]) -> Integer
     """For each series, the time before which it has no history."""
     times = np.full(len(names), -1)
     for erasure in erasures:
-        places = [place for place, (stream, _) in enumerate(names) if erasure.stream in (None, stream)]
+        places = [place for place, (stream, _) in enumerate(names) if erasure.covers(stream)]
         if erasure.labels:
             places = [place for place in places if erasure.matches(labels_in(names[place][1]))]
         times[places] = np.maximum(times[places], erasure.before)

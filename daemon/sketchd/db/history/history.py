@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from sketchd.db.head.series import LOCAL, NO_STREAM, Head, settled
 from sketchd.db.history.batches import Batch, Home
@@ -114,29 +114,51 @@ class History:
             head.latest[slot] = replace(folded, unsealed=Unsealed(others=folded.panes))
             head.facts["has_unsealed"][slot], forgotten = True, max(forgotten, folded.forgotten_until)
         if forgotten >= 0:
-            self.note([Hole((stream, stream), 0, forgotten + 1, "it kept no history then")])
+            self.note([Hole.of(stream, 0, forgotten + 1, "it kept no history then")])
 
     def erase(self, erasure: Erasure) -> None:
-        self.index = replace(self.index, erasures=(*self.index.erasures, erasure))
+        erasures = self.index.erasures
+        last = erasures[-1] if erasures else Erasure(-1, None)
+        if (
+            last.streams
+            and erasure.streams
+            and astuple(replace(last, streams=None)) == astuple(replace(erasure, streams=None))
+        ):
+            last.streams.update(erasure.streams)
+        else:
+            erasures += (erasure,)
+        self.index = replace(self.index, erasures=erasures)
 
     def forget(self, stream: str) -> None:
         """A later stream of this name lacks nothing of it."""
-        holes = tuple(hole for hole in self.index.holes if hole.streams != (stream, stream))
+        named = [hole.streams for hole in self.index.holes if isinstance(hole.streams, dict)]
+        for streams in named:
+            streams.pop(stream, None)
+        holes = tuple(hole for hole in self.index.holes if hole.streams)
         early = {name: until for name, until in self.index.coarse_until.items() if name != stream}
         self.index = replace(self.index, holes=holes, coarse_until=early)
         self.set_former(stream, None)
 
     def note(self, holes: Iterable[Hole]) -> None:
-        """Those that touch, and have the same streams and cause, become one."""
-        kept = list(self.index.holes)
+        """Those with one cause become one, if they have the same span or else the same streams and touch."""
         for hole in holes:
-            for other in [one for one in kept if (one.streams, one.cause) == (hole.streams, hole.cause)]:
-                if other.start <= hole.end and hole.start <= other.end:
-                    kept.remove(other)
+            kept, last = [], next(reversed(self.index.holes), None)
+            if (
+                last
+                and astuple(last)[1:] == astuple(hole)[1:]
+                and isinstance(last.streams, dict)
+                and isinstance(hole.streams, dict)
+            ):
+                last.streams.update(hole.streams)
+                self.index = replace(self.index)
+                continue
+            for other in self.index.holes:
+                is_alike = (other.cause, other.streams) == (hole.cause, hole.streams)
+                if is_alike and other.start <= hole.end and hole.start <= other.end:
                     hole = replace(hole, start=min(hole.start, other.start), end=max(hole.end, other.end))
-            kept.append(hole)
-        if kept != list(self.index.holes):
-            self.index = replace(self.index, holes=tuple(kept))
+                else:
+                    kept.append(other)
+            self.index = replace(self.index, holes=(*kept, hole))
 
     def set_former(self, stream: str, former: Former | None) -> None:
         if self.former.pop(stream, None) or former:
@@ -147,17 +169,17 @@ class History:
     def note_settings(self, stream: str, old: Layout, new: Layout, has_series: bool, now: int) -> None:
         files = (file for file in self.index.files if is_among(stream, file.streams))
         has_any = old != new and (has_series or stream in self.former or any(files))
-        streams, next_number = (stream, stream), self.number + 1
+        next_number = self.number + 1
         if not has_any:
             return
         if (old.step.numeric, old.step.lean) != (new.step.numeric, new.step.lean):
-            self.erase(Erasure(next_number, stream, now))
-            self.note([Hole(streams, 0, now, "it had other settings then")])
+            self.erase(Erasure(next_number, {stream}, now))
+            self.note([Hole.of(stream, 0, now, "it had other settings then")])
         elif new.history < old.history:
-            self.erase(Erasure(next_number, stream, now - new.history))
-            self.note([Hole(streams, 0, now - new.history, _SHORTER)])
+            self.erase(Erasure(next_number, {stream}, now - new.history))
+            self.note([Hole.of(stream, 0, now - new.history, _SHORTER)])
         elif new.history > old.history > 0:
-            self.note([Hole(streams, 0, now - old.history, _SHORTER)])
+            self.note([Hole.of(stream, 0, now - old.history, _SHORTER)])
 
     def discard_sealed(self, number: int) -> None:
         self.batches = tuple(batch for batch in self.batches if batch.number > number)

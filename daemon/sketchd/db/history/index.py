@@ -40,31 +40,43 @@ class File(msgspec.Struct, frozen=True, eq=False, kw_only=True, weakref=True):
     """A checksum of its metadata. Its pages have their own."""
 
 
-class Erasure(msgspec.Struct, frozen=True):
+class Erasure(msgspec.Struct, frozen=True, eq=False):
     """What files and batches with a lower number hold of these series, from before this time, is gone."""
 
     number: int
-    stream: str | None
-    """None is every stream."""
+    streams: set[str] | None
+    """None is every stream. It grows where one change of the config file bears on many."""
     before: int = FOREVER
     labels: Labels = ()
+
+    def covers(self, stream: str) -> bool:
+        return self.streams is None or stream in self.streams
 
     def matches(self, labels: Labels) -> bool:
         held = dict(labels)
         return all(held.get(name, "") == value for name, value in self.labels)
 
     def touches(self, file: File) -> bool:
-        is_named = self.stream is None or is_among(self.stream, file.streams)
-        return is_named and file.number < self.number and file.first < self.before
+        if file.number >= self.number or file.first >= self.before:
+            return False
+        return self.streams is None or any(is_among(one, file.streams) for one in tuple(self.streams))
 
 
 class Hole(msgspec.Struct, frozen=True):
     """A span in which some updates of these streams may be missing."""
 
-    streams: Streams
+    streams: Streams | dict[str, None]
+    """Or just these, which may grow as those of an erasure do."""
     start: int
     end: int
     cause: str
+
+    @classmethod
+    def of(cls, stream: str, start: int, end: int, cause: str) -> "Hole":
+        return cls({stream: None}, start, end, cause)
+
+    def covers(self, stream: str) -> bool:
+        return stream in self.streams if isinstance(self.streams, dict) else is_among(stream, self.streams)
 
     def describe(self) -> str:
         span = f"from {format_time(self.start)} to" if self.start else "before"

@@ -64,11 +64,11 @@ class PastStream:
         self._stream, self._wanted, self._history = stream, wanted, stream.history
         index, name, shelf = stream.history.index, stream.name, stream.history.shelf
         self._roster, self._verdicts = shelf.roster(name), np.zeros(0, np.bool_)
-        self._erasures = [one for one in index.erasures if one.stream in (None, name)]
+        self._erasures = [one for one in index.erasures if one.covers(name)]
         files = [file for file in index.files if is_among(name, file.streams)]
         self._files = [file for file in files if file not in shelf.damaged]
         self._spans = np.array([(one.first, one.last) for one in self._files], np.int64).reshape(-1, 2).T
-        self._holes = [hole for hole in index.holes if is_among(name, hole.streams)]
+        self._holes = [hole for hole in index.holes if hole.covers(name)]
         self._holes += [damage_in(file) for file in files if file in shelf.damaged]
         too_old = f"its `history` is {stream.settings.history_length}"
         self._holes.append(Hole(EVERY_STREAM, 0, present - stream.layout.history, too_old))
@@ -173,12 +173,10 @@ class PastStream:
 
     @cached_property
     def _unsealed(self) -> list[Block]:
-        blocks, name = [], self._stream.name
+        blocks = []
         for batch, places in paced([*self._waiting(), *self._uncut()]):
             take_bytes(_UPDATE_BYTES * int(batch.raw_rows[places].sum()))
-            erasures = [
-                one for one in self._erasures if one.number > batch.number and one.stream in (None, name)
-            ]
+            erasures = [one for one in self._erasures if one.number > batch.number]
             blocks += blocks_of(self._roster, batch.contents(places).without(erasures))
         return blocks
 

@@ -58,9 +58,7 @@ def series_of(
     if (key := (stream.name, wanted)) not in context.pasts:
         context.pasts[key] = PastStream(stream, wanted, context.present or context.now)
     past = context.pasts[key].series_at(context.now + (not context.is_past), {spans[one] for one in chosen})
-    holes = dict.fromkeys(
-        hole for selector in extents if selector in chosen for hole in past.holes(spans[selector])
-    )
+    holes = [hole for selector in extents if selector in chosen for hole in past.holes(spans[selector])]
     if holes and not needed:
         return live, []
     warnings = [f"the history of `{stream.name}` {hole.describe()}" for hole in holes]

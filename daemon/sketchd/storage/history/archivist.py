@@ -23,7 +23,7 @@ from sketchd.db.history.history import History
 from sketchd.db.history.index import EVERY_STREAM, Erasure, File, Hole, damage_in
 from sketchd.model.display import format_bytes, printable
 from sketchd.model.durations import to_seconds
-from sketchd.model.messages import HistoryStatus
+from sketchd.model.messages import HistoryStatus, SketchdError
 from sketchd.model.times import format_time
 from sketchd.storage.history import planning
 from sketchd.storage.history.writing import Job, Sizes
@@ -128,7 +128,7 @@ class Archivist:
             subject = f"`{stream}`" if stream else "every stream"
             warnings.append(f"{_OVER_BUDGET}, so {subject} has steps of an hour before {format_time(until)}")
         for hole in [hole for hole in index.holes if hole.cause == _OVER_BUDGET or hole.start][-10:]:
-            subject = f"`{hole.streams[0]}`" if len(set(hole.streams)) == 1 else "history"
+            subject = f"`{next(iter(hole.streams))}`" if len(set(hole.streams)) == 1 else "history"
             warnings.append(f"{subject} {hole.describe()}")
         return HistoryStatus(
             bytes=sum(file.bytes for file in index.files),
@@ -159,7 +159,7 @@ class Archivist:
 
     async def _keep_compacting(self) -> None:
         while True:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, SketchdError):  # The next minute tries again.
                 while await self.compact():
                     await asyncio.sleep(0)
             await self._wake.wait()
@@ -205,8 +205,8 @@ class Archivist:
         history, (stream, until, erases) = self._history, sacrifice
         if erases:
             self._database.cut_history()
-            history.erase(Erasure(history.number, stream or None, until))
-            history.note([Hole((stream, stream) if stream else EVERY_STREAM, 0, until, _OVER_BUDGET)])
+            history.erase(Erasure(history.number, {stream} if stream else None, until))
+            history.note([Hole({stream: None} if stream else EVERY_STREAM, 0, until, _OVER_BUDGET)])
             return
         files = planning.files_to_coarsen(history.index, sacrifice)
         history.index = replace(history.index, coarse_until=history.index.coarse_until | {stream: until})
