@@ -13,7 +13,7 @@ from playwright.sync_api import BrowserContext, Page
 
 from benchmarks.harness import Report, check, program
 from sketchd import Client
-from tests.daemons import Daemon, wait_until
+from tests.daemons import Daemon
 from tests.dashboards import Dashboard, chromium, wait_until_drawn
 
 STREAMS = [f"stream{number:03}" for number in range(200)]
@@ -82,7 +82,6 @@ def busy_dashboard() -> Iterator[tuple[Dashboard, Client, BrowserContext]]:
         sender = threading.Thread(target=keep_sending)
         sender.start()
         try:
-            wait_until(lambda: client.stream_history(STREAMS[-1]).points, "the daemon to record", 120)
             with Dashboard(daemon.url) as dashboard, chromium() as browser:
                 yield (
                     dashboard,

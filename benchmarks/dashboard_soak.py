@@ -10,8 +10,8 @@ from benchmarks.harness import Report
 from tests.dashboards import wait_until_drawn
 
 MINUTES = 10
-SETTLED_MINUTE = 3
-"""By its end the charts hold all of their detailed points."""
+SETTLED_MINUTE = 5
+"""By its end the charts' live ends are full."""
 
 _COUNT_REDRAWS = """() => {
     window.redraws = [];

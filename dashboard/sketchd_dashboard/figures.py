@@ -3,6 +3,7 @@
 import math
 import re
 from functools import lru_cache
+from heapq import nlargest
 from typing import NamedTuple
 
 from msgspec import UNSET
@@ -10,6 +11,7 @@ from msgspec import UNSET
 from sketchd.model.display import format_estimate, format_labels, format_number, printable
 from sketchd.model.messages import UNBOUNDED, Alert, Event, Row
 
+_MAX_LINES = 8
 _SUFFIXES = "kMGTP"
 # The margins, as shares of the value, that are written as percentages.
 _NARROWEST, _WIDEST = 0.001, 0.3
@@ -53,6 +55,15 @@ def row_name(row: Row | Alert | Event) -> str:
     """Its key and labels. Empty for the one row of a plain answer."""
     key = "" if row.key is UNSET else "(key not kept)" if row.key is None else printable(row.key)
     return " ".join(filter(None, [key, format_labels(row.labels)]))
+
+
+def height(row: Row) -> float:
+    return -math.inf if row.value is None else row.value
+
+
+def largest(rows: list[Row]) -> list[Row]:
+    """As many as a chart can show apart."""
+    return nlargest(_MAX_LINES, rows, key=height) if len(rows) > _MAX_LINES else rows
 
 
 def roughly(value: float) -> str:

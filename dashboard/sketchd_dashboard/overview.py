@@ -73,7 +73,7 @@ class Surveyor:
 
 
 def _rates_since(earlier: Overview, streams: list[StreamInfo], now: float) -> dict[str, Rates]:
-    """By the daemon's clock, like the rates that it records itself."""
+    """By the daemon's clock, like the rates of a stream's past."""
     elapsed = now - earlier.status.time
     if elapsed <= 0:
         return earlier.rates

@@ -5,11 +5,10 @@ from heapq import nlargest
 
 from sketchd.model.messages import Row, SketchdError
 from sketchd_dashboard.feed import Reading
-from sketchd_dashboard.figures import Figure, figure, row_name
+from sketchd_dashboard.figures import Figure, figure, height, row_name
 from sketchd_dashboard.links import link
 from sketchd_dashboard.markup import Html, bar, code, join, note, notice, number, pointing_at, table, tag
 from sketchd_dashboard.queries import ALL_TIME
-from sketchd_dashboard.trace import height
 
 
 def grid(columns: int, cards: Iterable[Html]) -> Html:
@@ -56,7 +55,8 @@ def keys_of(reading: Reading) -> list[str]:
 
 
 def warnings_of(*readings: Reading) -> Html:
-    return warnings([text for reading in readings if reading.answer for text in reading.answer.warnings])
+    latest = [text for reading in readings if reading.answer for text in reading.answer.warnings]
+    return warnings([*latest, *(text for reading in readings for text in reading.warnings)])
 
 
 def first_figure(reading: Reading) -> Figure:

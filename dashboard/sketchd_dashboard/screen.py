@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -15,6 +15,8 @@ from sketchd_dashboard.overview import Overview
 
 PAUSED = "paused"
 _REFRESH_SECONDS = 1
+# How long a drawing waits for its charts' pasts: briefly if a refresh will follow it.
+_BRIEF_WAIT_SECONDS, _LONG_WAIT_SECONDS = 0.2, 10
 
 
 def asset(name: str) -> str:
@@ -50,6 +52,7 @@ class Screen:
     feed: Feed
     overview: Overview
     zone: tzinfo
+    deadline: float = field(default_factory=lambda: time.monotonic() + _LONG_WAIT_SECONDS)
 
     @property
     def now(self) -> float:
@@ -63,4 +66,10 @@ class Screen:
         return moment.strftime("%H:%M:%S" if is_today else "%Y-%m-%d %H:%M:%S")
 
     def refreshing(self, body: Callable[["Screen"], Html]) -> None:
-        keep_drawing("body", lambda: body(Screen(self.feed, self.feed.overview or self.overview, self.zone)))
+        wait = _LONG_WAIT_SECONDS if PAUSED in st.query_params else _BRIEF_WAIT_SECONDS
+
+        def draw() -> Html:
+            overview = self.feed.overview or self.overview
+            return body(Screen(self.feed, overview, self.zone, time.monotonic() + wait))
+
+        keep_drawing("body", draw)

@@ -1,102 +1,79 @@
-"""Readings that open with a history, because the daemon has been recording them."""
+"""Where each kind of chart gets its past and its live end."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Literal
+from dataclasses import replace
 
-from msgspec import UNSET
-from msgspec.structs import replace
+from msgspec import structs
 
-from sketchd.model.messages import Answer, Row, Standing
-from sketchd_dashboard import conditions, queries
-from sketchd_dashboard.feed import Feed, Reading
-from sketchd_dashboard.overview import Overview
-
-RateName = Literal["updates", "deletions"]
+from sketchd.model.messages import Answer, Row, SketchdError, Standing
+from sketchd_dashboard import past
+from sketchd_dashboard.feed import Reading
+from sketchd_dashboard.past import Past
+from sketchd_dashboard.screen import Screen
 
 RATE_CAPTION = "As the daemon counts them. The nearest query adds up their deltas."
-_RECORDED_AS = {queries.DISTINCT: "distinct", queries.SELF_JOIN: "selfjoin", queries.VARIANCE: "variance"}
 
 
-def follow(feed: Feed, overview: Overview, query: str) -> Reading:
-    """Any query, with the longest history that the daemon has of it."""
-
-    def recall() -> Iterable[Answer]:
-        histories = [_of_a_rule(feed, overview, query), list(_of_a_busy_stream(feed, overview, query))]
-        return min(histories, key=lambda answers: answers[0].time if answers else math.inf)
-
-    return feed.follow(query, recall)
-
-
-def _of_a_rule(feed: Feed, overview: Overview, query: str) -> list[Answer]:
-    """The rows of a condition carry the value that it tests, so they are that value's history too."""
-    for standing in overview.rules.values():
-        if conditions.same_query(standing.q, query):
-            return feed.client.history(standing.name)
-        if conditions.threshold_on(standing.q, query) is not None:
-            return [
-                replace(answer, results=list(map(_untested, answer.results)))
-                for answer in feed.client.history(standing.name)
-            ]
-    return []
+def follow(screen: Screen, query: str, seconds: float) -> Reading:
+    client = screen.feed.client
+    return screen.feed.track(
+        ("query", query, seconds),
+        lambda: client.query(query),
+        lambda now: past.of_query(client, query, seconds, now),
+        screen.deadline,
+    )
 
 
-def _untested(row: Row) -> Row:
-    return replace(row, holds=UNSET, holds_surely=UNSET)
-
-
-def _of_a_busy_stream(feed: Feed, overview: Overview, query: str) -> Iterator[Answer]:
-    found = queries.recognise(query, overview.streams.values())
-    if found is None or found[0] not in _RECORDED_AS:
-        return
-    measure, stream, window = found
-    history, name = feed.client.stream_history(stream), _RECORDED_AS[measure]
-    if f"[{window}])" in history.queries.get(name, ""):
-        yield from (_answer(point.time, row) for point in history.points if (row := getattr(point, name)))
-
-
-def rule(feed: Feed, standing: Standing) -> Reading:
-    name, query = standing.name, standing.q
+def rule(screen: Screen, standing: Standing, seconds: float) -> Reading:
+    feed, name, query = screen.feed, standing.name, standing.q
 
     def latest() -> Answer | None:
         current = feed.overview.rules.get(name) if feed.overview else None
         return current.last if current and current.q == query and not current.error else None
 
-    return feed.track(("rule", name, query), latest, lambda: feed.client.history(name))
+    def recall(now: float) -> Past:
+        try:
+            return past.of_query(feed.client, query, seconds, now)
+        except SketchdError:  # Such as `[last N]`, which has no past but the rule's own ticks.
+            return Past(feed.client.history(name))
+
+    return feed.track(("rule", name, query, seconds), latest, recall, screen.deadline)
 
 
-def stream_rate(feed: Feed, stream: str, name: RateName) -> Reading:
-    def recall() -> Iterator[Answer]:
-        for point in feed.client.stream_history(stream).points:
-            yield _answer(point.time, _rate_row(point.rate if name == "updates" else point.deletion_rate))
+def stream_rates(screen: Screen, stream: str) -> tuple[Reading, Reading]:
+    """Updates and deletions a second. No query counts them, so no range has their past."""
+    feed = screen.feed
 
-    def rate(overview: Overview) -> float | None:
-        return getattr(overview.rates[stream], name) if stream in overview.rates else None
+    def latest() -> Answer | None:
+        overview = feed.overview
+        rates = overview.rates.get(stream) if overview else None
+        return _answer(overview.status.time, *rates) if overview and rates else None
 
-    return feed.track((name, stream), lambda: _sample(feed, rate), recall)
+    def recall(_: float) -> Past:
+        points = feed.client.stream_history(stream).points
+        return Past([_answer(point.time, point.rate, point.deletion_rate) for point in points])
 
-
-def ingest_rate(feed: Feed) -> Reading:
-    return feed.track(("ingest",), lambda: _sample(feed, lambda overview: overview.status.rate))
-
-
-def resident_megabytes(feed: Feed) -> Reading:
-    return feed.track(
-        ("memory",), lambda: _sample(feed, lambda overview: overview.status.memory.resident / 1e6)
-    )
+    return _apart(feed.track(("rates", stream), latest, recall, screen.deadline))
 
 
-def _sample(feed: Feed, pick: Callable[[Overview], float | None]) -> Answer | None:
-    overview = feed.overview
-    if overview is None or (value := pick(overview)) is None:
-        return None
-    return _answer(overview.status.time, _rate_row(value))
+def ingest_and_megabytes(screen: Screen) -> tuple[Reading, Reading]:
+    status = screen.overview.status
+    latest = _answer(status.time, status.rate, status.memory.resident / 1e6)
+    return _apart(screen.feed.track("health", lambda: latest))
 
 
-def _rate_row(value: float) -> Row:
-    value = float(f"{value:.3g}")
-    return Row(labels={}, value=value, low=value, high=value, stderr=0.0, exact=True)
+def _answer(time: float, *values: float) -> Answer:
+    rounded = (float(f"{value:.3g}") for value in values)
+    rows = [Row(labels={}, value=value, low=value, high=value, stderr=0.0, exact=True) for value in rounded]
+    return Answer(query="", time=time, confidence=0.95, warnings=[], results=rows)
 
 
-def _answer(time: float, row: Row) -> Answer:
-    return Answer(query="", time=time, confidence=0.95, warnings=[], results=[row])
+def _apart(both: Reading) -> tuple[Reading, Reading]:
+    """A reading for each of the two rows of `_answer`."""
+
+    def only(place: int) -> Reading:
+        def pick(answer: Answer) -> Answer:
+            return structs.replace(answer, results=answer.results[place : place + 1])
+
+        return replace(both, answer=both.answer and pick(both.answer), history=list(map(pick, both.history)))
+
+    return only(0), only(1)

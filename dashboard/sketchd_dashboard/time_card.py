@@ -1,7 +1,6 @@
 """The card that most pages are built around: current figures, their chart, and its queries."""
 
 from collections.abc import Collection, Mapping, Sequence
-from heapq import nlargest
 from typing import NamedTuple
 
 from sketchd.model.display import format_number
@@ -10,10 +9,9 @@ from sketchd.model.messages import Answer, Row
 from sketchd_dashboard import conditions, links, panels, queries
 from sketchd_dashboard.charts.lines import COLOURS, Line, time_chart
 from sketchd_dashboard.feed import Reading
-from sketchd_dashboard.figures import figure, row_name
+from sketchd_dashboard.figures import figure, largest, row_name
 from sketchd_dashboard.markup import Html, join, muted, number, swatch, tag
 from sketchd_dashboard.screen import Screen
-from sketchd_dashboard.trace import MAX_ROWS, height
 
 _MAX_NAMED_RULES = 3
 
@@ -86,7 +84,7 @@ def _lines_and_legend(plots: Sequence[Plot], view: Mapping[str, str]) -> tuple[l
     for plot in plots:
         answer, error = plot.reading.answer, plot.reading.error
         href = links.href("stream", stream=plot.stream, **view) if plot.stream else ""
-        rows = nlargest(MAX_ROWS, answer.results if answer else [], key=height)
+        rows = largest(answer.results if answer else [])
         # By name, so that two rows keep their colours when one overtakes the other.
         for place, row in enumerate(sorted(rows, key=row_name)):
             name = " ".join(filter(None, [plot.name, row_name(row)]))

@@ -80,12 +80,13 @@ def main():
             events = client.events().events
             return [event.time for event in events if (event.name, event.state) == ("flood", "firing")]
 
-        live, query = "stream=src&stream=r1&stream=r2&window=10s", "q=distinct(src[10s]) by (exporter)"
+        live, query = (
+            "stream=src&stream=r1&stream=r2&window=10s&span=5m",
+            "q=distinct(src[10s]) by (exporter)&span=5m",
+        )
         mapped = ["r1", "r2", "r3", "src", "clicks", "orders"]
         wait_until(lambda: len(client.streams()) > 3, "the demo's traffic")
-        # A chart that the daemon does not record fills from its first view.
-        for name, view in (("query", query), ("health", ""), ("", live)):
-            visit(name, view)
+        visit("", live)
         client.send_lines(
             ["sessions,dc=ams session-7 close", "latency_ms,service=search fast", "matches film-1 p=1.5"]
         )
@@ -95,12 +96,13 @@ def main():
         shoot(page, "live")
         for name, view in {
             "alerts": "",
-            "stream": f"stream=src&window=10s&at={floods()[1] + 5:.0f}",
+            "stream": f"stream=src&window=10s&span=5m&at={floods()[1] + 5:.0f}",
             "overlap": urlencode({"stream": mapped, "compare": mapped[:3]}, doseq=True),
             "query": query,
             "health": "",
         }.items():
             visit(name, view)
+            page.wait_for_timeout(30_000 if name == "health" else 2000)  # Its charts have no past.
             shoot(page, name)
         page.goto("/alerts?new=distinct(src[10s])")
         wait_until_drawn(page)

@@ -219,19 +219,19 @@ def test_a_numeric_stream_shows_its_quantiles(page, client):
     expect(card(page, "By service").locator("tbody tr")).to_have_text("service=search99")
 
 
-def test_the_console_marks_an_error_and_its_chart_survives_a_reload(page, client):
-    client.send("console", "a")
+def test_the_console_marks_an_error_and_its_chart_opens_with_the_past(page, client):
+    client.send("console", "a", t=time.time() - 120)
     visit(page, "query", q="count(console) + ) 1")
     expect(page.locator(".sk-fault mark")).to_have_text(")")
     type_in(page, "Query (press Enter to run it)", "count(console) + 1")
     expect(legend(page, "Over time")).to_have_text("2")
-    seen = time.time()
-    wait_until(lambda: time.time() > seen + 1, "the chart's next second")
     client.send("console", "a")
-    page.reload()
     expect(legend(page, "Over time")).to_have_text("3")
+    expect(card(page, "Over time").locator("path.sk-line").first).to_have_attribute(
+        "d", re.compile(r"^M\d\.")
+    )
     points = [line["value"] for line in download(page, "Chart as CSV")]
-    assert (points[0], points[-1]) == ("2.0", "3.0")
+    assert list(dict.fromkeys(points)) == ["1.0", "2.0", "3.0"]
 
 
 def test_a_cell_of_the_heat_map_opens_its_regions(page, client):

@@ -1,59 +1,42 @@
-"""What the dashboard remembers, and how much."""
+"""Where a chart's points come from, and what they cost the daemon."""
 
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC
+from itertools import pairwise
 from types import SimpleNamespace
 
 import pytest
 
 from sketchd import Client
-from sketchd.model.messages import Answer, Row
+from sketchd.model.messages import Answer, Row, SketchdError
 from sketchd_dashboard import sources
 from sketchd_dashboard.feed import ONCE, Feed
+from sketchd_dashboard.past import Past
+from sketchd_dashboard.screen import Screen
 from sketchd_dashboard.timeline import spans
-from sketchd_dashboard.trace import MAX_ROWS, Trace
-from tests.daemons import wait_until
-
-
-def row(value, high=None):
-    return Row(labels={}, value=value, low=value, high=high or value, stderr=0, exact=high is None)
+from tests.daemons import Daemon, wait_until
 
 
 def answer(at, *values):
-    return Answer(query="q", time=at, confidence=0.95, warnings=[], results=[row(value) for value in values])
+    rows = [Row(labels={}, value=each, low=each, high=each, stderr=0, exact=True) for each in values]
+    return Answer(query="q", time=at, confidence=0.95, warnings=[], results=rows)
 
 
 def values(answers):
     return [each.results[0].value if each.results else None for each in answers]
 
 
-def test_a_trace_is_bounded_and_keeps_a_brief_spike():
-    trace = Trace()
-    trace.extend(answer(half / 2, 99 if half == 16_007 else 1) for half in range(20_000))
-    kept = trace.answers()
-    assert len(kept) < 500
-    assert kept[-1].time - kept[0].time == pytest.approx(3600, abs=10)
-    assert [each.time for each in kept if each.results[0].value == 99] == [8003.5]
+def screen_of(client):
+    """As a dashboard that has just started has it."""
+    feed = Feed(client)
+    feed.survey()
+    return Screen(feed, feed.overview, UTC)
 
 
-def test_a_trace_keeps_the_largest_rows():
-    trace = Trace()
-    trace.add(answer(1, None, *range(100)))
-    assert [each.value for each in trace.answers()[0].results] == list(range(99, 99 - MAX_ROWS, -1))
-
-
-def test_an_outage_is_one_break_however_old():
-    trace = Trace()
-    trace.add(answer(1, 5))
-    trace.interrupt()
-    trace.interrupt()
-    trace.extend([answer(3, 6), answer(1000, 7)])
-    assert values(trace.answers()) == [5, None, 6, 7]
-
-
-def test_a_trace_starts_again_when_time_goes_back():
-    trace = Trace()
-    trace.extend([answer(1000, 1), answer(2000, 2), answer(10, 3)])
-    assert values(trace.answers()) == [3]
+def soon():
+    return time.monotonic() + 30
 
 
 def test_spans_of_a_rules_rows_are_joined():
@@ -71,52 +54,142 @@ def test_spans_of_a_rules_rows_are_joined():
 
 
 @pytest.fixture
-def feed(daemon):
+def screen(daemon):
     with Client(daemon.url) as client:
         client.send("dh", "a")
-        surveyed = Feed(client)
-        surveyed.survey()
-        yield surveyed
+        yield screen_of(client)
         client.drop("dh")
+
+
+@pytest.fixture
+def feed(screen):
+    return screen.feed
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Every look asks again."""
+    monkeypatch.setattr("sketchd_dashboard.feed._FRESH_SECONDS", 0)
+    monkeypatch.setattr("sketchd_dashboard.feed._ASK_SHARE", float("inf"))
 
 
 def test_tabs_share_an_answer(feed):
     assert feed.ask("count(dh)", max_age=ONCE).answer is feed.ask("count(dh)", max_age=ONCE).answer
 
 
-def test_a_chart_fills_while_nobody_looks_and_is_forgotten_in_the_end(feed):
-    counts = iter(range(1, 100))
-
-    def ask():
-        count = next(counts)
-        return answer(count, count)
-
-    now = time.monotonic()
-    feed.track("chart", ask)
-    for later in (2, 10, 12, 20):
-        feed.record(now + later)
-    assert values(feed.track("chart", ask).history) == [1, 2, 3]
-    feed.record(now + 1000)
-    assert values(feed.track("chart", ask).history) == [4]
-
-
-def test_a_refused_query_carries_its_error(feed):
-    reading = feed.follow("count(dh")
+def test_a_refused_query_carries_its_error(screen):
+    reading = sources.follow(screen, "count(dh", 300)
     assert (reading.answer, reading.error.code, reading.error.position) == (None, "syntax", 8)
 
 
-def test_charts_open_with_what_the_daemon_recorded(feed):
-    client = feed.client
-    client.register("dh", "count(dh) > 5")
-    wait_until(lambda: client.stream_history("dh").points and len(client.history("dh")) > 2, "a history")
-    feed.survey()
-    first = client.stream_history("dh").points[0].time
-    assert sources.follow(feed, feed.overview, "distinct(dh[1m])").history[0].time == pytest.approx(
-        first, abs=1
-    )
-    assert len(sources.follow(feed, feed.overview, "distinct(dh[5m])").history) == 1
-    assert len(sources.rule(feed, feed.overview.rules["dh"]).history) > 1
-    compared = sources.follow(feed, feed.overview, "count(dh)").history
-    assert len(compared) > 1
-    assert compared[0].results == compared[-1].results
-    client.unregister("dh")
+def test_a_chart_opens_filled_and_is_the_same_after_restarts():
+    minute = time.time() // 60 * 60 - 1800
+    query = "distinct(night[1m]) by (dc)"
+
+    def chart(screen):
+        reading = sources.follow(screen, query, 3600)
+        history = reading.history
+        assert history[0].time <= screen.now - 3500
+        assert all(0 < later.time - earlier.time <= 60 for earlier, later in pairwise(history))
+        assert not reading.warnings
+        return [
+            (each.time, row.labels, row.low, row.high)
+            for each in history
+            for row in each.results
+            if row.value
+        ]
+
+    with Daemon(persist=True) as daemon, Client(daemon.url) as client:
+        client.send("night", ["a", "b", "c"], labels={"dc": "ams"}, t=minute - 30)
+        screen = screen_of(client)
+        before = chart(screen)
+        assert (minute, {"dc": "ams"}, 3, 3) in before
+        assert chart(screen_of(client)) == before
+        daemon.stop()
+        daemon.start()
+        screen.feed.survey()
+        assert chart(Screen(screen.feed, screen.feed.overview, UTC)) == before
+
+
+def test_a_past_keeps_the_largest_rows_and_their_outcomes(screen):
+    keys = [f"k{count}" for count in range(1, 21) for _ in range(count)]
+    screen.feed.client.send("dh", keys, t=screen.now - 30)
+    history = sources.follow(screen, "topk(20, dh[5m]) > 15", 300).history
+    rows = next(each.results for each in history if screen.now - 20 <= each.time)
+    assert [(row.key, row.holds) for row in rows] == [(f"k{n}", n > 15) for n in range(20, 12, -1)]
+
+
+def test_a_query_with_no_past_says_so_but_a_rule_has_its_ticks(screen):
+    client, query = screen.feed.client, "distinct(dh_rows[last 10])"
+    client.declare("dh_rows", last=100)
+    client.send("dh_rows", "a")
+    client.register("dh", query)
+    try:
+        wait_until(lambda: len(client.history("dh")) > 2, "some ticks")
+        screen = screen_of(client)
+        reading = sources.follow(screen, query, 300)
+        assert values(reading.history) == [1]
+        assert "no past" in reading.warnings[0]
+        assert len(sources.rule(screen, screen.overview.rules["dh"], 300).history) > 2
+    finally:
+        client.unregister("dh")
+        client.drop("dh_rows")
+
+
+def test_rates_open_with_their_past(screen):
+    client = screen.feed.client
+    client.send_lines([f"dh a {delta} t={screen.now - 20}" for delta in [1] * 15 + [-1] * 5])
+    screen = screen_of(client)
+    wait_until(lambda: screen.feed.survey() or screen.feed.overview.rates, "a rate")
+    updates, deletions = sources.stream_rates(screen, "dh")
+    assert (max(values(updates.history)), max(values(deletions.history))) == (4, 1)
+
+
+def test_the_live_end_follows_the_past_and_breaks_at_a_refusal(feed, eager):
+    latest = iter([answer(21, 3), answer(21.5, 4), None, None, answer(24, 5)])
+    recalls = []
+
+    def ask():
+        if found := next(latest):
+            return found
+        raise SketchdError("busy", "not now")
+
+    def recall(now):
+        recalls.append(now)
+        return Past([answer(10, 1), answer(20, 2)])
+
+    readings = [feed.track("chart", ask, recall, soon()) for _ in range(5)]
+    assert values(readings[-1].history) == [1, 2, 4, None, 5]
+    assert recalls == [21]
+
+
+def test_the_live_end_is_short_and_forgotten_when_nobody_looks(feed, eager):
+    seconds = iter(range(2000))
+
+    def history():
+        return feed.track("chart", lambda: answer(next(seconds), *range(100))).history
+
+    kept = [history() for _ in range(400)][-1]
+    assert (len(kept), len(kept[0].results)) == (300, 8)
+    feed.forget(time.monotonic() + 60)
+    assert len(history()) == 1
+
+
+def test_pasts_are_read_one_at_a_time_and_hold_no_page_up(feed):
+    release, reading, together = threading.Event(), [], []
+
+    def recall(_):
+        reading.append(1)
+        together.append(len(reading))
+        release.wait(30)
+        reading.pop()
+        return Past([answer(10, 1)])
+
+    def page(deadline):
+        return [values(feed.track(n, lambda: answer(20, 2), recall, deadline).history) for n in range(20)]
+
+    with ThreadPoolExecutor() as tabs:
+        assert list(tabs.map(page, [0] * 3)) == [[[2]] * 20] * 3
+    release.set()
+    assert page(soon()) == [[1, 2]] * 20
+    assert together == [1] * 20

@@ -3,6 +3,7 @@
 import json
 import re
 from functools import partial
+from itertools import dropwhile
 from typing import Any
 
 import msgspec
@@ -76,9 +77,11 @@ def _fill(screen: Screen, existing: Standing | None, query: str) -> None:
 
 
 def _suggestion(screen: Screen, value: str) -> float:
-    history = sources.follow(screen.feed, screen.overview, value).history if value else ()
+    history = sources.follow(screen, value, _PREVIEW_SECONDS).history if value else ()
     levels = [[row.value for row in answer.results if row.value is not None] for answer in history]
-    return conditions.suggest_threshold([max(values) for values in levels if values])
+    # The zeros before a stream began are not its usual level.
+    peaks = dropwhile(lambda peak: peak == 0, (max(values) for values in levels if values))
+    return conditions.suggest_threshold(list(peaks))
 
 
 def _free_name(screen: Screen) -> str:
@@ -236,7 +239,7 @@ def _preview(screen: Screen, value: str, query: str, confident: bool) -> Html:
     return time_card(
         screen,
         join([heading("Preview"), _verdict(outcomes, conditions.compares(query))]),
-        [Plot(found[1] if found else "", sources.follow(screen.feed, screen.overview, value))],
+        [Plot(found[1] if found else "", sources.follow(screen, value, _PREVIEW_SECONDS))],
         seconds=_PREVIEW_SECONDS,
         thresholds={"threshold": parts.threshold} if parts else {},
         footer=join([tag("span.query", code(query)), panels.warnings_of(now)]),

@@ -8,7 +8,7 @@ from sketchd.model.messages import Event, SketchdError, Standing
 from sketchd_dashboard import address, links, panels
 from sketchd_dashboard.charts.axes import TimeAxis
 from sketchd_dashboard.charts.lanes import lanes
-from sketchd_dashboard.figures import figure, row_name
+from sketchd_dashboard.figures import figure, height, row_name
 from sketchd_dashboard.links import link
 from sketchd_dashboard.markup import Html, badge, chips, code, join, muted, note, notice, number, table, tag
 from sketchd_dashboard.pages import alert_form
@@ -16,8 +16,8 @@ from sketchd_dashboard.panels import card, heading
 from sketchd_dashboard.rule_views import active_alerts, by_urgency, keys_link, rule_badge
 from sketchd_dashboard.screen import Screen
 from sketchd_dashboard.timeline import Period
-from sketchd_dashboard.trace import KEPT_SECONDS, height
 
+_TIMELINE_SECONDS = 3600
 _MAX_ALERTS = 20
 _MAX_RULES = 50
 _MAX_EVENTS = 20
@@ -101,7 +101,7 @@ def _rule_row(rule: Standing) -> list[str]:
 
 
 def _lanes(screen: Screen, spans: list[Period]) -> Html:
-    earliest = screen.now - KEPT_SECONDS
+    earliest = screen.now - _TIMELINE_SECONDS
     recent = sorted((span for span in spans if span.end >= earliest), key=lambda span: -span.end)
     names = list(dict.fromkeys(span.rule for span in recent))[:_MAX_LANES]
     shown = [span for span in recent if span.rule in names]

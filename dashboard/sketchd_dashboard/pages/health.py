@@ -2,11 +2,9 @@
 
 from functools import partial
 
-import streamlit as st
-
 from sketchd.model.display import format_bytes, memory_troubles
 from sketchd.model.messages import SiteStatus, Status
-from sketchd_dashboard import address, panels, sources
+from sketchd_dashboard import panels, sources
 from sketchd_dashboard.figures import Figure, counted, roughly
 from sketchd_dashboard.links import link
 from sketchd_dashboard.markup import (
@@ -28,21 +26,21 @@ from sketchd_dashboard.screen import Screen
 from sketchd_dashboard.time_card import Plot, time_card
 
 _MAX_REJECTS = 15
+_CHART_SECONDS = 300
 
 
 def draw(screen: Screen) -> None:
-    with st.container(horizontal=True, key="controls"):
-        seconds = address.chart_seconds()
-    screen.refreshing(partial(_body, seconds=seconds))
+    screen.refreshing(_body)
 
 
-def _body(screen: Screen, seconds: float) -> Html:
-    feed, status = screen.feed, screen.overview.status
-    chart = partial(time_card, screen, seconds=seconds)
+def _body(screen: Screen) -> Html:
+    status = screen.overview.status
+    ingest, megabytes = sources.ingest_and_megabytes(screen)
+    chart = partial(time_card, screen, seconds=_CHART_SECONDS)
     budget = {} if status.memory.limit is None else {"budget": round(status.memory.limit / 1e6)}
     charts = [
-        chart(heading("Ingest rate"), [Plot("updates a second", sources.ingest_rate(feed))]),
-        chart(heading("Memory"), [Plot("resident MB", sources.resident_megabytes(feed))], thresholds=budget),
+        chart(heading("Ingest rate"), [Plot("updates a second", ingest)]),
+        chart(heading("Memory"), [Plot("resident MB", megabytes)], thresholds=budget),
     ]
     listeners = [(code(f"--{flag}"), chips(bound)) for flag, bound in status.listeners.items()]
     tables = [
@@ -74,6 +72,8 @@ def _troubles(status: Status) -> Html:
     if status.reload_error:
         found.append(notice("error", tag("b", "The config file did not reload: "), status.reload_error))
     found += [notice("warning", tag("b", "Memory: "), trouble) for trouble in memory_troubles(status.memory)]
+    if history := status.storage and status.storage.history:
+        found += [notice("warning", tag("b", "History: "), trouble) for trouble in history.warnings]
     if status.cluster and status.cluster.broker and (error := status.cluster.broker.error):
         found.append(notice("error", tag("b", "Sketches do not travel: "), error))
     if unhealthy := status.standing.unhealthy:
@@ -188,6 +188,8 @@ def _daemon(screen: Screen) -> Html:
         ("Sketches", f"{format_bytes(status.memory.sketches)} in {status.series:,} series"),
         ("WebSockets", f"{status.connections:,}, with {counted(status.subscriptions, 'subscription')}"),
     ]
+    if history := status.storage and status.storage.history:
+        rows.append(("History", f"{format_bytes(history.bytes)} of {format_bytes(history.limit)}"))
     return table(["Fact", ">Value"], rows)
 
 

@@ -52,9 +52,7 @@ def _body(screen: Screen, chosen: list[str], window: str, seconds: float) -> Htm
         if chosen
         else [card(note("Choose a stream to chart it."))]
     )
-    distinct = [
-        sources.follow(screen.feed, screen.overview, queries.DISTINCT.query(name, window)) for name in chosen
-    ]
+    distinct = [sources.follow(screen, queries.DISTINCT.query(name, window), seconds) for name in chosen]
     parts = [
         active_alerts(screen, ("firing",), _BANNERS),
         panels.quiet_window(distinct, "", chosen, window),
@@ -72,14 +70,14 @@ def _body(screen: Screen, chosen: list[str], window: str, seconds: float) -> Htm
 
 
 def _stream_cards(screen: Screen, chosen: list[str], window: str, seconds: float) -> Iterator[Html]:
-    feed, overview = screen.feed, screen.overview
+    overview = screen.overview
     chart = partial(time_card, screen, seconds=seconds, window=window)
 
     def plots(measure: queries.Measure, names: list[str]) -> list[Plot]:
         order = list(dict.fromkeys([*chosen, *names]))
         texts = {name: measure.query(name, window) for name in names}
         return [
-            Plot(name, sources.follow(feed, overview, q), q, name, order.index(name))
+            Plot(name, sources.follow(screen, q, seconds), q, name, order.index(name))
             for name, q in texts.items()
         ]
 
@@ -89,7 +87,7 @@ def _stream_cards(screen: Screen, chosen: list[str], window: str, seconds: float
     rates = [
         Plot(
             name,
-            sources.stream_rate(feed, name, "updates"),
+            sources.stream_rates(screen, name)[0],
             queries.rate_query(overview.streams.get(name), window),
             name,
             place,
@@ -98,7 +96,7 @@ def _stream_cards(screen: Screen, chosen: list[str], window: str, seconds: float
     ]
     yield chart(heading("Updates a second", sources.RATE_CAPTION), rates)
 
-    joins = _joins(screen, chosen, window)
+    joins = _joins(screen, chosen, window, seconds)
     shown = [plot for plot in joins if _ever_above_zero(plot)][:_MAX_JOINS] or joins[:1]
     caption = "Pairs of updates with the same key, one from each stream."
     all_pairs = link("overlap", "All pairs", stream=chosen, window=window, measure="Join size")
@@ -121,9 +119,11 @@ def _stream_cards(screen: Screen, chosen: list[str], window: str, seconds: float
         yield card(head, note("No update has had a probability (p=), so every stream's variance is 0."))
 
 
-def _joins(screen: Screen, chosen: list[str], window: str) -> list[Plot]:
+def _joins(screen: Screen, chosen: list[str], window: str, seconds: float) -> list[Plot]:
     texts = {pair: queries.pairwise("join", *pair, window) for pair in combinations(chosen, 2)}
-    return [Plot(" with ".join(pair), screen.feed.follow(q), q, pair[0]) for pair, q in texts.items()]
+    return [
+        Plot(" with ".join(pair), sources.follow(screen, q, seconds), q, pair[0]) for pair, q in texts.items()
+    ]
 
 
 def _ever_above_zero(plot: Plot) -> bool:
@@ -152,7 +152,7 @@ def _rule_card(screen: Screen, rule: Standing, seconds: float) -> Html:
     return time_card(
         screen,
         heading(rule.name, rule.error.message if rule.error else "", rule_badge(rule)),
-        [Plot("", sources.rule(screen.feed, rule), rule.q, main_stream(rule))],
+        [Plot("", sources.rule(screen, rule, seconds), rule.q, main_stream(rule))],
         seconds=seconds,
         window=queries.first_window(rule.q),
         thresholds={} if rule.threshold is None else {"threshold": rule.threshold},

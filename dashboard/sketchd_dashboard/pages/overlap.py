@@ -8,11 +8,10 @@ import streamlit as st
 from sketchd_dashboard import address, links, panels, queries
 from sketchd_dashboard.charts.heat_map import Pair, heat_map
 from sketchd_dashboard.feed import Reading
-from sketchd_dashboard.figures import figure
+from sketchd_dashboard.figures import figure, height
 from sketchd_dashboard.markup import Html, bar, chips, join, muted, note, notice, number, tag
 from sketchd_dashboard.panels import card, heading, rows_of
 from sketchd_dashboard.screen import Screen
-from sketchd_dashboard.trace import height
 
 _MAX_STREAMS = 10
 _DEFAULT_STREAMS = 8

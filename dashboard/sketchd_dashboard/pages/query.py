@@ -50,13 +50,14 @@ def draw(screen: Screen) -> None:
 
 
 def _body(screen: Screen, query: str, seconds: float, shown: _OnShow) -> Html:
-    reading = shown.reading = sources.follow(screen.feed, screen.overview, query)
+    charted = not query.startswith("sample")  # Its rows are other keys each time, so they make no lines.
+    reading = shown.reading = sources.follow(screen, query, seconds) if charted else screen.feed.ask(query)
     if reading.error:
         return panels.problem(reading.error, query)
     if reading.answer is None:
         return note("No answer yet.")
     rows = card(heading("Now"), _rows(reading.answer), panels.warnings_of(reading))
-    if query.startswith("sample"):  # Its rows are other keys each time, so they make no lines.
+    if not charted:
         return rows
     parts = conditions.split(query)
     found = queries.recognise(query, screen.overview.streams.values())

@@ -47,10 +47,11 @@ def _body(
     if stream is None:
         return notice("warning", "There is no stream ", code(name), ". It will appear with its first update.")
     query = queries.DISTINCT.query(name, window)
-    distinct = sources.follow(feed, screen.overview, query)
+    distinct = sources.follow(screen, query, seconds)
+    updates, deletions = sources.stream_rates(screen, name)
     rates = [
-        Plot("updates", sources.stream_rate(feed, name, "updates"), queries.rate_query(stream, window), name),
-        Plot("deletions", sources.stream_rate(feed, name, "deletions"), stream=name, colour=1),
+        Plot("updates", updates, queries.rate_query(stream, window), name),
+        Plot("deletions", deletions, stream=name, colour=1),
     ]
     chart = partial(time_card, screen, seconds=seconds, window=window, at=at)
     head = heading(
