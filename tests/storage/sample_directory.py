@@ -25,6 +25,7 @@ LEVELS_KEYS, OTHER_KEYS = 1100, 40
 
 _SMALL = {"k": 16, "last": 3, "deletion_proof": "off"}
 _STREAMS = {
+    "old": _SMALL | {"horizon": "1m"},
     "levels": {"k": 16, "last": 0, "horizon": "0s"},
     "plain": _SMALL,
     "published": _SMALL | SMALL_PUBLISHED,
@@ -51,6 +52,9 @@ QUERIES = [
     ),
     "selfjoin(published) using pams",
 ]
+PAST = START - 86_400
+"""Beyond every horizon, so that only history's files know what came then."""
+PAST_QUERIES = ["count(old[1m]) by (dc)", "distinct(old[1m])", "spreaders(1, old[1m])", "count(old)"]
 
 
 def facts(service):
@@ -77,6 +81,8 @@ async def _fill(service):
     for name, settings in _STREAMS.items():
         engine.declare(name, settings)
     rules.register(service, "busy", {"q": "count(plain) by (dc) > 1", "for": "2s"})
+    old = (f"old,dc=dc{key < 3} k{key} g=g t={PAST - 60}" for key in range(OTHER_KEYS))
+    await post(service, "\n".join(old))
     first = [f"allowed k1 t={START}", *_lines(range(OTHER_KEYS - 5), 0), "dropped k"]
     await post(service, "\n".join([*first, *(f"levels k{key}" for key in range(LEVELS_KEYS))]), "first")
     engine.fold_all()
@@ -103,7 +109,8 @@ async def make(sample):
             shutil.copytree(folder, sample)
             min(sample.glob("journal-*")).unlink()
             values = {q: [row.value for row in service.engine.query(q).results] for q in QUERIES}
-            expected = {"facts": facts(service), "values": values}
+            past = {q: [row.value for row in service.engine.query(q, at=PAST).results] for q in PAST_QUERIES}
+            expected = {"facts": facts(service), "values": values, "past": past}
             (sample / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
 
 

@@ -20,7 +20,7 @@ from sketchd.storage.codec import files, schema
 from sketchd.storage.codec.frames import VERSION
 from sketchd.storage.directory import Directory
 from sketchd.storage.recovery import recover
-from tests.storage.sample_directory import LEVELS_KEYS, OTHER_KEYS, SAMPLES, facts
+from tests.storage.sample_directory import LEVELS_KEYS, OTHER_KEYS, PAST, SAMPLES, facts
 from tests.storage.services import post, serving
 
 
@@ -53,6 +53,11 @@ async def test_a_directory_of_each_format_opens(tmp_path, version):
         for query, values in expected["values"].items():
             for row, then in zip(service.engine.query(query).results, values, strict=True):
                 assert row.low <= then <= row.high, query
+        for query, values in expected["past"].items() if version > 1 else ():
+            answer = service.engine.query(query, at=PAST)
+            assert answer.warnings == []
+            for row, then in zip(answer.results, values, strict=True):
+                assert 0 < row.low <= then <= row.high, query
         for stream in ("lean", "numbers"):
             assert service.engine.query(f"count({stream})").results[0].exact == (version == 1)
         for key in ("first", "second"):
