@@ -79,9 +79,10 @@ function follow(url) {
 }
 
 // Each line's point at the pointer's time, and the nearest of those. Places are in percent of the plot.
-function readChart({ target, clientX, clientY }) {
-  const plot = target.closest?.(".sk-plot");
-  if (!plot?.isConnected) return null;
+function readChart({ clientX, clientY }) {
+  // Not the event's target, which a refresh may have replaced under a resting pointer.
+  const plot = document.elementFromPoint(clientX, clientY)?.closest(".sk-plot");
+  if (!plot) return null;
   const box = plot.getBoundingClientRect();
   const toScreen = ([time, x, y, text]) => ({
     time,
