@@ -61,8 +61,8 @@ def drop(services: Services, asked: Selection) -> Dropped:
     version, matchers = database.read([name]), list(map(_matcher, asked.label))
     has_expired = name in version.missing and version.missing[name].has_expired
     stream = version.missing[name] if has_expired else version.existing(name)
-    for name_given in (one.label for one in matchers if not one.text and one.label not in stream.label_names):
-        message = f"no series of `{name}` has the label `{name_given}`, so an empty value matches them all"
+    for label in (one.label for one in matchers if not one.text and one.label not in stream.label_names):
+        message = f"no series of `{name}` has the label `{label}`, so an empty value would match them all"
         raise SketchdError("bad_request", message)
     series = matching(stream.series, matchers)
     database.drop_series(series)
