@@ -114,7 +114,7 @@ def merge_sums(tables: Sequence[KeyTable], limit: int, threshold: int = HASH_RAN
     if len(tables) > _FEW_TABLES and len({table.held_sums.shape[1] for table in tables}) == 1:
         # Unless they share most keys, a few rows of each fill the limit, and one sort merges those.
         density = sum(len(table.hashes) / table.threshold for table in tables)
-        rows = 1.05 * limit + 30
+        rows = 1.25 * limit + 30  # Some keys are shared, and a second try costs more than a few spare rows.
         while rows < _MOST_ROWS_PER_KEY * (limit + 30):
             guess = min(threshold, int(rows / density))
             merged = _sort_together(tables, guess, limit)

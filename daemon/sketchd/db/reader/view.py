@@ -251,7 +251,7 @@ class View:
             inside = self._interior["totals"] = totals.reshape(-1, weights.ALL_CUMULANTS).sum(
                 axis=0, keepdims=True
             )
-        return np.asarray(inside + sum(total_of(piece.timeline) for piece in self._tail))
+        return np.asarray(inside + sum(total_of(piece.timeline) for piece in self._tail if len(piece)))
 
     def _exact_limit(self, samples: list[KeyTable]) -> int:
         """Where nothing was lost so far, so that the answer can be exact."""
@@ -291,7 +291,8 @@ class View:
                 yield (sample := sample_of(piece, bound, limit))
                 bound = min(bound, sample.threshold)
 
-        inside = merge(chain(of_pieces(), [inside]), self._piece, limit)
+        if self._tail.rows:
+            inside = merge(chain(of_pieces(), [inside]), self._piece, limit)
         return self._kept(BoundedTable.of(inside, edges, self.span, self._piece, limit))
 
     def _kept(self, keys: BoundedTable) -> BoundedTable:
