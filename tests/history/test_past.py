@@ -61,6 +61,18 @@ def test_what_was_open_is_exact_though_nearly_everything_closed_again(tmp_path, 
     assert sorted(int(row.key) for row in found) == list(range(open_keys))
 
 
+@pytest.mark.parametrize("q", ["distinct(open)", "distinct(open) by (dc)"])
+@pytest.mark.parametrize("overdrawn", [0, 3000])
+def test_a_ragged_moment_warns_of_negative_counts_only_if_there_surely_are_some(tmp_path, q, overdrawn):
+    engine, keys = Archive(tmp_path), np.arange(3000)
+    engine.add("open", keys, t=spread(START, 120, len(keys)), labels={"dc": "a"})
+    engine.add("open", keys, deltas=-1, t=spread(START + 5, 120, len(keys)), labels={"dc": "a"})
+    engine.add("open", keys[:overdrawn] + 10**6, deltas=-1, t=START, labels={"dc": "a"})
+    later(engine, 2 * HOUR)
+    warnings = engine.query(q, at=START + 67).warnings
+    assert any("negative count" in text for text in warnings) == bool(overdrawn)
+
+
 def test_an_update_that_comes_after_a_checkpoint_counts_in_it_once(tmp_path):
     engine, keys = Archive(tmp_path, tuning=Tuning(tail_rows=(500, 500))), np.arange(3000)
     for minute in range(6):

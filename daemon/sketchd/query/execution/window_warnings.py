@@ -69,7 +69,7 @@ def warn_about_cohort(cohort: Cohort) -> None:
         lacking |= np.array(forgotten(series, stack.extent), np.bool_)
         cohort.left_over[stack.owners[series.with_sketches[lacking]]] = True
         if selector.window is None:
-            if series.state("deletions").any() and (cohort.signed(selector).mid < 0).any():
+            if series.state("deletions").any() and (cohort.signed(selector).high < 0).any():
                 cohort.context.warnings[_NEGATIVE.format(name)] = None
         elif isinstance(selector.window, Sliding):
             full = stack.any(series.state("first_time") <= stack.span.start)
@@ -112,6 +112,7 @@ def _has_negative_counts(view: View) -> bool:
         return False
     if "negative" not in view.memo:
         # Too many retractions show as a negative LOG_ABSENCE.
-        fields = view.presence_sample.table.sums[:, : weights.LOG_ABSENCE + 1]
-        view.memo["negative"] = bool((fields < -1e-9).any() or view.totals.mid[weights.CERTAIN, 0] < 0)
+        sample = view.presence_sample
+        fields = sample.at(sample.hashes).high[: weights.LOG_ABSENCE + 1]
+        view.memo["negative"] = bool((fields < -1e-9).any() or view.totals.high[weights.CERTAIN, 0] < 0)
     return bool(view.memo["negative"])
