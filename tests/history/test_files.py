@@ -10,7 +10,10 @@ import duckdb
 import numpy as np
 import pytest
 
+from sketchd.alerting.backtest import backtest
 from sketchd.db.history import parquet
+from sketchd.model.messages import Rule
+from sketchd.query.execution.ranges import times_between
 from tests.history.archives import DAY, HOUR, MINUTE, START, TINY, Archive
 from tests.history.test_past import later, spread
 
@@ -74,6 +77,16 @@ def test_past_its_budget_the_largest_stream_gives_up_its_minutes_and_then_its_ol
     engine, warnings = kept_within(50_000)
     assert "since `max_history` was full" in warnings[0]
     assert engine.exactly("count(large[1h])", START + 4 * HOUR) == 60 * 400
+    hours = START + HOUR, START + 4 * HOUR, 3 * HOUR
+    drawn = engine.over("count(large[1h])", *hours)
+    assert drawn.results[0].value == [None, 60 * 400]
+    assert "since `max_history` was full" in drawn.warnings[0]
+    tested = backtest(engine.queries, Rule(q="count(large[1h]) < 1"), times_between(*hours))
+    assert not tested.events
+    assert "1 of the times were skipped" in tested.warnings[0]
+
+    engine.add("large", ["sent again"], t=START + MINUTE)
+    assert engine.over("count(large[1h])", *hours).results[0].value == [1, 60 * 400]
 
 
 @pytest.mark.parametrize("harm", ["removed", "cut short", "empty", "footer", "page", "page header"])

@@ -279,15 +279,20 @@ class _Columns(FrozenColumns):
         self.tails, self.latest = FrozenTails(states, np.zeros(0, np.uint8)), np.full(len(rows), None)
         self.facts = np.zeros(len(rows), FACTS)
         self.facts["row"] = rows
-        self.past, self._windows = past, windows
+        self.past, self.windows = past, windows
 
     def window(self, span: TimeSpan) -> Window:
-        return self._windows.get(span) or self._windows.setdefault(span, self.past.window(span))
+        return self.windows.get(span) or self.windows.setdefault(span, self.past.window(span))
 
 
 class PastSeries(SeriesSet):
     is_live = False
     columns: _Columns
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether history has nothing in the spans that were asked for."""
+        return not any(window.flags for window in self.columns.windows.values())
 
     def raw_rows(self, span: TimeSpan) -> Integers:
         owners, rows = self.columns.window(span).owners, self.slots

@@ -94,10 +94,8 @@ class Queries:
             for done, time in enumerate(paced(times)):
                 if oldest <= time <= present:
                     context.cost.start_over()
-                    then = replace(context, now=time, present=present, warnings={})
-                    table.add(
-                        done, _past_damage(then, partial(result_of, then, query.root, True)), then.warnings
-                    )
+                    then = replace(context, now=time, present=present, kept_only=True, warnings={})
+                    _add_time(table, done, then, query)
             rows = table.rows(query.is_condition)
             if not rows:  # What is wrong with the query itself must show, whatever the range.
                 then = replace(context.quiet(), present=present)
@@ -144,13 +142,24 @@ class Queries:
             is_tick=tick is not None,
             with_blooms=query.uses_bloom,
         )
-        context = Context(version, moment, confidence, missing_ok, cost, sharp_only=self._replays)
+        context = Context(
+            version, moment, confidence, missing_ok, cost, sharp_only=self._replays, kept_only=self._replays
+        )
         if at is not None:
             context = replace(context, now=to_micros(seconds_of(at, "at")), present=moment)
             if context.now > moment:
                 raise SketchdError("out_of_range", f"`at` is in the future; it is now {format_time(moment)}")
         with cost.counting():
             yield context
+
+
+def _add_time(table: RangeTable, place: int, then: Context, query: Query) -> None:
+    try:
+        table.add(place, _past_damage(then, partial(result_of, then, query.root, True)), then.warnings)
+    except SketchdError as error:
+        if error.code != "out_of_range":
+            raise
+        table.warnings.add([error.message])
 
 
 def _past_damage(context: Context, job: Callable[[], T]) -> T:

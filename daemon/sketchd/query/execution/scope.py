@@ -32,6 +32,8 @@ class Context:
     """Where `now` is a moment of the past, the time at which it is asked about."""
     sharp_only: bool = False
     """Whether to refuse a window that is narrower than its panes or steps."""
+    kept_only: bool = False
+    """Whether to refuse windows that start before history does, and of which it has nothing."""
     warnings: dict[str, None] = field(default_factory=dict)
     """An ordered set."""
     pasts: dict[Hashable, PastStream] = field(default_factory=dict)
