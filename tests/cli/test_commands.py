@@ -126,11 +126,11 @@ def test_finding_a_label_with_too_many_values_and_dropping_by_label(daemon):
         assert sketchd(daemon.url, "streams", "drop", "cli_wide", "--label", label).returncode
     for label, hint in (("reqs=r=3", "did you mean `req`?"), ("zone=a", "its labels are req, dc")):
         missed = sketchd(daemon.url, "streams", "drop", "cli_wide", "--label", label)
-        assert missed.stdout == "Dropped 0 series of cli_wide.\n"
+        assert missed.stdout == "Dropped 0 series of cli_wide, and any history with those labels.\n"
         assert missed.stderr.endswith(f"`{label.partition('=')[0]}` now; {hint}\n")
     assert sketchd(daemon.url, "streams", "drop", "cli_wide", "--label", "dc=d9").stderr == ""
     dropped = sketchd(daemon.url, "streams", "drop", "cli_wide", "--label", "dc=d1", "--label", "req=r=3")
-    assert dropped.stdout == "Dropped 1 series of cli_wide.\n"
+    assert dropped.stdout == "Dropped 1 series of cli_wide, and any history with those labels.\n"
     assert daemon.request("DELETE", "/v1/streams/cli_wide?label=dc=d0") == (
         200,
         {"name": "cli_wide", "series": 3},

@@ -88,8 +88,10 @@ def drop(
             dropped = Dropped(name=name)
     if as_json or outer_json:
         print_json(dropped)
+    elif chosen:  # A series that has expired is not counted, but had a past.
+        print(f"Dropped {dropped.series:,} series of {printable(name)}, and any history with those labels.")
     else:
-        print(f"Dropped {f'{dropped.series:,} series of ' if chosen else ''}{printable(name)}.")
+        print(f"Dropped {printable(name)}.")
 
 
 def _hint_at_labels(client: "Client", stream: str, chosen: Iterable[str]) -> None:
