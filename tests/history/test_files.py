@@ -108,6 +108,8 @@ def test_a_damaged_file_costs_only_its_own_span(tmp_path, harm, size, caplog):
         assert (answer.results[0].value, answer.results[0].exact) == (4 * size, False)
         assert re.search("from 2023-11-15 01:00:00 UTC to .* damaged", answer.warnings[0])
         assert engine.exactly("count(s[1h])", START + 3 * HOUR) == 2 * size
+        drawn = engine.over("count(s[1h])", START + HOUR, START + 3 * HOUR, HOUR)
+        assert drawn.results[0].value == [2 * size, None, 2 * size]
         engine.compact()
     assert path.with_suffix(".corrupt").exists() == (harm != "removed")
     assert "is damaged" in caplog.text

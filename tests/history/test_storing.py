@@ -129,6 +129,17 @@ def test_a_backtest_skips_the_times_that_it_cannot_judge_and_says_so(tmp_path):
         backtest(engine.queries, Rule(q="distinct(s[last 5]) > 1"), times)
 
 
+@pytest.mark.parametrize(("step", "fires"), [(MINUTE, True), (HOUR, False)])
+def test_a_backtest_whose_steps_pass_over_updates_says_so(tmp_path, step, fires):
+    engine = Archive(tmp_path)
+    engine.add("s", ["first"], t=START - HOUR)
+    engine.add("s", np.arange(100), t=START + 10 * MINUTE)
+    later(engine, DAY)
+    found = backtest(engine.queries, Rule(q="distinct(s[1m]) > 5"), times_between(START, START + HOUR, step))
+    assert bool(found.events) == fires
+    assert any("the step is 1h and a window only 1m" in text for text in found.warnings) != fires
+
+
 async def test_a_mistyped_label_with_an_empty_value_drops_nothing(tmp_path):
     async with serving(tmp_path) as service:
         await post(service, f"s,id=a k t={START}")

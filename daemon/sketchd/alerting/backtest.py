@@ -3,7 +3,7 @@
 from sketchd.alerting.events import EventLog
 from sketchd.alerting.rules import check_rule
 from sketchd.alerting.running_rule import RunningRule
-from sketchd.model.durations import to_seconds
+from sketchd.model.durations import format_duration, to_micros, to_seconds
 from sketchd.model.messages import Backtest, Rule, SketchdError
 from sketchd.model.times import format_time
 from sketchd.query.execution.ranges import Warnings, step_advice
@@ -13,7 +13,7 @@ from sketchd.work.pacing import paced, seconds_worked
 NAME = "backtest"
 
 _SKIPPED = {
-    "out_of_range": "are in the future or before what is kept",
+    "out_of_range": "are in the future, before what is kept, or lost from history",
     "too_narrow": "have only wider steps than a window",
 }
 _QUERY_TIMES = 6
@@ -51,4 +51,9 @@ def backtest(queries: Queries, rule: Rule, times: range) -> Backtest:
         f"since they {_SKIPPED[code]}"
         for code, some in skipped.items()
     ]
+    if 0 < (window := to_micros(checked.query.shortest_window or 0)) < times.step:
+        notes.append(
+            f"the step is {format_duration(times.step)} and a window only {format_duration(window)}, "
+            "so the rule did not see what happened in between"
+        )
     return Backtest(events=log.after(0), warnings=[*notes, *warnings.texts])

@@ -33,7 +33,7 @@ class Context:
     sharp_only: bool = False
     """Whether to refuse a window that is narrower than its panes or steps."""
     kept_only: bool = False
-    """Whether to refuse windows that start before history does, and of which it has nothing."""
+    """Whether to refuse windows of which history has nothing but a hole."""
     warnings: dict[str, None] = field(default_factory=dict)
     """An ordered set."""
     pasts: dict[Hashable, PastStream] = field(default_factory=dict)

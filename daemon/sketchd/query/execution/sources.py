@@ -62,10 +62,8 @@ def series_of(
     if holes and not needed:
         return live, []
     warnings = [f"the history of `{stream.name}` {hole.describe()}" for hole in holes]
-    if context.kept_only and past.is_blank:
-        for hole, warning in zip(holes, warnings, strict=True):
-            if not hole.start:
-                raise SketchdError("out_of_range", warning)
+    if warnings and context.kept_only and past.is_blank:
+        raise SketchdError("out_of_range", warnings[0])
     return live | {selector: matching(past, selector.matchers) for selector in chosen}, warnings
 
 
