@@ -1,6 +1,7 @@
 // Shows the HTML that a page sends at each refresh, and makes its links and charts respond.
 
 const OVERDUE_MS = 6000;
+const AIM_PX = 3;
 
 export default function show({ data, parentElement }) {
   const wanted = document.createElement("template");
@@ -56,7 +57,9 @@ function listen() {
     pointer = event.type === "pointermove" ? event : null;
     redraw();
   };
-  for (const type of ["pointermove", "pointerleave", "scroll"]) document.addEventListener(type, track, true);
+  for (const type of ["pointermove", "scroll"]) document.addEventListener(type, track, true);
+  // The page as a whole, because a refresh can make a resting pointer leave any part of it.
+  document.documentElement.addEventListener("pointerleave", track);
 
   document.addEventListener("click", (event) => {
     if (event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
@@ -90,11 +93,18 @@ function readChart({ clientX, clientY }) {
     x: box.left + (x * box.width) / 100,
     y: box.top + (y * box.height) / 100,
   });
+  const across = ({ x }) => Math.abs(x - clientX);
+  const distance = ({ x, y }) => Math.hypot(x - clientX, y - clientY);
+  // Points can lie closer than a hand can aim, and then their heights decide.
+  const aimedAt = (points) => {
+    const reach = Math.max(AIM_PX, across(least(points, across)));
+    return least(points.filter((point) => across(point) <= reach), distance);
+  };
   const points = JSON.parse(plot.dataset.lines)
     .filter((line) => line.points.length)
-    .map((line) => ({ ...line, ...least(line.points.map(toScreen), ({ x }) => Math.abs(x - clientX)) }));
+    .map((line) => ({ ...line, ...aimedAt(line.points.map(toScreen)) }));
   if (!points.length) return null;
-  const nearest = least(points, ({ x, y }) => Math.hypot(x - clientX, y - clientY));
+  const nearest = least(points, distance);
   return { box, nearest, points: points.filter(({ time }) => Math.abs(time - nearest.time) <= 15) };
 }
 
