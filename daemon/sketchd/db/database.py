@@ -14,8 +14,9 @@ from msgspec.structs import replace
 from sketchd.db.budget import MEMORY_IS_FULL, MemoryBudget
 from sketchd.db.catalog import copies, expiry
 from sketchd.db.catalog.admission import Admission
+from sketchd.db.catalog.catalog import Catalog
+from sketchd.db.catalog.freezing import freeze, freeze_all
 from sketchd.db.catalog.shrinking import Shrinker
-from sketchd.db.catalog.streams import Catalog
 from sketchd.db.head.series import Head
 from sketchd.db.history.contents import Keeping
 from sketchd.db.history.index import Erasure
@@ -198,12 +199,12 @@ class Database:
         for name in names:
             if stream := catalog.streams.get(name):
                 if name not in cache.streams:
-                    cache.streams[name] = catalog.freeze(stream)
+                    cache.streams[name] = freeze(catalog, stream)
                 streams[name] = cache.streams[name]
             elif former := catalog.former(name):
-                missing[name] = replace(catalog.freeze(former), has_expired=True)
+                missing[name] = replace(freeze(catalog, former), has_expired=True)
             else:
-                missing[name] = catalog.freeze(catalog.stream_for(name))
+                missing[name] = freeze(catalog, catalog.stream_for(name))
         filtered = [name for name in catalog.filters.streams if name in streams] if with_blooms else []
         return Version(
             seed=self.seed,
@@ -213,7 +214,7 @@ class Database:
             other_names=tuple(catalog.streams) if missing else (),
             blooms={name: catalog.filters.freeze(name) for name in filtered},
             warnings=[
-                *catalog.overfull_filters(names),
+                *catalog.wiring.overfull(names),
                 *self._warnings.about(names, now or self._catalog.now),
             ],
             views=cache,
@@ -222,11 +223,11 @@ class Database:
     def read_series(self, name: str, labels: Labels) -> StreamVersion | None:
         """The stream with only this series, if both exist."""
         if series := self._catalog.find(name, labels):
-            return self._catalog.freeze(self._catalog.streams[name], np.array([series.slot], np.int32))
+            return freeze(self._catalog, self._catalog.streams[name], np.array([series.slot], np.int32))
         return None
 
     def image(self) -> Image:
-        return self._catalog.image(self._catalog.now)
+        return freeze_all(self._catalog)
 
     def provenance_of(self, name: str, labels: Labels) -> Provenance | None:
         series = self._catalog.find(name, labels)
@@ -244,7 +245,7 @@ class Database:
         """By name, each as it is when its turn comes."""
         for name in paced(sorted(self._catalog.streams)):
             if stream := self._catalog.streams.get(name):
-                yield self._catalog.freeze(stream)
+                yield freeze(self._catalog, stream)
 
     def totals(self) -> Totals:
         return totals_of(self._catalog)

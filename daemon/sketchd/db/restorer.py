@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from sketchd.db.catalog.catalog import Catalog
 from sketchd.db.catalog.reconcile import reconcile
-from sketchd.db.catalog.streams import Catalog
 from sketchd.db.head.series import Facts
 from sketchd.db.values import BloomFilter, SeriesContents, StreamDefinition
 from sketchd.model.batch import Batch, Labels, Rows, SeriesTable, Slots

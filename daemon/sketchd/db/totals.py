@@ -7,7 +7,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.db.catalog.streams import Catalog, Stream
+from sketchd.db.catalog.catalog import Catalog
+from sketchd.db.catalog.streams import Stream
 from sketchd.db.head.series import NO_STREAM, UNWEIGHED
 from sketchd.db.head.tails import TAIL
 from sketchd.model.batch import Slots

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.db.catalog.bloom_filters import HELD_BACK
-from sketchd.db.catalog.streams import Catalog, Stream
+from sketchd.db.catalog.catalog import Catalog
+from sketchd.db.catalog.streams import Stream
 from sketchd.db.head.series import LOCAL, NEVER
 from sketchd.db.refusals import RefusedLabels
 from sketchd.model.batch import (

@@ -6,7 +6,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from sketchd.db.catalog.streams import Catalog, Stream
+from sketchd.db.catalog.catalog import Catalog
+from sketchd.db.catalog.freezing import freeze_series
+from sketchd.db.catalog.streams import Stream
 from sketchd.db.head.series import BROKER
 from sketchd.db.settings import CHANGEABLE_SETTINGS, StreamSettings, parse_settings
 from sketchd.db.sites import Provenance
@@ -45,7 +47,7 @@ def install(
         catalog.remove_series(np.array([old.slot], np.int32))
     series = catalog.fill_series(stream, contents, provenance)
     if provenance != "broker":
-        catalog.journal.series_replaced(catalog.freeze_series(series))
+        catalog.journal.series_replaced(freeze_series(catalog, series))
 
 
 def settings_for(catalog: Catalog, theirs: StreamDefinition) -> dict[str, Any] | None:

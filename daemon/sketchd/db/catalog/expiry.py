@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.db.catalog.streams import Catalog
+from sketchd.db.catalog.catalog import Catalog
 from sketchd.db.head.series import LOCAL, NO_STREAM
 from sketchd.model.batch import Slots
 from sketchd.native.jit import kernel

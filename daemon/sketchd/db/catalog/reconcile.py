@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import msgspec
 
-from sketchd.db.catalog.streams import Catalog, Stream
+from sketchd.db.catalog.catalog import Catalog
+from sketchd.db.catalog.streams import Stream
 from sketchd.db.settings import CHANGEABLE_SETTINGS, parse_settings
 from sketchd.model.messages import SketchdError
 

@@ -9,7 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from sketchd.db.budget import FULL_ABOVE, RESTORE_BELOW, SHRINK_ABOVE, SHRINK_TO, MemoryBudget
-from sketchd.db.catalog.streams import Catalog
+from sketchd.db.catalog.catalog import Catalog
+from sketchd.db.catalog.freezing import freeze_series
 from sketchd.db.head.series import Series
 from sketchd.db.settings import MIN_K
 from sketchd.native.memory import trim_heap
@@ -106,7 +107,7 @@ class Shrinker:
             heapq.heappush(self._largest, (-size, series.identity, series.slot))
 
     def _bytes_of(self, series: Series) -> int:
-        return self._catalog.freeze_series(series).bytes
+        return freeze_series(self._catalog, series).bytes
 
     def _shrink(self) -> None:
         budget = self._budget
