@@ -92,6 +92,15 @@ def type_in(page, label, text):
     field.press("Enter")
 
 
+def wait_for_tooltip(page, plot, texts, **aim):
+    def has_them():
+        plot.hover(**aim)  # Each time, since a banner that comes or goes moves the chart.
+        shown = "".join(page.locator(".sk-tooltip").all_text_contents())
+        return all(text in shown for text in texts)
+
+    wait_until(has_them, f"a tooltip with {texts}")
+
+
 def download(page, button):
     with page.expect_download() as event:
         page.get_by_role("button", name=button).click()
@@ -113,8 +122,7 @@ def test_from_a_spike_to_its_keys_to_an_alert_that_fires(page, client):
     expect(legend(page, "Distinct keys (cardinality)")).to_have_text("logins3")
     plot = card(page, "Distinct keys (cardinality)").locator(".sk-plot")
     latest = {"x": plot.bounding_box()["width"] - 1, "y": 5}
-    plot.hover(position=latest)
-    expect(page.locator(".sk-tooltip")).to_contain_text("logins3")
+    wait_for_tooltip(page, plot, ["logins3"], position=latest)
     plot.click(position=latest)
 
     expect(page.get_by_role("heading", name="Keys in the 5m up to")).to_be_visible()
@@ -265,8 +273,8 @@ def test_names_keys_and_labels_stay_text(page, client):
         (legend(page, "Distinct keys (cardinality)"), HOSTILE),
         (page.get_by_test_id("stMultiSelect"), HOSTILE[:3]),
     )
-    page.locator(".sk-plot").first.hover()
-    stays_text((page.locator(".sk-tooltip"), HOSTILE))
+    wait_for_tooltip(page, page.locator(".sk-plot").first, HOSTILE)
+    stays_text()
     card(page, "Busiest streams").get_by_role("link", name=first).click()
     stays_text(
         (card(page, "Top keys"), HOSTILE),
