@@ -43,6 +43,7 @@ NEEDS = {
     "GET /v1/events": "read",
     "GET /v1/export": "read",
     "POST /v1/import": "admin",
+    "GET /v1/backup": "admin",
     "GET /v1/status": "read",
     "GET /v1/openapi.json": "any",
     "GET /v1/ws": "any",

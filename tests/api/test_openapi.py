@@ -130,6 +130,7 @@ def test_every_route_takes_and_gives_what_it_says(replay, description):
     assert call("GET /v1/events", after=0, limit=5)["events"]
     exported = call("GET /v1/export", site="ams")
     assert call("POST /v1/import", exported, BINARY, restore=False)["sites"]
+    assert call("GET /v1/backup")
     assert call("GET /v1/status")["recent_rejects"]
     for route in ("GET /v1/openapi.json", "GET /metrics", "GET /healthz", "GET /readyz"):
         call(route)

@@ -1,7 +1,7 @@
 """Every operation: its handler, who may call it, its route and its op."""
 
 from sketchd.api.operation import Handler, Operation
-from sketchd.api.operations import daemon, queries, rules, streams, transfers, updates
+from sketchd.api.operations import backups, daemon, queries, rules, streams, transfers, updates
 from sketchd.api.prometheus import build, pickers
 from sketchd.api.prometheus import queries as prometheus_queries
 from sketchd.api.websocket import session
@@ -51,6 +51,7 @@ OPERATIONS = (
     Operation(session.EVENTS, "read", op="events"),
     Operation(transfers.EXPORT, "read", "GET /v1/export", "exportSketches"),
     Operation(transfers.IMPORT, "admin", "POST /v1/import", "importSketches", stores=True),
+    Operation(backups.BACKUP, "admin", "GET /v1/backup", "getBackup"),
     Operation(daemon.status, "read", "GET /v1/status", "getStatus", op="status"),
     Operation(daemon.DESCRIPTION, None, "GET /v1/openapi.json", "getOpenApi"),
     Operation(session.WEBSOCKET, None, "GET /v1/ws", "openWebSocket"),

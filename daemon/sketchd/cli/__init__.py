@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from sketchd import __version__
-from sketchd.cli import alert, dashboard, demo, query, send, serve, status, streams, transfer
+from sketchd.cli import alert, backup, dashboard, demo, query, send, serve, status, streams, transfer
 from sketchd.cli.failures import reporting_failures
 
 app = typer.Typer(
@@ -32,6 +32,8 @@ app.command()(query.watch)
 app.command()(status.status)
 app.command()(transfer.export)
 app.command("import")(transfer.import_)
+app.command()(backup.backup)
+app.command()(backup.restore)
 app.add_typer(alert.app, name="alert")
 app.add_typer(streams.app, name="streams")
 

@@ -1,6 +1,5 @@
 """`sketchd export` and `sketchd import`."""
 
-import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -34,6 +33,7 @@ def export(
 ) -> None:
     """Write the daemon's sketches to a file."""
     from sketchd.client import Client
+    from sketchd.client.files import replacing
 
     piped = str(file) == "-"
     if piped and sys.stdout.isatty():
@@ -43,7 +43,8 @@ def export(
     if piped:
         sys.stdout.buffer.write(data)
     else:
-        _replace(file, data)
+        with replacing(file) as output:
+            output.write(data)
         print(f"Wrote {format_bytes(len(data))} to {printable(str(file))}")
 
 
@@ -51,7 +52,7 @@ def import_(
     file: Annotated[Path, typer.Argument(help="A file from `sketchd export`, or - for standard input.")],
     restore: Annotated[
         bool,
-        typer.Option("--restore", help="Make the exporter's series this daemon's own, as from a backup."),
+        typer.Option("--restore", help="Make the exporter's series this daemon's own."),
     ] = False,
     as_json: Json = False,
     url: Url = None,
@@ -69,21 +70,3 @@ def import_(
         print(f"{site.name}: {site.series:,} series {_OUTCOMES[site.outcome].format(name=site.name)}")
     if not imported.sites:
         print("The file holds no series.")
-
-
-def _replace(file: Path, data: bytes) -> None:
-    """A failure must not destroy the backup that is there."""
-    if file.exists() and not file.is_file():
-        file.write_bytes(data)
-        return
-    target = file.resolve()
-    partial = target.with_name(f"{target.name}.{os.getpid()}.partial")
-    try:
-        with open(partial, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as output:
-            output.write(data)
-            output.flush()
-            os.fsync(output.fileno())
-        partial.replace(target)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise OSError(error.errno, error.strerror, str(file)) from None

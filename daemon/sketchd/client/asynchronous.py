@@ -68,6 +68,7 @@ class AsyncClient:
     labels = _awaitable(Client.labels)
     stream_history = _awaitable(Client.stream_history)
     status = _awaitable(Client.status)
+    backup = _awaitable(Client.backup)
     export_sketches = _awaitable(Client.export_sketches)
     import_sketches = _awaitable(Client.import_sketches)
 

@@ -1,9 +1,10 @@
 """Every request that a client can make. `AsyncClient` runs these same methods off the event loop."""
 
+import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, BinaryIO, Self
 from urllib.parse import quote
 
 import msgspec
@@ -254,6 +255,15 @@ class Client:
 
     def status(self) -> Status:
         return self._transport.call("GET", "/v1/status", Status)
+
+    def backup(self, file: str | os.PathLike[str] | BinaryIO) -> int:
+        """Write all that the daemon has acknowledged to a path or an open file. Returns its size.
+
+        A path is replaced only by a backup that is whole. Trouble with the file is an OSError.
+        """
+        from sketchd.client.backups import download
+
+        return download(self._transport, file)
 
     def export_sketches(self, *, site: str | None = None) -> bytes:
         """An export file. `site` names the daemon's own series in it, in place of its --site."""

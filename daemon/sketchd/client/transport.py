@@ -4,12 +4,13 @@ The pool and the retries are written here over `http.client`, because loading ur
 `sketchd query` a third slower, and aiohttp takes longer still.
 """
 
+import contextlib
 import http.client
 import os
 import ssl
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 from urllib.parse import urlencode, urlsplit
 
@@ -84,6 +85,23 @@ class Transport:
             self._decode(status, data, dict)
         return data
 
+    @contextlib.contextmanager
+    def reading(self, path: str) -> Iterator[Callable[[int], bytes]]:
+        """For a download that may not fit in memory. One that is cut off just ends early."""
+
+        def guarded(call: Callable[..., T], *arguments: Any) -> T:
+            try:
+                return call(*arguments)
+            except (OSError, http.client.HTTPException) as error:
+                raise self.failure(error) from error
+
+        with contextlib.closing(self._new_connection()) as connection:
+            guarded(connection.request, "GET", self._address.path + path, None, self.headers)
+            with guarded(connection.getresponse) as response:
+                if response.status != 200:
+                    self._decode(response.status, guarded(response.read), dict)
+                yield lambda size: guarded(response.read, size)
+
     def upload(self, path: str, body: bytes, reply: type[T], **params: Any) -> T:
         headers = {"Content-Type": "application/octet-stream"}
         return self._decode(*self._exchange("POST", _target(path, params), body, headers), reply)
@@ -130,6 +148,9 @@ class Transport:
         with self._lock:
             if self._idle:
                 return self._idle.pop()
+        return self._new_connection()
+
+    def _new_connection(self) -> http.client.HTTPConnection:
         if self.tls:
             return http.client.HTTPSConnection(self._address.netloc, timeout=self.timeout, context=self.tls)
         return http.client.HTTPConnection(self._address.netloc, timeout=self.timeout)

@@ -3,6 +3,7 @@
 journal-N     the commits from N on
 snapshot-N    the state after every commit below N
 history/      Parquet files, as many of them as the journal says
+restoring     there until `sketchd restore` has finished
 *.partial     not finished, and of no use after a restart
 *.corrupt     set aside, and never deleted
 """
@@ -24,6 +25,8 @@ from sketchd.storage.codec.frames import CorruptError, require
 
 Kind = Literal["journal", "snapshot"]
 
+RESTORING = "restoring"
+
 _NAME = re.compile(r"(journal|snapshot)-([0-9]{16})(\.partial)?")
 
 
@@ -34,14 +37,15 @@ class Directory:
         """Refuses a directory that is in use or is not for this daemon, and leaves it as it is."""
         self.path, self._seed, self._clock = path, seed, clock
         try:
-            if not path.exists():
-                path.mkdir(0o700, parents=True, exist_ok=True)
-                sync_path(path.parent)
-            self._lock = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+            make_folder(path)
+            lock = lock_folder(path)
         except OSError as error:
             raise self.refusal(
                 f"{error.strerror}; choose another with --data-dir, or give --no-persist"
             ) from None
+        if lock is None:
+            raise self.refusal("another sketchd is using it; give this one its own --data-dir")
+        self._lock = lock
         try:
             self._claim()
         except BaseException:
@@ -99,12 +103,10 @@ class Directory:
         return [name for path in self.path.iterdir() if (name := _NAME.fullmatch(path.name))]
 
     def _claim(self) -> None:
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise self.refusal("another sketchd is using it; give this one its own --data-dir") from None
         if not os.access(self.path, os.W_OK | os.X_OK):
             raise self.refusal("it is not writable; choose another with --data-dir, or give --no-persist")
+        if (self.path / RESTORING).exists():
+            raise self.refusal("`sketchd restore` did not finish there; empty it, and restore again")
         for name in self._names():
             # Damage is for recovery to deal with.
             with contextlib.suppress(CorruptError, StopIteration):
@@ -127,6 +129,26 @@ class Directory:
             raise self.refusal(
                 f"it was made on the {origin.clock} clock; give --clock {origin.clock}, or another --data-dir"
             )
+
+
+def make_folder(path: Path) -> list[Path]:
+    """Returns those that it had to make, from the outermost."""
+    missing = [folder for folder in (*reversed(path.parents), path) if not folder.exists()]
+    for folder in missing:
+        folder.mkdir(0o700 if folder == path else 0o777, exist_ok=True)
+        sync_path(folder.parent)
+    return missing
+
+
+def lock_folder(path: Path) -> int | None:
+    """A descriptor that holds the lock, or None if another does."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        return None
+    return descriptor
 
 
 def partial(path: Path) -> Path:

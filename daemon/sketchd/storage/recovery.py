@@ -28,6 +28,8 @@ from sketchd.storage.snapshots import SnapshotFile
 class Recovered:
     next_commit: int = 0
     entries: Entries = field(default_factory=dict)
+    snapshot: int = 0
+    """Its number, if it has any bytes."""
     snapshot_bytes: int = 0
     journals: int = 0
     journal_bytes: int = 0
@@ -85,7 +87,8 @@ class _Recovery:
                 self._replayer = Replayer(self._database)
                 continue
             self._database.advance(contents.now, expire=False)
-            self._found = Recovered(number, contents.entries, path.stat().st_size)
+            size = contents.file.size if contents.file else path.stat().st_size
+            self._found = Recovered(number, contents.entries, number, size)
             # After damage the next snapshot gets a new file, so that there are two again.
             self._found.file = None if self._corrupt else contents.file
             return

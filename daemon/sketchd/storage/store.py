@@ -16,8 +16,10 @@ from typing import NamedTuple
 from sketchd.db.database import Database
 from sketchd.model.display import format_bytes, printable
 from sketchd.model.messages import SketchdError, StorageStatus, spell
+from sketchd.storage.backups import Backup
 from sketchd.storage.changes import ChangeBuffer
 from sketchd.storage.checkpoints import Checkpoint, Checkpoints
+from sketchd.storage.codec.frames import CorruptError
 from sketchd.storage.directory import Directory, partial
 from sketchd.storage.history.archivist import Archivist
 from sketchd.storage.history.checkpoint import IndexCheckpoint
@@ -76,7 +78,8 @@ class Store:
         self.error: str | None = None
         """Why nothing can be acknowledged."""
         self._file: SnapshotFile | None = None
-        self._snapshot_bytes = self._snapshots = 0
+        self._files_changing = asyncio.Lock()
+        self._snapshot_number = self._snapshot_bytes = self._snapshots = 0
         self._cost = 0
         """About what the next snapshot will write."""
         self._snapshot_wanted = self._stopping = False
@@ -141,7 +144,7 @@ class Store:
         journal.size, self._changes.work = found.journal_bytes, found.replay_seconds
         journal.begin(directory.file("journal", first), directory.origin(first), found.renumbering)
         self._snapshot_bytes, self._file, found.file = found.snapshot_bytes, found.file, None
-        found.renumbering = ()
+        self._snapshot_number, found.renumbering = found.snapshot, ()
         self._snapshot_wanted = found.journals > 1  # Or a daemon that keeps crashing would pile up files.
 
     def check(self) -> None:
@@ -172,8 +175,36 @@ class Store:
             warnings=self.warnings + ([self._snapshot_error] if self._snapshot_error else []),
         )
 
+    async def backup(self) -> Backup:
+        """Of every change so far. It waits for a snapshot that is under way."""
+        async with self._files_changing:
+            async with self._mid_batch:
+                self._journal.seal()
+                history = self._database.history.index.files if self._database.history else ()
+                commits = range(self._snapshot_number, self._journal.next_commit)
+            await self.stored()
+            with contextlib.ExitStack() as failing:
+                backup = failing.enter_context(contextlib.closing(Backup(self._directory, commits, history)))
+                try:
+                    await asyncio.to_thread(backup.open, self._snapshot_bytes)
+                    if self.archivist:
+                        await self.archivist.check(history)
+                except CorruptError as error:
+                    self._file, self._snapshot_wanted = None, True  # A new file needs none of the old ones.
+                    message = f"{error}; the daemon will do without that file, so try again in a moment"
+                    raise SketchdError("storage_failed", message) from None
+                except OSError as error:
+                    message = f"cannot read the data directory: {error.strerror}"
+                    raise SketchdError("storage_failed", message) from None
+                failing.pop_all()
+        return backup
+
     async def snapshot(self) -> bool:
-        """Whether it succeeded. One runs at a time."""
+        """Whether it succeeded."""
+        async with self._files_changing:
+            return await self._snapshot()
+
+    async def _snapshot(self) -> bool:
         journal, directory = self._journal, self._directory
         added_to, self._file = self._file, None
         if added_to and await self._is_overgrown(added_to):
@@ -209,7 +240,7 @@ class Store:
             return False
         journal.size -= size
         self._changes.work -= work
-        written.path, self._file = path, written
+        written.path, self._file, self._snapshot_number = path, written, number
         # A new file has much that did not change, which says nothing of the next section.
         self._cost = (
             written.size - size_before if added_to or not self._cost else min(self._cost, written.size)

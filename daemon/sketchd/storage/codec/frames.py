@@ -79,13 +79,17 @@ def frame_size(start: Buffer) -> int:
     require(
         checksum == xxhash.xxh3_64_intdigest(start[: _FIELDS.size]), "a frame's header fails its checksum"
     )
+    check_version(version)
+    require(version > 0, "a frame has format 0")
+    return HEADER_BYTES + int(length)
+
+
+def check_version(version: int) -> None:
     if version > VERSION:
         raise SketchdError(
             "newer_format",
             f"it has format {version}, and this sketchd reads up to format {VERSION}; use a newer sketchd",
         )
-    require(version > 0, "a frame has format 0")
-    return HEADER_BYTES + int(length)
 
 
 def body_of(frame: Buffer) -> memoryview:

@@ -25,6 +25,7 @@ from sketchd.model.display import format_bytes, printable
 from sketchd.model.durations import to_seconds
 from sketchd.model.messages import HistoryStatus, SketchdError
 from sketchd.model.times import format_time
+from sketchd.storage.codec.frames import CorruptError
 from sketchd.storage.history import planning
 from sketchd.storage.history.writing import Job, Sizes
 from sketchd.work.waiting import nap
@@ -63,9 +64,7 @@ class Archivist:
         for name in held - known:
             with contextlib.suppress(OSError):
                 (folder / name).unlink()
-        history.shelf.damaged.update(
-            {one: "it is missing" for one in history.index.files if one.name not in held}
-        )
+        history.shelf.damaged.update(_not_whole(folder, history.index.files))
         if not self._limit:
             # Once, and never below what is there: a disk that something else fills must not cost the past.
             own, free = sum(file.bytes for file in history.index.files), shutil.disk_usage(folder.parent).free
@@ -115,6 +114,14 @@ class Archivist:
                 await self._give_way(planning.next_sacrifice(index, now))
             await self._remove_replaced()
             return bool(rewrite or is_over)
+
+    async def check(self, files: Sequence[File]) -> None:
+        """Raises CorruptError if one is known to be damaged, or is not all there. It is then set aside."""
+        damaged = self._history.shelf.damaged
+        damaged.update(await asyncio.to_thread(_not_whole, self._history.shelf.folder, files))
+        for file in filter(damaged.__contains__, files):
+            self._wake.set()
+            raise CorruptError(f"{file.name} of the history is damaged ({damaged[file]})")
 
     async def caught_up(self) -> None:
         """A backfill can come faster than it is sealed."""
@@ -229,6 +236,17 @@ class Archivist:
             for file in self._replaced:
                 weakref.finalize(file, _remove, self._history.shelf.folder / file.name)
             self._replaced = []
+
+
+def _not_whole(folder: Path, files: Sequence[File]) -> list[tuple[File, str]]:
+    found = []
+    for file in files:
+        try:
+            if (size := (folder / file.name).stat().st_size) != file.bytes:
+                found.append((file, f"it has {size} bytes in place of {file.bytes}"))
+        except (FileNotFoundError, NotADirectoryError):
+            found.append((file, "it is missing"))
+    return found
 
 
 def _remove(path: Path) -> None:
