@@ -7,6 +7,8 @@ It goes by resident memory, in shares of the limit:
     above 105%   with nothing left to shrink, all updates are refused
     below 60%    the series get their k back, for new panes
 
+The idle process may itself be past 60%. So that mark is three quarters of the way from there to 80%.
+
 What was freed may stay resident, to be used again. So series shrink anew only once memory has grown.
 """
 
@@ -16,10 +18,11 @@ from collections.abc import Callable
 from sketchd.model.display import format_bytes
 from sketchd.native.memory import resident_bytes, trim_heap
 
-RESTORE_BELOW, REFUSE_ABOVE, SHRINK_TO, SHRINK_ABOVE, FULL_ABOVE = 0.6, 0.8, 0.9, 0.95, 1.05
+REFUSE_ABOVE, SHRINK_TO, SHRINK_ABOVE, FULL_ABOVE = 0.8, 0.9, 0.95, 1.05
 LEAST_ROOM_BYTES = 64_000_000
 MEMORY_IS_FULL = "updates are refused, since memory is past `max_memory` and no series can shrink"
 _NOTICEABLE = 0.01
+_RESTORE_BELOW = 0.75
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +45,10 @@ class MemoryBudget:
     @property
     def refusing_series(self) -> bool:
         return self._committed > REFUSE_ABOVE * self.limit
+
+    @property
+    def has_room_to_restore(self) -> bool:
+        return self.used - self._base < _RESTORE_BELOW * (REFUSE_ABOVE * self.limit - self._base)
 
     @property
     def has_refused(self) -> bool:

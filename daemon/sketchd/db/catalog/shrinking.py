@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sketchd.db.budget import FULL_ABOVE, RESTORE_BELOW, SHRINK_ABOVE, SHRINK_TO, MemoryBudget
+from sketchd.db.budget import FULL_ABOVE, SHRINK_ABOVE, SHRINK_TO, MemoryBudget
 from sketchd.db.catalog.catalog import Catalog
 from sketchd.db.catalog.freezing import freeze_series
 from sketchd.db.head.series import Series
@@ -70,7 +70,7 @@ class Shrinker:
         self._safe = 0
         if budget.has_room_again(int(catalog.traits["method_bytes"].sum())):
             catalog.generation += 1  # Names that were refused are asked about again.
-        if budget.used < RESTORE_BELOW * budget.limit:
+        if budget.has_room_to_restore:
             self._restore()
 
     def reduced(self) -> Counter[str]:
