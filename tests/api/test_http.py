@@ -40,10 +40,8 @@ def test_a_bad_line_is_rejected_alone_and_shows_in_status(replay):
         "accepted": before["accepted"] + 2,
         "rejected": before["rejected"] + 1,
     }
-    assert (after["recent_rejects"][-1]["text"], after["recent_rejects"][-1]["source"]) == (
-        "mixed b one",
-        "http",
-    )
+    assert after["recent_rejects"][-1]["text"] == "mixed b one"
+    assert after["recent_rejects"][-1]["source"].startswith("http 127.0.0.1:")
 
 
 def test_the_engines_rejects_come_in_order_with_the_decoders(replay):
@@ -137,7 +135,8 @@ def test_a_senders_own_rejects_count_once(replay):
             {"rejected": 7},
         )
     status = replay.status()
-    assert (status["rejected_by_reason"]["short_row"], status["recent_rejects"][-1]["source"]) == (7, "f.csv")
+    assert status["rejected_by_reason"]["short_row"] == 7
+    assert status["recent_rejects"][-1]["source"].startswith("f.csv 127.0.0.1:")
 
 
 def test_a_query_is_the_same_by_get_and_post(replay):

@@ -177,10 +177,11 @@ def test_forks_keep_their_own_place():
     assert (outcome.updates, outcome.lines) == ([Update("a", b"first")], [3])
 
 
-def test_each_datagram_numbers_its_own_lines():
-    data = np.frombuffer(b"s a\ns b\n" + b"\n" + b"new c\njunk\n", np.uint8)
-    outcome = collect(LineDecoder(SEED).decode_inputs(data, [8, 9, len(data)]))
-    assert (outcome.lines, [reject.line for reject in outcome.rejects]) == ([1, 2, 1], [2])
+def test_a_whole_input_numbers_its_lines_from_one():
+    decoder = LineDecoder(SEED)
+    decoder.feed(b"an earlier\n")
+    outcome = collect(decoder.decode_whole(np.frombuffer(b"s a\ns b\n\nnew c\njunk\n", np.uint8)))
+    assert (outcome.lines, [reject.line for reject in outcome.rejects]) == ([1, 2, 4], [5])
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -27,7 +27,7 @@ DENSEST = [
 
 def decode_in_the_least_room(decoder, data):
     """A new decoder's buffers are only as large as this input needs."""
-    return collect(decoder.decode_inputs(np.frombuffer(data, np.uint8), [len(data)]))
+    return collect(decoder.decode_whole(np.frombuffer(data, np.uint8)))
 
 
 @bounds_checked

@@ -54,7 +54,7 @@ def test_large_datagrams_after_small_ones_do_not_overrun_the_listener(sockets, m
     monkeypatch.setattr(BulkReader, "suits", lambda _: True)
     (bound, sender), taken = sockets, []
     sent = [b"x", *(bytes([65 + number]) * 1400 for number in range(20))]
-    decoder = SimpleNamespace(fork=lambda: decoder, decode_inputs=lambda data, _: data.tobytes())
+    decoder = SimpleNamespace(fork=lambda: decoder, decode_whole=lambda data: data.tobytes())
 
     async def submit(text, _):
         taken.append(text)

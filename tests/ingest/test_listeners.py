@@ -115,9 +115,10 @@ async def test_a_datagrams_end_ends_its_line(listeners, pipeline):
     with connect(listeners.udp(ANY_PORT), socket.SOCK_DGRAM) as sender:
         for datagram in (b"s a", b"", b"s b\njunk\n", b"#" * 65_000 + b"\ns c"):
             sender.send(datagram)
+        source = f"udp {bound_address(sender)}"
     await until(lambda: pipeline.accepted == 3)
     assert keys(pipeline, "s") == {"a", "b", "c"}
-    assert [(reject.line, reject.source) for reject in pipeline.recent_rejects] == [(2, "udp")]
+    assert [(reject.line, reject.source) for reject in pipeline.recent_rejects] == [(2, source)]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a socket's drops")
@@ -216,7 +217,7 @@ async def test_idle_connections_hold_little_memory(listeners, pipeline):
 async def test_flows_reach_their_decoder_with_their_senders(pipeline):
     received, bound = [], bind_network(ANY_PORT, socket.SOCK_DGRAM)
 
-    async def take(datagrams, _):
+    async def take(datagrams, *_):
         received.extend((bytes(payload), sender) for payload, sender in datagrams)
 
     listener, address = SenderListener(bound, Allowlist(), "flows", take), bound_address(bound)

@@ -101,7 +101,13 @@ def _health(status: Status) -> Iterator[Metric]:
         yield from _cluster(status.cluster)
     yield _family("build_info", "The version, as a label.", _by("version", {status.version: 1}))
     yield _family("updates_rejected_total", "Bad updates.", _by("reason", status.rejected_by_reason))
-    yield _family("updates_dropped_total", "Input lost unread.", _by("reason", status.dropped_by_reason))
+    dropped = _by("reason", status.dropped_by_reason)
+    yield _family(
+        "datagrams_dropped_total", "Datagrams lost unread, each with any number of updates.", dropped
+    )
+    yield _family(
+        "updates_dropped_total", "Datagrams, not updates: sketchd_datagrams_dropped_total.", dropped
+    )
     yield _family("access_denied_total", "What was not let in.", _by("reason", status.denied))
     limits = status.limits.items()
     yield _family("limit", "Each limit's value.", _by("limit", {name: each.limit for name, each in limits}))

@@ -19,7 +19,7 @@ def status(as_json: Json = False, url: Url = None) -> None:
         return
     print(table((), list(_facts(health))))
     rejects = [
-        (local_time(reject.time), reject.source, str(reject.line), reject.reason, reject.text[:60])
+        (local_time(reject.time), reject.source, str(reject.line), reject.reason, reject.text)
         for reject in health.recent_rejects[-_RECENT_REJECTS:]
     ]
     if rejects:
@@ -33,7 +33,7 @@ def _facts(health: Status) -> Iterator[tuple[str, str]]:
     yield "Listening", ", ".join(f"{kind} {at}" for kind, bound in health.listeners.items() for at in bound)
     yield "Accepted", f"{health.updates.accepted:,}, now {health.rate:,.0f} a second"
     yield "Rejected", _by_reason(health.updates.rejected, health.rejected_by_reason)
-    yield "Dropped", _by_reason(health.updates.dropped, health.dropped_by_reason)
+    yield "Dropped", _by_reason(health.updates.dropped, health.dropped_by_reason, "datagram")
     yield "Streams", f"{health.streams:,}, with {health.series:,} series"
     limit = f", limit {format_bytes(memory.limit)}" if memory.limit else ""
     yield "Memory", f"{format_bytes(memory.resident)}, {format_bytes(memory.sketches)} of it sketches{limit}"
@@ -83,6 +83,7 @@ def _cluster_facts(cluster: ClusterStatus) -> Iterator[tuple[str, str]]:
         yield "Site", f"{site.name}: {age}{state}, {site.series:,} series{refusal}"
 
 
-def _by_reason(total: int, reasons: Mapping[str, int]) -> str:
+def _by_reason(total: int, reasons: Mapping[str, int], unit: str = "") -> str:
     parts = ", ".join(f"{reason} {count:,}" for reason, count in reasons.items() if count)
-    return f"{total:,} ({parts})" if parts else f"{total:,}"
+    figure = counted(total, unit) if unit else f"{total:,}"
+    return f"{figure} ({parts})" if parts else figure

@@ -28,6 +28,7 @@ from sketchd.db.reader.image import Image
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.version import StreamVersion, Version, unknown_stream
 from sketchd.db.refusals import RefusedLabels
+from sketchd.db.rejected_lines import line_of
 from sketchd.db.restorer import Restorer
 from sketchd.db.settings import StreamRules, StreamSettings
 from sketchd.db.sites import Provenance
@@ -269,9 +270,6 @@ class Database:
         if self.budget.started:
             self._caches.note_change()
             self._shrinker.review()
-        for name in self.reduced():
-            text = f"some series of `{name}` keep a smaller k to stay within `max_memory`, so they err more"
-            self.warn(name, text, self.moment() + MINUTE)
 
     def reduced(self) -> Counter[str]:
         """By stream, how many series keep a smaller k to save memory."""
@@ -308,5 +306,6 @@ class Database:
 
 
 def _for_lack_of_memory(batch: Batch, first: int, count: int, reason: str) -> Rejects:
-    example = Reject(line=int(batch.records[first]["line"]), code="memory_limit", reason=reason)
+    line = int(batch.records[first]["line"])
+    example = Reject(line=line, code="memory_limit", reason=reason, text=line_of(batch, first))
     return Rejects(Counter(memory_limit=count), [example])

@@ -17,6 +17,9 @@ from sketchd.work.queue import Priority, WorkQueue
 
 T = TypeVar("T")
 
+Origin = str | Callable[[int], tuple[str, int]]
+"""The listener and the sender. If a batch has many senders: from a line of it, those and their own line."""
+
 RATE_SAMPLES = 6
 RECENT_REJECTS = 50
 # One bad input must not push every other source's rejects out of the list.
@@ -37,7 +40,7 @@ class Pipeline:
         self.recent_rejects: deque[RecentReject] = deque(maxlen=RECENT_REJECTS)
         self._samples: deque[tuple[float, int]] = deque(maxlen=RATE_SAMPLES)
 
-    async def submit(self, decoded: Decoded, source: str) -> Receipt:
+    async def submit(self, decoded: Decoded, source: Origin) -> Receipt:
         """Apply a decoder's result. The next query sees it. `source` is shown beside its rejects.
 
         It returns in the turn in which it finishes, so a checkpoint set next commits with these rows.
@@ -49,7 +52,7 @@ class Pipeline:
         copy = Decoded(Batch(batch.table, batch.records.copy(), batch.text.copy()), decoded.rejects)
         return await self._between_ticks(lambda: self.apply(copy, source))
 
-    def apply(self, decoded: Decoded, source: str) -> Receipt:
+    def apply(self, decoded: Decoded, source: Origin) -> Receipt:
         """`submit`, for a caller that has the pipeline to itself."""
         batch, rejects = decoded
         refused = self._append(batch) if len(batch) else Rejects()
@@ -63,20 +66,23 @@ class Pipeline:
         reasons = dict(both.counts)
         return Receipt(accepted=accepted, rejected=both.counts.total(), errors=both.examples, reasons=reasons)
 
-    def rejected(self, rejects: Rejects, source: str) -> None:
+    def rejected(self, rejects: Rejects, source: Origin) -> None:
         """Count input that never became updates."""
         self.rejected_by_reason.update(rejects.counts)
         now = time.time()
-        self.recent_rejects.extend(
-            RecentReject(line=r.line, code=r.code, reason=r.reason, text=r.text, time=now, source=source)
-            for r in rejects.examples[:RECENT_FROM_ONE_INPUT]
-        )
+        for one in rejects.examples[:RECENT_FROM_ONE_INPUT]:
+            sender, line = (source, one.line) if isinstance(source, str) else source(one.line)
+            self.recent_rejects.append(
+                RecentReject(
+                    line=line, code=one.code, reason=one.reason, text=one.text, time=now, source=sender
+                )
+            )
 
     def dropped(self, reason: str, count: int) -> None:
-        """Count input that was lost unread. Nobody knows its streams, so every answer is warned."""
+        """Count datagrams that were lost unread. Nobody knows their streams, so every answer is warned."""
         if count > 0:
             self.dropped_by_reason[reason] += count
-            self.warn(None, f"updates were dropped lately ({reason}), so the figures may be off")
+            self.warn(None, f"datagrams were dropped lately ({reason}), so the figures may be off")
 
     def warn(self, stream: str | None, text: str, lasting: int = MINUTE) -> None:
         """Put a warning on answers over a stream, or over all of them."""

@@ -80,7 +80,7 @@ class Reject(msgspec.Struct, frozen=True, kw_only=True):
     """One of a small fixed set, such as `empty_key`, by which rejects are counted."""
     reason: str
     text: str = ""
-    """The start of the input, as `spell` gives it."""
+    """The start of the input, as `spell` gives it. An update that was read is written as a line again."""
 
 
 class Receipt(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -280,11 +280,13 @@ class UpdateCounts(msgspec.Struct, frozen=True, kw_only=True):
     accepted: int
     rejected: int
     dropped: int
+    """Datagrams, not updates: nobody knows how many each held."""
 
 
 class RecentReject(Reject, frozen=True, kw_only=True):
     time: float
     source: str
+    """The listener, and then the sender if it is known."""
 
 
 class Memory(msgspec.Struct, frozen=True, kw_only=True):
@@ -414,6 +416,8 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     """The same for each of the busiest streams."""
     rejected_by_reason: dict[str, int]
     dropped_by_reason: dict[str, int]
+    dropped_unit: str = "datagrams"
+    """What `dropped_by_reason` and `updates.dropped` count."""
     recent_rejects: list[RecentReject]
     """Oldest first."""
     streams: int

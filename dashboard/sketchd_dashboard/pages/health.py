@@ -45,7 +45,9 @@ def _body(screen: Screen) -> Html:
     listeners = [(code(f"--{flag}"), chips(bound)) for flag, bound in status.listeners.items()]
     tables = [
         card(
-            heading("Not counted, by reason", "Rejected updates were wrong. Dropped ones were lost."),
+            heading(
+                "Not counted, by reason", "Rejected updates were wrong. Dropped datagrams were lost unread."
+            ),
             _reasons(status),
         ),
         card(heading("Receivers", "Where alerts are sent."), _receivers(status)),
@@ -83,21 +85,16 @@ def _troubles(status: Status) -> Html:
 
 def _tiles(status: Status) -> Html:
     updates, memory, ticks = status.updates, status.memory, status.ticks
-    offered = updates.accepted + updates.rejected + updates.dropped
-
-    def lost(title: str, count: int) -> Html:
-        share = count / max(offered, 1)
-        detail = "none" if not count else "under 0.1% of all" if share < 0.001 else f"{share:.1%} of all"
-        return tile(title, Figure(f"{count:,}"), detail)
-
+    share = updates.rejected / max(updates.accepted + updates.rejected, 1)
+    rejected = "none" if not share else "under 0.1% of all" if share < 0.001 else f"{share:.1%} of all"
     budget = ["no budget is set"]
     if memory.limit:
         budget = [bar(memory.resident / memory.limit), f" of {format_bytes(memory.limit)}"]
     return tiles(
         [
             tile("Updates/s", Figure(roughly(status.rate)), f"{updates.accepted:,} accepted"),
-            lost("Rejected", updates.rejected),
-            lost("Dropped", updates.dropped),
+            tile("Rejected", Figure(f"{updates.rejected:,}"), rejected),
+            tile("Dropped", Figure(f"{updates.dropped:,}"), "datagrams"),
             tile("Memory", Figure(format_bytes(memory.resident)), *budget),
             tile("Late ticks", Figure(f"{ticks.late:,}"), f"of {ticks.run:,}; {ticks.skipped:,} skipped"),
         ]
@@ -129,14 +126,13 @@ def _site_state(site: SiteStatus) -> Html:
 
 
 def _reasons(status: Status) -> Html:
-    counts = [
-        (count, fate, reason)
-        for fate, reasons in (("rejected", status.rejected_by_reason), ("dropped", status.dropped_by_reason))
-        for reason, count in reasons.items()
-        if count
-    ]
-    rows = [(code(reason), fate, f"{count:,}") for count, fate, reason in sorted(counts, reverse=True)]
-    return table(["Reason", "Fate", ">Updates"], rows) if rows else note("Every update was counted.")
+    fates = (
+        ("rejected", "update", status.rejected_by_reason),
+        ("dropped", "datagram", status.dropped_by_reason),
+    )
+    counts = [(n, fate, unit, reason) for fate, unit, reasons in fates for reason, n in reasons.items() if n]
+    rows = [(code(reason), fate, counted(n, unit)) for n, fate, unit, reason in sorted(counts, reverse=True)]
+    return table(["Reason", "Fate", ">Count"], rows) if rows else note("Every update was counted.")
 
 
 def _limits(status: Status) -> Html:

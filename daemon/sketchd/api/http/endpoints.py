@@ -23,6 +23,7 @@ from sketchd.api.prometheus.envelopes import is_prometheus
 from sketchd.api.prometheus.forms import FORM, fields_of
 from sketchd.api.replies import MAX_JSON_BYTES, decode_json, json_response
 from sketchd.api.services import Services
+from sketchd.ingest.sources.listeners.senders import with_sender
 from sketchd.model.validation import keys_of
 
 
@@ -56,6 +57,11 @@ def ok(shape: object, media_type: str = JSON) -> dict[HTTPStatus, Content]:
 async def json_of(port: Port, request: web.Request) -> Any:
     async with port.bodies.reading(request, MAX_JSON_BYTES) as body:
         return decode_json(body.removeprefix(b"\xef\xbb\xbf") or b"{}")
+
+
+def source_of(request: web.Request, listener: str) -> str:
+    """What the request's rejects are shown with."""
+    return with_sender(listener, request.get_extra_info("peername"))
 
 
 def parameters_of(request: web.Request) -> dict[str, str]:

@@ -6,7 +6,7 @@ from http import HTTPStatus
 import msgspec
 from aiohttp import web
 
-from sketchd.api.http.endpoints import json_of, ok, parameters_of
+from sketchd.api.http.endpoints import json_of, ok, parameters_of, source_of
 from sketchd.api.operation import BINARY, JSON, TEXT, Body, Endpoint, Port
 from sketchd.api.operations.requests import Count
 from sketchd.api.replies import json_response
@@ -32,16 +32,18 @@ class Counted(msgspec.Struct):
 
 
 async def _post_updates(port: Port, request: web.Request) -> web.Response:
+    source = source_of(request, "http")  # Now, since a sender may hang up once its body is out.
     async with _body_of(port, request) as body:
         join_indented_object(body)
-        return await _upload(port, request, body, BodyDecoder(port.services.lines), "http")
+        return await _upload(port, request, body, BodyDecoder(port.services.lines), source)
 
 
 async def _post_packets(port: Port, request: web.Request) -> web.Response:
     exporter = convert(parameters_of(request), _Capture, "bad_request", from_text=True).exporter
+    source = source_of(request, "packets")
     async with _body_of(port, request) as body:
         decoder = await port.services.captures.decoder_for(body, exporter)
-        return await _upload(port, request, body, decoder, "packets")
+        return await _upload(port, request, body, decoder, source)
 
 
 async def _post_rejects(port: Port, request: web.Request) -> web.Response:
@@ -51,8 +53,8 @@ async def _post_rejects(port: Port, request: web.Request) -> web.Response:
         Reject(line=r.line, code=_cut(r.code), reason=_cut(r.reason), text=_cut(r.text))
         for r in reported.examples[: rejects.room]
     ]
-    key = request.headers.get("Idempotency-Key")
-    receipt = await port.services.uploads.count_rejects(rejects, _cut(reported.source), key)
+    key, source = request.headers.get("Idempotency-Key"), source_of(request, _cut(reported.source))
+    receipt = await port.services.uploads.count_rejects(rejects, source, key)
     return json_response(Counted(receipt.rejected))
 
 

@@ -17,6 +17,7 @@ from aiohttp import WebSocketError, WSCloseCode, WSMessage, WSMsgType, web
 from sketchd.alerting.outcomes import Outcome
 from sketchd.alerting.rule_book import Unsubscribe
 from sketchd.api.access import Roles
+from sketchd.api.http.endpoints import source_of
 from sketchd.api.operation import Body, Endpoint, Operation, Port, SessionOp, bound
 from sketchd.api.operations import rules
 from sketchd.api.operations.requests import Count
@@ -58,7 +59,7 @@ class Session:
         self._ops = {operation.op: operation for operation in port.operations if operation.op}
         self._subscriptions: dict[int, Unsubscribe] = {}
         self._socket = socket
-        self._transport = request.transport
+        self._transport, self._source = request.transport, source_of(request, "websocket")
         self._outbox = Outbox(port.services.rules.log)
         self._numbers = itertools.count(1)
         self._read_ahead: asyncio.Task[WSMessage] | None = None
@@ -97,7 +98,7 @@ class Session:
         lines = decode_json(given.lines, str | list[msgspec.Raw])
         body = lines.encode() if isinstance(lines, str) else b"\n".join(map(_as_line, lines))
         return await self._services.uploads.apply(
-            body, self._services.lines.fork(), "websocket", given.idempotency_key
+            body, self._services.lines.fork(), self._source, given.idempotency_key
         )
 
     async def subscribe(self, fields: Body) -> Body:

@@ -14,6 +14,7 @@ from sketchd.db.catalog.catalog import Catalog
 from sketchd.db.catalog.streams import Stream
 from sketchd.db.head.series import LOCAL, NEVER
 from sketchd.db.refusals import RefusedLabels
+from sketchd.db.rejected_lines import line_of
 from sketchd.model.batch import (
     MAX_TEXT_BYTES,
     NO_TIME,
@@ -26,7 +27,7 @@ from sketchd.model.batch import (
     Slots,
 )
 from sketchd.model.durations import MINUTE, to_seconds
-from sketchd.model.messages import Reject, spell
+from sketchd.model.messages import Reject
 from sketchd.native.decimals import parse_decimal
 from sketchd.native.jit import borrowing_kernel, kernel
 from sketchd.sketches.arrays import Mask
@@ -188,7 +189,6 @@ class Admission:
     def _explain(self, batch: Batch, row: int, verdict: int, now: int) -> Reject:
         record = batch.records[row]
         name = batch.table.names[record["series"]]
-        key = spell(batch.text[record["key_start"] :][: record["key_length"]].tobytes())
         if verdict == _FUTURE_TIME:
             ahead = to_seconds(int(record["time"]) - now)
             reason = (
@@ -211,9 +211,7 @@ class Admission:
             )
         else:
             reason = f"there is no room for a new series: `max_series` is {self._catalog.max_series}"
-        return Reject(
-            line=int(record["line"]), code=_CODES[verdict], reason=reason, text=f"{name.stream} {key}"
-        )
+        return Reject(line=int(record["line"]), code=_CODES[verdict], reason=reason, text=line_of(batch, row))
 
 
 @kernel

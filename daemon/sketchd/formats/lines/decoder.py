@@ -17,7 +17,6 @@ from sketchd.formats.text.scan import (
     NO_NAME,
     Scan,
     ends_line,
-    line_number,
     next_newline,
     reject,
     skip_blanks,
@@ -65,8 +64,7 @@ def _parse_lines(scan: Scan, cache: Cache, objects_only: bool) -> None:
     text, cursor = scan.text, scan.cursor[0]
     start, line, count = cursor["at"], cursor["line"], cursor["records"]
     name, previous = NO_NAME, UNKNOWN
-    while start < scan.ends[-1]:
-        line = line_number(scan, start, line)
+    while start < cursor["end"]:
         record, spare = scan.records[np.uint64(count)], cursor["spare"]
         start_record(record, line)
         at = skip_blanks(text, skip_mark(text, start))

@@ -44,7 +44,7 @@ def parse_run(scan: Scan, name: Spelling, start: int, count: int) -> tuple[int, 
     This needs no lookup and few registers. Returns the first line left, and the count of records.
     """
     text, records, cursor = scan.text, scan.records, scan.cursor[0]
-    end, length = scan.ends[cursor["input"]], name.end + 1 - name.start  # With the blank after it.
+    end, length = cursor["end"], name.end + 1 - name.start  # With the blank after it.
     series, line = records[count - 1]["series"], records[count - 1]["line"]
     while start < end and _same_bytes(text, start, name.start, length):
         record, spare = records[np.uint64(count)], cursor["spare"]

@@ -17,7 +17,6 @@ from sketchd.formats.text.scan import (
     SPACE,
     TAB,
     Scan,
-    line_number,
     next_newline,
     reject,
     skip_blanks,
@@ -92,8 +91,7 @@ def _parse_lines(scan: Scan, cache: Cache, readings: NDArray[np.void]) -> None:
     text, cursor = scan.text, scan.cursor[0]
     start, line, count = cursor["at"], cursor["line"], cursor["records"]
     name = NO_NAME
-    while start < scan.ends[-1]:
-        line = line_number(scan, start, line)
+    while start < cursor["end"]:
         newline = end = next_newline(text, start)
         at = skip_blanks(text, skip_mark(text, start))
         while end > at and load_byte(text, end - 1) in (SPACE, TAB, CR):

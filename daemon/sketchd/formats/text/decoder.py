@@ -96,7 +96,7 @@ class TextDecoder(ABC):
             buffer[size] = LF
             end, self._skipping = size + 1, True
         self._partial = bytes(buffer[end:size])
-        return self._decode(start, [end])
+        return self._decode(start, end)
 
     def finish(self) -> Decoded:
         decoded = self.feed(b"\n")
@@ -113,13 +113,13 @@ class TextDecoder(ABC):
         self._restart()
         return rejects
 
-    def decode_inputs(self, data: Bytes, ends: list[int]) -> Decoded:
-        """Decode many whole inputs, such as datagrams. Each must end in LF, and numbers its own lines."""
+    def decode_whole(self, data: Bytes) -> Decoded:
+        """Decode an input of its own, such as some datagrams in a row. It must end in LF."""
         size = len(data)
         self._workspace.reserve(size)
         self._workspace.text[:size] = data
         self._restart()
-        return self._decode(0, ends)
+        return self._decode(0, size)
 
     @abstractmethod
     def _parse(self, scan: Scan, names: Names) -> None:
@@ -138,20 +138,13 @@ class TextDecoder(ABC):
         self._skipping = False
         self._line = 1
 
-    def _decode(self, start: int, ends: list[int]) -> Decoded:
+    def _decode(self, start: int, end: int) -> Decoded:
         space = self._workspace
         if space.names.full:
             self._forget_names()
-        scan = Scan(
-            space.text,
-            np.array(ends, np.int64),
-            space.cursor,
-            space.records,
-            space.fault_counts,
-            space.examples,
-        )
+        scan = Scan(space.text, space.cursor, space.records, space.fault_counts, space.examples)
         while True:
-            space.cursor[0] = (self._seed, self.max_line_bytes, 0, start, self._line, 0, ends[-1], 0)
+            space.cursor[0] = (self._seed, self.max_line_bytes, end, start, self._line, 0, end, 0)
             self._parse(scan, space.names)
             if not space.names.has_unknown:
                 break

@@ -28,7 +28,7 @@ CURSOR = np.dtype(
     [
         ("seed", np.uint64),
         ("max_line_bytes", np.int64),
-        ("input", np.int64),  # An index into `ends`.
+        ("end", np.int64),  # Of the last whole line.
         ("at", np.int64),  # The start of the next line.
         ("line", np.int64),  # Its number within its input.
         ("records", np.int64),
@@ -43,8 +43,6 @@ NO_NAME = Spelling(-1, 0, 0, 0, 0)
 
 class Scan(NamedTuple):
     text: Bytes
-    ends: NDArray[np.int64]
-    """Where each input ends. Lines are numbered within their input."""
     cursor: NDArray[np.void]
     """One CURSOR."""
     records: Records
@@ -89,16 +87,6 @@ def without_return(text: Bytes, start: int, newline: int) -> int:
 def too_long(text: Bytes, start: int, newline: int, cursor: np.void) -> bool:
     limit: int = cursor["max_line_bytes"]
     return newline - start > limit and without_return(text, start, newline) - start > limit
-
-
-@inline_kernel
-def line_number(scan: Scan, start: int, following: int) -> int:
-    """The number of the line at `start`: `following`, unless a new input starts there."""
-    cursor = scan.cursor[0]
-    if start < scan.ends[np.uint64(cursor["input"])]:
-        return following
-    cursor["input"] += 1
-    return 1
 
 
 @inline_kernel

@@ -11,7 +11,7 @@ import msgspec
 from sketchd.formats.datagrams import Datagrams
 from sketchd.formats.flows import decoder as flows
 from sketchd.formats.flows.exporters import Exporters
-from sketchd.ingest.pipeline import Pipeline
+from sketchd.ingest.pipeline import Origin, Pipeline
 from sketchd.ingest.sources.listeners.datagrams import SenderListener
 from sketchd.ingest.sources.listeners.listening import ListeningSource
 from sketchd.ingest.sources.listeners.sockets import bind_network
@@ -51,8 +51,8 @@ class FlowSource(ListeningSource):
                 sink.rejected(self.decoder.expire(time.monotonic()), "flows")
                 await asyncio.sleep(1)
 
-    async def _take(self, datagrams: Datagrams, sink: Pipeline) -> None:
-        await sink.submit(self.decoder.feed(datagrams, now=time.monotonic()), "flows")
+    async def _take(self, datagrams: Datagrams, origin: Origin, sink: Pipeline) -> None:
+        await sink.submit(self.decoder.feed(datagrams, now=time.monotonic()), origin)
         for stream in self.decoder.sampled_streams:
             sink.warn(stream, SAMPLED_WARNING, _FOR_GOOD)
 

@@ -19,6 +19,10 @@ from sketchd.work.pacing import paced
 
 _NEGATIVE = "some keys of `{}` have a negative count: more was deleted than inserted"
 _NOT_FULL = "the window of `{}` is not yet full: it starts before the first update"
+_REDUCED = (
+    "some sketches of `{}` keep a smaller k, so they err more: "
+    "they were reduced to stay within `max_memory`, or made with a lower `k`"
+)
 
 
 def is_warming_up(scope: Scope) -> bool:
@@ -56,6 +60,7 @@ def warn_about_windows(scope: Scope, needs_panes: bool = True) -> bool:
             whole = False
         elif isinstance(selector.window, Sliding) and view.span.start < view.first_time:
             scope.warn(_NOT_FULL.format(name))
+        _warn_if_reduced(scope.context, name, view.series, view.summaries)
         if needs_panes:
             _warn_if_narrow(scope.context, name, view.series, view.span, view.edges)
     return whole
@@ -75,6 +80,7 @@ def warn_about_cohort(cohort: Cohort) -> None:
             full = stack.any(series.state("first_time") <= stack.span.start)
             if not full[stack.owners].all():
                 cohort.context.warnings[_NOT_FULL.format(name)] = None
+        _warn_if_reduced(cohort.context, name, series, (one.summary for one in stack.parts))
         _warn_if_narrow(
             cohort.context, name, series, stack.span, (one.summary for one in stack.parts if one.is_cut)
         )
@@ -82,6 +88,13 @@ def warn_about_cohort(cohort: Cohort) -> None:
 
 def _has_offset(selector: Selector) -> bool:
     return bool(selector.window and not isinstance(selector.window, Last) and selector.window.offset)
+
+
+def _warn_if_reduced(context: Context, name: str, series: SeriesSet, parts: Iterable[Sketches]) -> None:
+    """The sketches tell, since they stay small long after a series has its own k back."""
+    k = series.k if series.is_live else min(series.k, series.columns.layout.step.k)
+    if any(one.plan.k < k and not (one.sample.complete and one.pairs.complete) for one in paced(parts)):
+        context.warnings[_REDUCED.format(name)] = None
 
 
 def _warn_if_narrow(

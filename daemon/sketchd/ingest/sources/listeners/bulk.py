@@ -13,6 +13,7 @@ import numpy as np
 SLOTS = 64
 SLOT_BYTES = 64 << 10  # No UDP datagram is larger. A slot takes memory only where it is written to.
 
+_NAME_BYTES = 28  # A sockaddr_in6. A sockaddr_in is shorter.
 _VECTOR = np.dtype([("base", np.uintp), ("length", np.uintp)])
 _HEADER = np.dtype(
     [
@@ -44,15 +45,21 @@ class BulkReader:
         self._messages = np.zeros(SLOTS, _MESSAGE)
         self._messages["header"]["vectors"] = self._vectors.ctypes.data + _VECTOR.itemsize * np.arange(SLOTS)
         self._messages["header"]["vector_count"] = 1
+        self._names = np.zeros(SLOTS * _NAME_BYTES, np.uint8)
+        self._messages["header"]["name"] = self._names.ctypes.data + _NAME_BYTES * np.arange(SLOTS)
+        self._messages["header"]["name_length"] = _NAME_BYTES
+        self._senders = bytearray()
         self._address = ctypes.c_void_p(self._messages.ctypes.data)
         self._likely_bytes = SLOT_BYTES
 
     def datagrams(self, enough: int, most: int) -> Iterator[memoryview]:
         """About `enough` bytes of those that wait, and `most` at most. Each is good until the next."""
-        slots = self._slots.data
+        slots, names = self._slots.data, self._names.data
+        self._senders.clear()
         while enough > 0 and most > 0:
             wanted = min(SLOTS, most, enough // self._likely_bytes + 1)
             sizes = self._fill_slots(wanted)
+            self._senders += names[: len(sizes) * _NAME_BYTES]
             for slot, size in enumerate(sizes):
                 yield slots[slot * SLOT_BYTES : slot * SLOT_BYTES + size]
             if sizes:
@@ -60,6 +67,12 @@ class BulkReader:
             if len(sizes) < wanted:
                 return
             enough, most = enough - sum(sizes), most - wanted
+
+    def sender(self, number: int) -> tuple[str, int]:
+        """Of one of the latest `datagrams`. They stay bytes until then, as few are ever asked for."""
+        name, family = self._senders[number * _NAME_BYTES :][:_NAME_BYTES], self._socket.family
+        host = name[4:8] if family == socket.AF_INET else name[8:24]
+        return socket.inet_ntop(family, host), int.from_bytes(name[2:4], "big")
 
     def _fill_slots(self, wanted: int) -> list[int]:
         count = self._receive(self._socket.fileno(), self._address, wanted, socket.MSG_DONTWAIT, None)

@@ -18,8 +18,8 @@ from sketchd.formats.text.decoder import TextDecoder
 from sketchd.ingest.pipeline import Pipeline
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
 from sketchd.ingest.sources.listeners.framing import Lines, WebRequestError
+from sketchd.ingest.sources.listeners.senders import with_process, with_sender
 from sketchd.ingest.sources.listeners.slices import SliceSize
-from sketchd.model.addresses import format_address
 from sketchd.model.batch import Rejects
 
 _ACCEPTS_IN_A_TURN = 128
@@ -158,10 +158,11 @@ class StreamListener:
                 self.stop_listening()
                 self._pause = asyncio.get_running_loop().call_later(_ACCEPT_PAUSE_SECONDS, self.listen)
                 return False
-            source = self._source
             if isinstance(peer, tuple):
                 accepted.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # Finds peers that vanished.
-                source += f" {format_address(peer[0], peer[1])}"
+                source = with_sender(self._source, peer)
+            else:
+                source = with_process(self._source, accepted)
             if not self._connections.turns_away(accepted, peer, source):
                 self._connections.add(accepted, self._framing(), self._decoder.fork(), source)
         return True

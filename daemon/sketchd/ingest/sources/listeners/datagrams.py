@@ -1,5 +1,6 @@
 """Datagram sockets, drained in bulk so that many datagrams share the overhead of one batch."""
 
+import bisect
 import socket
 import time
 from abc import ABC, abstractmethod
@@ -10,9 +11,10 @@ import numpy as np
 from sketchd.formats.datagrams import Datagrams
 from sketchd.formats.text.decoder import TextDecoder
 from sketchd.formats.text.scan import LF
-from sketchd.ingest.pipeline import Pipeline
+from sketchd.ingest.pipeline import Origin, Pipeline
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
 from sketchd.ingest.sources.listeners.bulk import BulkReader
+from sketchd.ingest.sources.listeners.senders import plain_host, with_sender
 from sketchd.ingest.sources.listeners.slices import SliceSize, Turns
 from sketchd.ingest.sources.listeners.sockets import kernel_drops
 
@@ -43,7 +45,7 @@ class DatagramListener(ABC):
 
 
 class TextListener(DatagramListener):
-    """Datagrams of lines. Senders are asked for only to be checked, since each costs a Python object."""
+    """Datagrams of lines. They are decoded as one text, and only a reject is traced back to its own."""
 
     def __init__(
         self, bound: socket.socket, allowlist: Allowlist, source: str, decoder: TextDecoder, turns: Turns
@@ -60,44 +62,57 @@ class TextListener(DatagramListener):
     async def _take_in_bulk(self, reader: BulkReader, enough: int, sink: Pipeline) -> int:
         buffer, taken = self._buffer.data, 0
         ends: list[int] = []
-        end = 0
+        end = first = 0
+
+        def sender(number: int) -> object:
+            return reader.sender(first + number)
+
         for datagram in reader.datagrams(enough, TURN_DATAGRAMS):
             if end >= self._turns.datagram_bytes:  # They turned out larger than the reader expected.
-                taken, ends, end = taken + await self._submit(ends, sink), [], 0
+                taken += await self._submit(ends, sender, sink)
+                first, ends, end = first + len(ends), [], 0
             start, end = end, end + len(datagram) + 1
             buffer[start : end - 1], buffer[end - 1] = datagram, LF
             ends.append(end)
-        return taken + await self._submit(ends, sink)
+        return taken + await self._submit(ends, sender, sink)
 
     async def _take_in_singly(self, enough: int, sink: Pipeline) -> int:
-        buffer, receive = self._buffer.data, self.socket.recv_into
+        buffer, receive = self._buffer.data, self.socket.recvfrom_into
         checks_senders = self._allowlist.checks_senders
         ends: list[int] = []
+        senders = []
         end = 0
         for _ in range(TURN_DATAGRAMS):
             try:
-                if checks_senders:
-                    size, sender = self.socket.recvfrom_into(buffer[end:], self._turns.largest_datagram)
-                    if not self._allowlist.admits(sender):
-                        continue
-                else:
-                    size = receive(buffer[end:], self._turns.largest_datagram)
+                size, sender = receive(buffer[end:], self._turns.largest_datagram)
             except BlockingIOError:
                 break
+            if checks_senders and not self._allowlist.admits(sender):
+                continue
             if size == self._turns.largest_datagram:
                 sink.dropped("datagram_too_large", 1)
                 continue
             buffer[end + size] = LF
             end += size + 1
             ends.append(end)
+            senders.append(sender)
             if end >= enough:
                 break
-        return await self._submit(ends, sink)
+        return await self._submit(ends, senders.__getitem__, sink)
 
-    async def _submit(self, ends: list[int], sink: Pipeline) -> int:
+    async def _submit(self, ends: list[int], sender: Callable[[int], object], sink: Pipeline) -> int:
         if not ends:
             return 0
-        await sink.submit(self._decoder.decode_inputs(self._buffer[: ends[-1]], ends), self._source)
+        text, newlines = self._buffer[: ends[-1]], None
+
+        def origin(line: int) -> tuple[str, int]:
+            nonlocal newlines
+            newlines = np.flatnonzero(text == LF) if newlines is None else newlines
+            number = bisect.bisect(ends, newlines[line - 1])
+            earlier_lines = int(newlines.searchsorted(ends[number - 1])) if number else 0
+            return with_sender(self._source, sender(number)), line - earlier_lines
+
+        await sink.submit(self._decoder.decode_whole(text), origin)
         return ends[-1]
 
 
@@ -109,7 +124,7 @@ class SenderListener(DatagramListener):
         bound: socket.socket,
         allowlist: Allowlist,
         source: str,
-        take: Callable[[Datagrams, Pipeline], Awaitable[None]],
+        take: Callable[[Datagrams, Origin, Pipeline], Awaitable[None]],
     ) -> None:
         super().__init__(bound, allowlist, source, Turns())
         self._take = take
@@ -132,9 +147,12 @@ class SenderListener(DatagramListener):
             if end >= enough:
                 break
         if self.socket.family == socket.AF_INET6:
-            senders = [
-                (host.removeprefix("::ffff:") if "." in host else host, port) for host, port, *_ in senders
-            ]
+            senders = [(plain_host(host), port) for host, port, *_ in senders]
+
+        def origin(datagram: int) -> tuple[str, int]:
+            """They count from 1. Data that had to wait is of none of them, and has 0."""
+            return (with_sender(self._source, senders[datagram - 1]), 1) if datagram else (self._source, 0)
+
         if ends:
-            await self._take(Datagrams(self._buffer[:end], ends, senders), sink)
+            await self._take(Datagrams(self._buffer[:end], ends, senders), origin, sink)
         return end
