@@ -29,6 +29,11 @@ def test_input_cannot_forge_an_entry():
         assert formatter.format(entry(0, text="a\nERROR b\x1b[2J\udc80")).isprintable()
 
 
+def test_the_unit_waits_for_the_daemon_however_long_it_compiles():
+    unit = (Path(__file__).parents[2] / "config/sketchd.service").read_text().splitlines()
+    assert {"Type=notify", "TimeoutStartSec=infinity", "RestartForceExitStatus=SIGHUP"} <= set(unit)
+
+
 def test_systemd_accepts_the_unit(tmp_path):
     unit = (Path(__file__).parents[2] / "config/sketchd.service").read_text()
     (tmp_path / "sketchd.service").write_text(unit.replace("/opt/sketchd/bin/sketchd", SKETCHD))

@@ -16,6 +16,7 @@ from aiohttp.http import HttpProcessingError
 
 from sketchd.alerting.ticker import run_ticks
 from sketchd.api.http.routes import build_app
+from sketchd.app import hangups, systemd
 from sketchd.app.config import Config
 from sketchd.app.daemon import Daemon
 from sketchd.app.descriptors import reserve_descriptors
@@ -45,11 +46,12 @@ def run_daemon(config: Config, reread: Callable[[], Config]) -> None:
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     # Until the daemon is ready there is nothing to save, and a compiler cannot be interrupted.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    hangups.hold()
     keep_freed_blocks()
     reserve_descriptors(config.limits.max_connections)
     with directory_of(config) as directory:
         uvloop.run(_run(Daemon(config, directory), reread))
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # The loop's handler has gone with it.
 
 
 async def _run(daemon: Daemon, reread: Callable[[], Config]) -> None:
@@ -78,6 +80,7 @@ async def _run(daemon: Daemon, reread: Callable[[], Config]) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, stop.set)
         loop.add_signal_handler(signal.SIGHUP, reloads.set)
+        hangups.release()
         loops = [*(source.run(daemon.pipeline) for source in daemon.sources), _keep_following(daemon)]
         loops += [
             _keep_up(daemon),
@@ -90,7 +93,9 @@ async def _run(daemon: Daemon, reread: Callable[[], Config]) -> None:
             tasks = [group.create_task(each) for each in loops]
             daemon.port.ready.set()
             _announce(daemon)
+            systemd.notify("READY=1")
             await stop.wait()
+            systemd.notify("STOPPING=1")
             logger.info("stopping")
             for task in tasks:
                 task.cancel()
@@ -194,7 +199,8 @@ def _announce(daemon: Daemon) -> None:
 async def _keep_reloading(daemon: Daemon, reread: Callable[[], Config], wanted: asyncio.Event) -> None:
     while await wanted.wait():
         wanted.clear()
-        await _reload(daemon, reread)
+        with systemd.reloading():
+            await _reload(daemon, reread)
 
 
 async def _reload(daemon: Daemon, reread: Callable[[], Config]) -> None:

@@ -4,8 +4,14 @@ Each command is a function in a module of its own, and one line below registers 
 all of those modules, so they load anything slow inside the function.
 """
 
-import io
 import sys
+
+from sketchd.app import hangups
+
+if sys.argv[1:2] == ["serve"]:
+    hangups.hold()  # The imports below take long enough for a SIGHUP to kill the daemon.
+
+import io
 from typing import Annotated
 
 import typer
