@@ -23,6 +23,7 @@ from sketchd.app.descriptors import reserve_descriptors
 from sketchd.app.persistence import directory_of, storing
 from sketchd.app.warm_up import warmed_up
 from sketchd.engine import Engine
+from sketchd.ingest.sources.listeners.settings import unix_address
 from sketchd.ingest.sources.listeners.sockets import check_free, explaining_failure
 from sketchd.model.addresses import format_address, parse_address
 from sketchd.model.display import printable
@@ -168,7 +169,7 @@ def _check_ports(config: Config) -> None:
     for kind, names in kinds.items():
         for name in names:
             for address in config.listen.addresses(name):
-                if not address.startswith(("unix:", "unixgram:")):
+                if not unix_address(address):
                     check_free(address, kind)
 
 

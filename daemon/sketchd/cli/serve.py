@@ -26,9 +26,13 @@ def serve(
     tcp: Annotated[str | None, _address("Update lines over TCP.", "127.0.0.1:7070")] = None,
     unix: Annotated[str | None, typer.Option(metavar="PATH", help="Update lines on a Unix socket.")] = None,
     statsd: Annotated[
-        list[str] | None, _address("StatsD; repeats, and also takes unix:PATH and unixgram:PATH.", "off")
+        list[str] | None,
+        _address("StatsD; repeats, and also takes unixstream:PATH and unixgram:PATH.", "off"),
     ] = None,
     flows: Annotated[str | None, _address("NetFlow, IPFIX and sFlow.", "off")] = None,
+    socket_mode: Annotated[
+        str | None, typer.Option(metavar="MODE", help="Of Unix sockets, such as 0660. Default: by the umask.")
+    ] = None,
     seed: Annotated[
         int | None,
         typer.Option(metavar="N", help="The hash seed. Keep it private if senders may be hostile."),
@@ -60,7 +64,7 @@ def serve(
     flags = {"http": http, "udp": udp, "tcp": tcp, "unix": unix, "statsd": statsd or None, "flows": flows}
     settings = flags | {"seed": seed, "clock": clock, "notify": notify or None}
     settings |= {"data_dir": data_dir, "persist": False if no_persist else None}
-    settings |= {"no_auth": no_auth or None, "log_format": log_format}
+    settings |= {"no_auth": no_auth or None, "log_format": log_format, "socket_mode": socket_mode}
     settings |= {"nats": nats, "site": site, "hub": hub or None}
     loaded = load_config(config, settings, os.environ)
 

@@ -1,6 +1,5 @@
 """StatsD and DogStatsD, over UDP, TCP and Unix sockets."""
 
-import socket
 from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
@@ -10,6 +9,7 @@ from sketchd.db.database import Database
 from sketchd.formats.statsd import StatsdDecoder
 from sketchd.ingest.sources.listeners.framing import LinesOrFrames
 from sketchd.ingest.sources.listeners.listening import ListeningSource
+from sketchd.ingest.sources.listeners.settings import unix_address
 from sketchd.ingest.sources.listeners.sockets import bind_both
 from sketchd.ingest.sources.source import Setup
 from sketchd.model.batch import Labels, SeriesName
@@ -39,15 +39,10 @@ class StatsdSource(ListeningSource):
 
     def bind(self) -> Iterator[tuple[str, str]]:
         for address in self.setup.listen.addresses("statsd"):
-            scheme, _, path = address.partition(":")
-            if scheme in ("unix", "unixgram"):
-                # DogStatsD clients write the same path as a URL, unix:///run/statsd.sock.
-                kind = socket.SOCK_STREAM if scheme == "unix" else socket.SOCK_DGRAM
-                bound = self.bind_file(path.removeprefix("//"), kind)
-                yield (
-                    "statsd",
-                    f"{scheme}:{self.serve(bound, f'statsd {scheme}', self.decoder, LinesOrFrames)}",
-                )
+            if unix := unix_address(address):
+                bound = self.bind_file(unix.path, unix.kind)
+                path = self.serve(bound, f"statsd {unix.scheme}", self.decoder, LinesOrFrames)
+                yield "statsd", f"{unix.scheme}:{path}"
             else:
                 udp, tcp = bind_both(address)
                 self.serve(tcp, "statsd tcp", self.decoder)

@@ -39,7 +39,7 @@ class ListeningSource(Source):
         """Opens its sockets with `serve` or `add`. Yields each one's flag and address."""
 
     def bind_file(self, path: str, kind: socket.SocketKind) -> socket.socket:
-        bound = bind_unix(path, kind)
+        bound = bind_unix(path, kind, self.setup.listen.mode())
         self._closing.callback(Path(path).absolute().unlink, missing_ok=True)
         return bound
 

@@ -48,7 +48,7 @@ def bind_both(address: str) -> tuple[socket.socket, socket.socket]:
                 raise
 
 
-def bind_unix(path: str, kind: socket.SocketKind) -> socket.socket:
+def bind_unix(path: str, kind: socket.SocketKind, mode: int | None) -> socket.socket:
     if not path or "\0" in path:
         raise SketchdError("bad_address", f"{path!r} is not a path for a Unix socket")
     with explaining_failure(f"the Unix socket {path}"):
@@ -56,7 +56,7 @@ def bind_unix(path: str, kind: socket.SocketKind) -> socket.socket:
             _remove_if_abandoned(path, kind)
         elif os.path.lexists(path):
             raise OSError(errno.EEXIST, "a file that is not a socket has that name")
-        return _opened(_claim(socket.AF_UNIX, kind, path))
+        return _opened(_claim(socket.AF_UNIX, kind, path, mode))
 
 
 def bound_address(bound: socket.socket) -> str:
@@ -81,7 +81,10 @@ def _claim_network(address: str, kind: socket.SocketKind) -> socket.socket:
 
 
 def _claim(
-    family: socket.AddressFamily, kind: socket.SocketKind, address: str | tuple[object, ...]
+    family: socket.AddressFamily,
+    kind: socket.SocketKind,
+    address: str | tuple[object, ...],
+    mode: int | None = None,
 ) -> socket.socket:
     bound = socket.socket(family, kind)
     try:
@@ -89,6 +92,8 @@ def _claim(
             # Not for UDP, where it would let a second daemon take the port unnoticed.
             bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         bound.bind(address)
+        if mode is not None:
+            Path(bound.getsockname()).chmod(mode)
     except OSError:
         bound.close()
         raise
