@@ -4,9 +4,10 @@ import contextlib
 import gzip
 import json
 import socket
+from http.client import HTTPConnection
 
 import pytest
-from websockets.exceptions import ConnectionClosedError
+from websockets.exceptions import ConnectionClosedError, InvalidStatus
 from websockets.sync.client import connect
 
 from sketchd.model.limits import Limits
@@ -106,6 +107,25 @@ def test_idle_http_connections_make_way_and_busy_ones_do_not(small):
         status, body = small.request("GET", "/v1/status")
         assert (status, "`max_connections`" in body["error"]["message"]) == (503, True)
         assert all(reply_to(websocket, op="streams")["ok"] for websocket in busy)
+    wait_until(lambda: small.request("GET", "/v1/status")[0] == 200)
+
+
+def test_probes_answer_while_websockets_hold_every_connection(small):
+    address = small.address("http")
+    with contextlib.ExitStack() as stack:
+        for _ in range(4):
+            stack.enter_context(connect(small.ws_url))
+        probes = [stack.enter_context(contextlib.closing(HTTPConnection(*address))) for _ in range(2)]
+        for probe in probes:
+            probe.connect()
+        for path, status in (("/healthz", 200), ("/readyz", 200), ("/v1/status", 503), ("/healthz", 200)):
+            for probe in probes:
+                probe.request("GET", path)
+                with probe.getresponse() as response:
+                    assert response.status == status, response.read()
+                    response.read()
+        with pytest.raises(InvalidStatus, match="503"):
+            connect(small.ws_url)
     wait_until(lambda: small.request("GET", "/v1/status")[0] == 200)
 
 

@@ -1,4 +1,6 @@
-"""A real daemon with the least `max_memory` that it takes."""
+"""A real daemon that is short of memory."""
+
+import sys
 
 from tests.daemons import Daemon, wait_until
 
@@ -33,3 +35,35 @@ def test_a_reduced_series_recovers_and_warns_for_as_long_as_its_sketches_are_sma
         daemon.stop()
         daemon.start()
         assert warned(daemon) == ["distinct(kept)", "distinct(kept) by (n)"]
+
+
+def test_it_is_not_ready_while_it_refuses_all_updates():
+    # Series that are only tails cannot shrink.
+    body = "".join(f"quiet,n={number} {'k' * 250}\n" for number in range(2000)) * 10
+    with Daemon(config=LEAST_MEMORY) as daemon:
+        assert any(daemon.request("POST", "/v1/updates", body)[0] == 503 for _ in range(100))
+        status, cause = daemon.request("GET", "/readyz")
+        assert (status, "`max_memory`" in cause) == (503, True)
+        assert daemon.get("/healthz") == "ok\n"
+        daemon.request("DELETE", "/v1/streams/quiet")
+        wait_until(lambda: daemon.request("GET", "/readyz")[0] == 200, "it to be ready again")
+
+
+def test_the_default_limit_heeds_a_cgroups_memory_high(tmp_path):
+    for name, text in {"proc/self/cgroup": "0::/", "sys/fs/cgroup/memory.high": "1000000000"}.items():
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text)
+    program = f"""
+import pathlib
+from sketchd import cli
+from sketchd.native import memory
+memory.allowed_bytes.__defaults__ = (pathlib.Path({str(tmp_path)!r}),)
+cli.main()
+"""
+
+    class Confined(Daemon):
+        def _spawn(self, command):
+            return super()._spawn([sys.executable, "-c", program, *command[1:]])
+
+    with Confined() as daemon:
+        assert daemon.status()["memory"]["limit"] == 500_000_000

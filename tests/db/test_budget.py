@@ -175,6 +175,7 @@ def test_freed_tail_pages_go_back_and_those_in_use_stay():
     ("groups", "files"),
     [
         ("0::/a/b", {"a/memory.max": "5000\n", "a/b/memory.max": "max\n"}),
+        ("0::/a/b", {"a/memory.high": "5000\n", "a/b/memory.max": "9000\n", "a/b/memory.high": "max\n"}),
         ("0::/", {"memory.max": "5000\n"}),
         ("3:cpu:/x\n2:memory:/docker/1", {"memory/memory.limit_in_bytes": "5000", "x/memory.max": "1"}),
     ],

@@ -53,11 +53,13 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
         _, controllers, path = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        mount = root / "sys/fs/cgroup" / ("memory" if controllers else "")
+        # Past memory.high nothing is killed, but the process is throttled until it all but stands still.
+        names = ("memory.limit_in_bytes",) if controllers else ("memory.max", "memory.high")
         group = PurePosixPath(path.lstrip("/"))
         for folder in (group, *group.parents):
-            if (limit := _text_of(root / "sys/fs/cgroup" / mount / folder / name).strip()).isdigit():
-                yield int(limit)
+            limits = (_text_of(mount / folder / name).strip() for name in names)
+            yield from (int(limit) for limit in limits if limit.isdigit())
 
 
 def _text_of(path: Path) -> str:

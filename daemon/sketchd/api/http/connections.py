@@ -2,6 +2,7 @@
 
 At the limit, the connection that has been idle longest makes way. So those who only connect cannot
 keep out those who ask, and a client loses nothing: it expects an idle connection to be closed.
+A few may be idle however many are busy. A probe is never busy, so it is answered even then.
 """
 
 import asyncio
@@ -10,9 +11,9 @@ from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import msgspec
+from sketchd.model.messages import SketchdError
 
-from sketchd.model.messages import Problem
+_SPARE = 64
 
 
 class HttpConnections:
@@ -24,12 +25,15 @@ class HttpConnections:
         self._dependants: dict[asyncio.Transport | None, asyncio.Task[Any]] = {}
 
     def guarding(self, new_protocol: Callable[[], asyncio.Protocol]) -> Callable[[], asyncio.Protocol]:
-        return lambda: _Counted(self, new_protocol)
+        return lambda: _Counted(self, new_protocol())
 
     @contextlib.contextmanager
     def busy(self, transport: asyncio.Transport | None) -> Iterator[None]:
         """Around a request, or the life of a WebSocket."""
         if transport and transport in self._idle:
+            if len(self._busy) >= self._limit:
+                self._refused["max_connections"] += 1
+                raise SketchdError("busy", f"{self._limit} connections are busy, the limit `max_connections`")
             del self._idle[transport]
             self._busy.add(transport)
         try:
@@ -55,15 +59,11 @@ class HttpConnections:
         finally:
             self._dependants.pop(transport, None)
 
-    def admit(self, transport: asyncio.Transport) -> bool:
-        if len(self._idle) + len(self._busy) >= self._limit:
+    def admit(self, transport: asyncio.Transport) -> None:
+        while len(self._idle) >= max(self._limit - len(self._busy), min(self._limit, _SPARE)):
             self._refused["max_connections"] += 1
-            if not self._idle:
-                transport.write(self._refusal())
-                return False
             self._idle.popitem(last=False)[0].abort()
         self._idle[transport] = None
-        return True
 
     def forget(self, transport: asyncio.Transport) -> None:
         self._idle.pop(transport, None)
@@ -71,30 +71,18 @@ class HttpConnections:
         if task := self._dependants.pop(transport, None):
             task.cancel()
 
-    def _refusal(self) -> bytes:
-        message = f"{self._limit} connections are busy, the limit `max_connections`"
-        body = msgspec.json.encode({"error": Problem(code="busy", message=message)})
-        head = b"HTTP/1.1 503 Service Unavailable\r\nContent-Type: application/json\r\nConnection: close\r\n"
-        return b"%sContent-Length: %d\r\n\r\n%s" % (head, len(body), body)
-
 
 class _Counted(asyncio.Protocol):
-    """Stands before aiohttp's protocol, which is made only for a connection that is let in."""
+    """Stands before aiohttp's protocol."""
 
-    _LINGER_SECONDS = 0.25  # Closing with the request unread would reset the connection, refusal and all.
-
-    def __init__(self, connections: HttpConnections, new_protocol: Callable[[], asyncio.Protocol]) -> None:
+    def __init__(self, connections: HttpConnections, inner: asyncio.Protocol) -> None:
         self._connections = connections
-        self._new_protocol = new_protocol
-        self._inner = asyncio.Protocol()
+        self._inner = inner
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         self._transport = transport
-        if self._connections.admit(transport):
-            self._inner = self._new_protocol()
-            self._inner.connection_made(transport)
-        else:
-            asyncio.get_running_loop().call_later(self._LINGER_SECONDS, transport.abort)
+        self._connections.admit(transport)
+        self._inner.connection_made(transport)
 
     def connection_lost(self, error: Exception | None) -> None:
         self._connections.forget(self._transport)

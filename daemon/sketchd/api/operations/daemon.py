@@ -11,6 +11,7 @@ from sketchd.api.operation import TEXT, Body, Endpoint, Port
 from sketchd.api.operations.requests import Nothing
 from sketchd.api.replies import json_response
 from sketchd.api.services import Services
+from sketchd.db.budget import MEMORY_IS_FULL
 from sketchd.model.messages import Status
 
 
@@ -34,6 +35,8 @@ async def _health(_port: Port, _: web.Request) -> web.Response:
 
 async def _readiness(port: Port, _: web.Request) -> web.Response:
     trouble = port.services.store.error if port.services.store else None
+    if not trouble and port.services.database.budget.full:
+        trouble = MEMORY_IS_FULL
     if not port.ready.is_set():
         trouble = "starting: reading stored state, and loading or compiling kernels"
     code = HTTPStatus.SERVICE_UNAVAILABLE if trouble else HTTPStatus.OK
