@@ -11,6 +11,8 @@ import tempfile
 import pytest
 from websockets.sync.client import connect
 
+from sketchd import Client
+from sketchd_dashboard.pages import health
 from tests.cli.commands import sketchd
 from tests.daemons import ANY_PORT, Daemon, wait_until
 from tests.formats.flows import wire
@@ -113,5 +115,7 @@ def test_drops_are_said_to_be_datagrams(daemon):
     dropped = wait_until(lambda: daemon.status()["updates"]["dropped"], "drops")
     assert f"{dropped} datagrams (kernel {dropped})" in sketchd(daemon.url, "status").stdout
     assert daemon.status()["dropped_unit"] == "datagrams"
+    with Client(daemon.url) as client:
+        assert f"{dropped} datagrams" in str(health._reasons(client.status()))
     for name in ("datagrams", "updates"):
         assert f'sketchd_{name}_dropped_total{{reason="kernel"}} {dropped}.0' in daemon.get("/metrics")
