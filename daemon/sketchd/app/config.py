@@ -78,6 +78,7 @@ _TABLES: dict[str, type[msgspec.Struct]] = {
     "storage": StorageSettings,
     "cluster": ClusterSettings,
 }
+KEYS_WITH_VARIABLES = set(keys_of(General)).union(*map(keys_of, _TABLES.values()))
 _LISTS = ("streams", "mappings", "receivers", "standing")
 _LISTS_IN_VARIABLES = ("statsd", "read_token", "write_token", "admin_token", "allow_hosts", "allow_networks")
 

@@ -19,6 +19,7 @@ import typer
 from sketchd import __version__
 from sketchd.cli import alert, backup, dashboard, demo, query, send, serve, status, streams, transfer
 from sketchd.cli.failures import reporting_failures
+from sketchd.cli.options import warn_of_variables
 
 app = typer.Typer(
     name="sketchd",
@@ -63,6 +64,9 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A key must not fail in an ASCII locale.
     with reporting_failures():
+        # Those two warn for themselves, and a shell that completes a word gives no arguments.
+        if sys.argv[1:] and sys.argv[1] not in ("serve", "check"):
+            warn_of_variables()
         if shortcut := query.plain_query(sys.argv[1:]):
             shortcut()
         else:

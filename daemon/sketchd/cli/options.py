@@ -1,10 +1,14 @@
 """Options that several commands share."""
 
+import os
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from sketchd.app.variables import unknown_variables
+from sketchd.model.display import printable
 from sketchd.model.messages import SketchdError
 
 if TYPE_CHECKING:
@@ -30,6 +34,11 @@ def connect(url: str | None, timeout: float = 30) -> "Client":
     from sketchd.client import Client
 
     return Client(url, timeout=timeout)
+
+
+def warn_of_variables() -> None:
+    for warning in unknown_variables(os.environ):
+        print(f"sketchd: {printable(warning)}", file=sys.stderr)
 
 
 def named_values(flag: str, form: str, pairs: Sequence[str] | None) -> dict[str, str]:

@@ -6,6 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
+from sketchd.app.variables import unknown_variables
+from sketchd.cli.options import warn_of_variables
+from sketchd.model.messages import SketchdError
+
 
 def _address(what: str, default: str) -> Any:
     return typer.Option(metavar="HOST:PORT|off", help=f"{what} Default: {default}.")
@@ -66,12 +70,20 @@ def serve(
     settings |= {"data_dir": data_dir, "persist": False if no_persist else None}
     settings |= {"no_auth": no_auth or None, "log_format": log_format, "socket_mode": socket_mode}
     settings |= {"nats": nats, "site": site, "hub": hub or None}
-    loaded = load_config(config, settings, os.environ)
+    try:
+        loaded = load_config(config, settings, os.environ)
+    except SketchdError:
+        warn_of_variables()  # One of them may be the cause.
+        raise
+
+    import logging
 
     from sketchd.app.lifecycle import run_daemon
     from sketchd.app.logs import start_logging
 
     start_logging(loaded.general.log_format)
+    for warning in unknown_variables(os.environ):
+        logging.getLogger(__name__).warning("%s", warning)
     run_daemon(loaded, lambda: load_config(config, settings, os.environ))
 
 
@@ -79,6 +91,7 @@ def check(file: Annotated[Path, typer.Argument(help="A TOML config file.")]) -> 
     """Check a config file, with its rules, as `serve` would at its start."""
     # The rules are tried on empty streams, which takes far less time than compiling the kernels.
     os.environ["NUMBA_DISABLE_JIT"] = "1"
+    warn_of_variables()  # Only now, since it may load numba.
 
     from sketchd.app.config import load_config
     from sketchd.formats.mappings import DEFAULT_MAPPINGS
