@@ -8,9 +8,12 @@ from tests.daemons import free_port, wait_until
 
 
 class Brokers:
-    """`with Brokers(program, 3) as brokers:` starts a cluster. `config` is added to each node's file."""
+    """`with Brokers(program, 3) as brokers:` starts a cluster.
 
-    def __init__(self, program, nodes=1, config=""):
+    `config` is added to each node's file, and `store` to its `jetstream` block.
+    """
+
+    def __init__(self, program, nodes=1, config="", store=""):
         self._program = program
         self._temporary = tempfile.TemporaryDirectory(prefix="nats-")
         self.folder = Path(self._temporary.name)
@@ -24,7 +27,7 @@ class Brokers:
             lines = [
                 f"server_name: n{node}",
                 f"listen: 127.0.0.1:{self.ports[node]}",
-                f'jetstream {{ store_dir: "{self.folder}/n{node}" }}',
+                f'jetstream {{ store_dir: "{self.folder}/n{node}"\n{store} }}',
                 config,
             ]
             if nodes > 1:

@@ -1,5 +1,6 @@
 """Sites and hubs inside the test's process, each an engine and its node."""
 
+import asyncio
 import io
 import itertools
 
@@ -12,6 +13,7 @@ from tests.daemons import until
 from tests.engines import OpenEngine
 
 START = 1_700_000_000
+_numbers = itertools.count()
 
 
 class Member:
@@ -44,6 +46,9 @@ class Member:
     async def shows(self, q, value):
         await until(lambda: self.value(q) == value)
 
+    async def complains(self, cause):
+        await until(lambda: cause in (self.node.status().broker.error or ""))
+
     async def refuses(self, name):
         return await until(lambda: self.site(name) and self.site(name).error)
 
@@ -53,6 +58,39 @@ class Member:
     async def import_(self, file, restore=False):
         imported = await self.node.import_file(io.BytesIO(file), 1 << 30, restore=restore)
         return {site.name: site.outcome for site in imported.sites}
+
+
+class Cluster:
+    """Each member runs in a task of its own, as in a daemon."""
+
+    def __init__(self, url):
+        self.url, self.stream = url, f"test{next(_numbers)}"
+        self._running = {}
+
+    async def __aenter__(self):
+        return self
+
+    async def __aexit__(self, *_):
+        await self.close()
+
+    def join(self, member=None, **settings):
+        defaults = {"nats": self.url, "nats_stream": self.stream, "publish_every": "50ms", "late_after": "1s"}
+        member, stop = member or Member(**defaults | settings), asyncio.Event()
+
+        async def run():
+            async with member.node.running():
+                await stop.wait()
+
+        self._running[member] = stop, asyncio.create_task(run())
+        return member
+
+    async def leave(self, member):
+        stop, task = self._running.pop(member)
+        stop.set()
+        await task
+
+    async def close(self):
+        await asyncio.gather(*map(self.leave, list(self._running)))
 
 
 def keys(start, stop):

@@ -2,7 +2,6 @@
 
 import asyncio
 import base64
-import itertools
 import json
 import os
 import subprocess
@@ -17,44 +16,15 @@ from sketchd.app.config import load_config
 from sketchd.cluster.broker import Broker, BrokerError
 from sketchd.model.messages import SketchdError
 from tests.brokers import Brokers
-from tests.cluster.members import RICH_QUERIES, RICH_STREAMS, START, Member, fill_richly, keys
+from tests.cluster.members import RICH_QUERIES, RICH_STREAMS, START, Cluster, Member, fill_richly, keys
 from tests.daemons import until
 from tests.outside import program
-
-_numbers = itertools.count()
 
 
 @pytest.fixture(scope="module")
 def brokers():
     with Brokers(program("nats-server"), config="max_payload: 100000") as running:
         yield running
-
-
-class Cluster:
-    """Each member runs in a task of its own, as in a daemon."""
-
-    def __init__(self, url):
-        self.url, self.stream = url, f"test{next(_numbers)}"
-        self._running = {}
-
-    def join(self, member=None, **settings):
-        defaults = {"nats": self.url, "nats_stream": self.stream, "publish_every": "50ms", "late_after": "1s"}
-        member, stop = member or Member(**defaults | settings), asyncio.Event()
-
-        async def run():
-            async with member.node.running():
-                await stop.wait()
-
-        self._running[member] = stop, asyncio.create_task(run())
-        return member
-
-    async def leave(self, member):
-        stop, task = self._running.pop(member)
-        stop.set()
-        await task
-
-    async def close(self):
-        await asyncio.gather(*map(self.leave, list(self._running)))
 
 
 @pytest.fixture

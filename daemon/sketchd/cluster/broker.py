@@ -8,6 +8,7 @@ STREAM-wishes         from hubs to sites, not stored
 import asyncio
 import contextlib
 import json
+import logging
 import ssl
 from collections.abc import AsyncIterator, Callable, Iterator
 from pathlib import Path
@@ -22,6 +23,8 @@ from nats.js.errors import APIError, NoStreamResponseError, NotFoundError
 from sketchd.cluster.settings import ClusterSettings, is_name
 from sketchd.model.messages import SketchdError
 
+logger = logging.getLogger(__name__)
+
 _REQUEST_SECONDS = 4.0
 _RECONNECT_SECONDS = 0.5
 _IN_FLIGHT = 16
@@ -29,6 +32,12 @@ _IN_FLIGHT = 16
 _PIECE_BYTES = 1 << 18
 _HEADER_ROOM = 256
 _NO_STREAM, _NAME_IN_USE, _WRONG_SEQUENCE, _NOT_CLUSTERED = 10059, 10058, 10071, 10074
+_NEEDS_MAX_BYTES = 10113
+_TOO_LARGE = (10005, 10023, 10047, 10122)
+"""A new stream's `max_bytes`, for the nodes of a cluster, the server or the account."""
+_FULL = (10002, 10023, 10077)
+"""The account, the server or the stream."""
+_MOST_BYTES, _FEWEST_BYTES = 1 << 30, 1 << 20
 
 
 class BrokerError(SketchdError):
@@ -36,6 +45,10 @@ class BrokerError(SketchdError):
 
     def __init__(self, cause: str) -> None:
         super().__init__("broker", cause)
+
+
+class FullError(BrokerError):
+    """Only deleting messages helps, since even an empty one may be refused."""
 
 
 class Broker:
@@ -111,7 +124,12 @@ class Broker:
         headers = None if after is None else {api.Header.EXPECTED_LAST_SUBJECT_SEQUENCE.value: str(after)}
         async with self._in_flight:
             with self._failing():
-                ack = await self._jetstream.publish(subject, data, headers=headers)
+                try:
+                    ack = await self._jetstream.publish(subject, data, headers=headers)
+                except APIError as error:
+                    if error.err_code not in _FULL:
+                        raise
+                    raise FullError(f"the NATS stream `{self._stream}` is full: {_cause(error)}") from None
         self.sent_bytes += len(data) + len(subject)
         return int(ack.seq)
 
@@ -128,15 +146,30 @@ class Broker:
         self.received_bytes += len(message.data or b"")
         return message.seq or 0, message.data or b""
 
+    async def delete(self, subject: str) -> None:
+        """By sequence number, since a 2.9 node that restarts may replay a subject's purge on all subjects."""
+        if not (found := await self.get(subject)):
+            return
+        # The client's `delete_msg` would have the server write over the message first.
+        request = json.dumps({"seq": found[0], "no_erase": True}).encode()
+        route = f"{api.DEFAULT_PREFIX}.STREAM.MSG.DELETE.{self._stream}"
+        async with self._in_flight:
+            with self._failing():
+                reply = await self._client.request(route, request, timeout=_REQUEST_SECONDS)
+                if error := json.loads(reply.data).get("error"):
+                    raise APIError.from_error(error)
+
     async def tell(self, subject: str, data: bytes) -> None:
         with self._failing():
             await self._client.publish(subject, data)
 
-    async def _create_stream(self, replicas: int) -> api.StreamConfig:
+    async def _create_stream(self, replicas: int, max_bytes: int | None = None) -> api.StreamConfig:
+        """It has a size only if the account demands one: the largest that is granted, up to 1 GiB."""
         config = api.StreamConfig(
             name=self._stream,
             subjects=[f"{self._stream}.>"],
             max_msgs_per_subject=1,
+            max_bytes=max_bytes,
             discard=api.DiscardPolicy.NEW,  # A full stream must refuse, not drop another site's parts.
             num_replicas=replicas,
             allow_direct=True,
@@ -145,9 +178,16 @@ class Broker:
             await self._jetstream.add_stream(config)
         except APIError as error:
             if error.err_code == _NOT_CLUSTERED and not self._settings.nats_replicas:
-                return await self._create_stream(1)
+                return await self._create_stream(1, max_bytes)
+            if error.err_code == _NEEDS_MAX_BYTES and not max_bytes:
+                return await self._create_stream(replicas, _MOST_BYTES)
+            if error.err_code in _TOO_LARGE and max_bytes and max_bytes > _FEWEST_BYTES:
+                return await self._create_stream(replicas, max_bytes // 2)
             if error.err_code != _NAME_IN_USE:
                 raise
+        else:
+            if max_bytes:
+                logger.info("made the NATS stream `%s` with max_bytes = %d", self._stream, max_bytes)
         return config
 
     async def _stay_connected(self) -> None:

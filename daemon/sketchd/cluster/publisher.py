@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 import msgspec
 
-from sketchd.cluster.broker import Broker, BrokerError
+from sketchd.cluster.broker import Broker, BrokerError, FullError
 from sketchd.cluster.outgoing import Outgoing
 from sketchd.cluster.parts import Shelf, all_of, fetch_record
 from sketchd.cluster.settings import ClusterSettings
@@ -51,6 +51,7 @@ class Publisher:
         self._rival: tuple[int, float] | None = None
         """The sequence number of another process's root, and since when it has stood still."""
         self._wished_until: dict[str, float] = {}
+        self._full_since: float | None = None
         self._resend = False
         self._resent = -_WISH_SECONDS
         self.trouble = Trouble("publishing")
@@ -70,7 +71,20 @@ class Publisher:
             await asyncio.sleep(max(began + self._settings.every - time.monotonic(), 0.05))
 
     async def publish(self, *, all_levels: bool = False) -> None:
-        """One round. After a failure, the next goes on from the parts that were stored."""
+        """One round. After a failure, the next goes on from the parts that were stored, if there is room."""
+        try:
+            await self._round(all_levels)
+        except FullError as full:
+            self._shelf, self._full_since = None, self._full_since or time.monotonic()
+            try:
+                with contextlib.suppress(FullError):
+                    await self._own_shelf()  # At once, so that a site which does not fit starves no other.
+            except BrokerError as error:
+                raise BrokerError(f"{full.message}, and deleting from it failed: {error.message}") from None
+            raise
+        self._full_since = None
+
+    async def _round(self, all_levels: bool) -> None:
         shelf = await self._own_shelf()
         if self._resend and time.monotonic() - self._resent > _WISH_SECONDS:
             self._resend, self._resent, self._outgoing, self._index = False, time.monotonic(), {}, None
@@ -119,14 +133,29 @@ class Publisher:
             self._yield_to(root, sequence)
         occupied = await self._broker.subjects(self._broker.slot(self._site, "*"))
         numbers = [int(word) for subject in occupied if (word := subject.rpartition(".")[2]).isdecimal()]
-        shelf = Shelf(self._broker, self._site, numbers, await self._parts_of(root), self._grace)
+        live = await self._parts_of(root)
+        if self._full_since:
+            # Before any write: a full node of a cluster answers one by ceasing to lead the stream.
+            numbers, live = [], await self._make_room(numbers, live, time.monotonic() - self._full_since)
+        shelf = Shelf(self._broker, self._site, numbers, live, self._grace)
         # Until the first round ends, hubs keep seeing what was there, and how old it is.
         claim = root or self._root(time.time(), None)
-        claim = msgspec.structs.replace(claim, run=self._run, round=next(self._rounds))
+        index = claim.index if live else None
+        claim = msgspec.structs.replace(claim, run=self._run, round=next(self._rounds), index=index)
         await self._broker.put(self._broker.root(self._site), bytes(frames.encode(claim)), after=sequence)
         self._shelf, self._outgoing, self._index, self._rival = shelf, {}, None, None
         self._stored_round = claim.round
         return shelf
+
+    async def _make_room(self, occupied: list[int], live: list[Part], full_for: float) -> list[Part]:
+        """Deletes all but the stored version, and returns the parts that are left.
+
+        Once hubs call that version late it goes too, since it may be what leaves no room for the next.
+        """
+        kept = live if full_for <= self._settings.patience else []
+        spare = set(occupied) - {number for part in kept for number in part.slots}
+        await all_of(self._broker.delete(self._broker.slot(self._site, number)) for number in spare)
+        return kept
 
     def _yield_to(self, root: Root, sequence: int) -> None:
         """Returns only if the process that wrote this root is gone."""

@@ -40,7 +40,7 @@ class Root(Record, frozen=True, kw_only=True, tag="root"):
     now: Time
     late_after: Time
     index: Part | None
-    """None until a site's first round has ended."""
+    """None until a site's first round has ended, and while the stream has no room for it."""
 
 
 class Index(Record, frozen=True, tag="index"):
