@@ -9,10 +9,7 @@ import asyncio
 import contextlib
 import json
 import logging
-import ssl
 from collections.abc import AsyncIterator, Callable, Iterator
-from pathlib import Path
-from typing import Any
 
 import nats.errors
 from nats.aio.client import Client
@@ -20,6 +17,7 @@ from nats.aio.msg import Msg
 from nats.js import api
 from nats.js.errors import APIError, NoStreamResponseError, NotFoundError
 
+from sketchd.cluster.login import Login
 from sketchd.cluster.settings import ClusterSettings, is_name
 from sketchd.model.messages import SketchdError
 
@@ -56,7 +54,7 @@ class Broker:
         """Refuses files of credentials that it cannot use."""
         self._settings = settings
         self._stream = settings.nats_stream
-        self._security = _security(settings)
+        self._login = Login(settings)
         self._client = Client()
         self._jetstream = self._client.jetstream(timeout=_REQUEST_SECONDS)
         self._listeners: dict[str, Callable[[str, bytes], None]] = {}
@@ -197,6 +195,8 @@ class Broker:
         async def complain(error: Exception) -> None:
             self._complaint = _cause(error)
             self.tried.set()
+            if "authorization violation" in self._complaint.lower():
+                self._login.refused()
             if asyncio.current_task() is connecting:
                 _honour_cancellation()
 
@@ -209,13 +209,12 @@ class Broker:
             self._jetstream = client.jetstream(timeout=_REQUEST_SECONDS)
             try:
                 await client.connect(
-                    self._settings.servers,
                     name=f"sketchd {self._settings.site or 'hub'}",
                     error_cb=complain,
                     max_reconnect_attempts=-1,
                     reconnect_time_wait=_RECONNECT_SECONDS,  # type: ignore[arg-type]
                     ping_interval=10,
-                    **self._security,
+                    **self._login.options,
                 )
                 for subject in self._listeners:
                     await client.subscribe(subject, cb=deliver)
@@ -260,23 +259,3 @@ def _cause(error: Exception) -> str:
     if isinstance(error, ConnectionRefusedError):
         return "connection refused"
     return str(error).removeprefix("nats: ") or type(error).__name__
-
-
-def _security(settings: ClusterSettings) -> dict[str, Any]:
-    options: dict[str, Any] = {}
-    key = "nats_credentials"
-    try:
-        if settings.nats_credentials:
-            if b"NKEY SEED" not in Path(settings.nats_credentials).read_bytes():
-                raise ValueError("it is not a NATS .creds file")
-            options["user_credentials"] = settings.nats_credentials
-        if settings.nats_ca or settings.nats_cert:
-            key = "nats_ca"
-            options["tls"] = context = ssl.create_default_context(cafile=settings.nats_ca)
-            if settings.nats_cert:
-                key = "nats_cert"
-                context.load_cert_chain(settings.nats_cert, settings.nats_key, password="")
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise SketchdError("bad_config", f"`{key}`: cannot use {getattr(settings, key)}: {cause}") from None
-    return options

@@ -39,9 +39,16 @@ class ClusterSettings(msgspec.Struct, frozen=True, kw_only=True):
                     raise ValueError("it must be from 50ms to 1d")
             except ValueError as error:
                 raise ValueError(f"`{key}`: {error}") from None
-        if not all(is_url(server, ("nats", "tls")) for server in self.servers):
-            # The URL may hold a password, so the message does not repeat it.
-            raise ValueError("`nats` must look like nats://HOST:PORT or tls://HOST:PORT; commas join several")
+        # The URL may hold a password, so no message repeats it.
+        parts = [split_login(server) for server in self.servers]
+        if not all(is_url(url, ("nats", "tls")) for url, _ in parts):
+            raise ValueError(
+                "`nats` must look like nats://HOST:PORT or tls://HOST:PORT; commas join several, "
+                "so write one in a password as %2C"
+            )
+        logins = {login for _, login in parts}
+        if len(logins) > 1 and re.search(r"[/?#\[\]]", "".join(logins)):
+            raise ValueError("`nats`: a password with /, ?, # or brackets must be the same in every URL")
 
     @property
     def servers(self) -> list[str]:
@@ -51,7 +58,7 @@ class ClusterSettings(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def addresses(self) -> list[str]:
         """The servers without their credentials."""
-        return [urlsplit(url).netloc.rpartition("@")[2] for url in self.servers]
+        return [urlsplit(split_login(url)[0]).netloc for url in self.servers]
 
     @property
     def every(self) -> float:
@@ -73,6 +80,13 @@ class ClusterSettings(msgspec.Struct, frozen=True, kw_only=True):
         if self.nats_key and not self.nats_cert:
             return "`nats_key` needs `nats_cert`"
         return None
+
+
+def split_login(server: str) -> tuple[str, str]:
+    """The URL without what stands before its last `@`, and that. `urlsplit` would stop at a slash in it."""
+    scheme, _, rest = server.partition("://")
+    login, _, address = rest.rpartition("@")
+    return f"{scheme}://{address}", login
 
 
 def is_name(name: str) -> bool:
