@@ -3,9 +3,12 @@
 import asyncio
 import logging
 import os
+import time
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
+from datetime import UTC
+from email.utils import parsedate_to_datetime
 from http import HTTPStatus
 from typing import Generic, NamedTuple
 
@@ -13,10 +16,11 @@ import aiohttp
 import msgspec
 
 from sketchd.alerting.receivers.backlog import Backlog, Item
+from sketchd.alerting.receivers.proxies import proxy_for
 from sketchd.alerting.receivers.settings import ReceiverSettings
 from sketchd.alerting.running_rule import RunningRule
 from sketchd.model.durations import parse_duration, to_seconds
-from sketchd.model.messages import Event, ReceiverStatus
+from sketchd.model.messages import Event, ReceiverStatus, SketchdError
 
 logger = logging.getLogger(__name__)
 
@@ -29,6 +33,14 @@ class Delivery(NamedTuple):
     """How often Alertmanager is told of an alert that does not change."""
     report_seconds: float = 60.0
     """The least time between reports of a full queue."""
+    longest_retry_after: float = 120.0
+    """Short enough that the lease of a firing alert in Alertmanager outlasts it."""
+
+
+class _Outcome(NamedTuple):
+    error: str | None = None
+    may_pass: bool = True
+    retry_after: float = 0.0
 
 
 class Receiver(ABC, Generic[Item]):
@@ -49,6 +61,8 @@ class Receiver(ABC, Generic[Item]):
         """For storage to take, by sequence number: events that wait, and None for those that went."""
         self._sent = self._failed = self._dropped = 0
         self._error: str | None = None
+        self._quiet_until = 0.0
+        """A Retry-After binds the next post, even if that is of another notification."""
 
     @abstractmethod
     def take(self, event: Event) -> None:
@@ -110,7 +124,10 @@ class Receiver(ABC, Generic[Item]):
     ) -> bool:
         """Post, and retry what may pass later. Both arguments are built anew for each attempt."""
         for delay in (*self._delivery.retry_delays, None):
-            error, may_pass = await self._post(session, url(), body())
+            if (wait := self._quiet_until - time.monotonic()) > 0:
+                await asyncio.sleep(wait)
+            error, may_pass, retry_after = await self._post(session, url(), body())
+            self._quiet_until = time.monotonic() + min(retry_after, self._delivery.longest_retry_after)
             if error is not None and error != self._error:
                 logger.warning("receiver %s: %s", self.settings.name, error)
             self._error = error
@@ -123,8 +140,13 @@ class Receiver(ABC, Generic[Item]):
             await asyncio.sleep(delay)
         return False
 
-    async def _post(self, session: aiohttp.ClientSession, url: str, body: object) -> tuple[str | None, bool]:
-        """What went wrong, and whether to try again. The URL may be a secret, so it is never quoted."""
+    async def _post(self, session: aiohttp.ClientSession, url: str, body: object) -> _Outcome:
+        """The URLs of the receiver and the proxy may be secrets, so they are never quoted."""
+        try:
+            proxy = proxy_for(url)
+        except SketchdError as error:
+            return _Outcome(error.message)
+        route = " through the proxy" if proxy else ""
         try:
             async with session.post(
                 url,
@@ -132,19 +154,34 @@ class Receiver(ABC, Generic[Item]):
                 headers={"Content-Type": "application/json"} | self.settings.headers,
                 timeout=aiohttp.ClientTimeout(total=to_seconds(parse_duration(self.settings.timeout))),
                 allow_redirects=False,
+                proxy=proxy,
             ) as response:
-                status = response.status
+                status, retry_after = response.status, response.headers.get("Retry-After", "")
         except TimeoutError:
-            return f"no answer within {self.settings.timeout}", True
+            return _Outcome(f"no answer{route} within {self.settings.timeout}")
         except (aiohttp.ClientError, OSError, ValueError) as error:
-            return f"the request failed: {_cause(error)}", True
+            return _Outcome(f"the request{route} failed: {_cause(error)}")
         if HTTPStatus.OK <= status < HTTPStatus.MULTIPLE_CHOICES:
-            return None, False
+            return _Outcome()
         transient = status >= 500 or status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
-        return f"it answered with HTTP status {status}", transient
+        wait = _seconds_asked(retry_after, time.time()) if transient else 0.0
+        return _Outcome(f"it answered{route} with HTTP status {status}", transient, wait)
+
+
+def _seconds_asked(retry_after: str, now: float) -> float:
+    """Of a number of seconds or a date. One that cannot be read asks for none."""
+    try:
+        if retry_after[:1].isdecimal():
+            return float(retry_after)
+        date = parsedate_to_datetime(retry_after)
+        return date.replace(tzinfo=date.tzinfo or UTC).timestamp() - now
+    except (ValueError, OverflowError):
+        return 0.0
 
 
 def _cause(error: Exception) -> str:
+    if isinstance(error, aiohttp.ClientHttpProxyError):
+        return f"the proxy answered with HTTP status {error.status}"
     if isinstance(error, aiohttp.ClientSSLError):
         return f"TLS: {error.__cause__}"
     if isinstance(error, aiohttp.ClientConnectorDNSError):

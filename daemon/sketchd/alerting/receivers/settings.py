@@ -14,6 +14,7 @@ class ReceiverSettings(msgspec.Struct, frozen=True, kw_only=True):
     name: Annotated[str, Meta(min_length=1)]
     type: Literal["alertmanager", "webhook"]
     url: str
+    format: Literal["json", "text"] = "json"
     headers: dict[str, str] = {}
     timeout: str = "10s"
     default: bool = False
@@ -22,6 +23,8 @@ class ReceiverSettings(msgspec.Struct, frozen=True, kw_only=True):
         # A webhook's URL and headers are secrets, so no message repeats them.
         if not is_url(self.url, ("http", "https")):
             raise ValueError("`url` must look like http://HOST:PORT/PATH, or the same with https")
+        if self.format == "text" and self.type != "webhook":
+            raise ValueError('`format = "text"` is only for `type = "webhook"`')
         if not all(
             re.fullmatch(r"[\w-]+", name) and text.isprintable() for name, text in self.headers.items()
         ):

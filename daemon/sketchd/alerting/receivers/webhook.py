@@ -1,6 +1,7 @@
-"""One JSON post for each alert that fires or resolves. Its `text` makes it a Slack message too."""
+"""One JSON post for each alert that fires or resolves. Its `text` makes it a chat message too."""
 
 import html
+import re
 
 import aiohttp
 import msgspec
@@ -8,6 +9,11 @@ import msgspec
 from sketchd.alerting.receivers.base import Receiver
 from sketchd.model.display import format_estimate, format_labels, printable
 from sketchd.model.messages import Event
+
+_LONGEST_MESSAGE = 3900
+"""Chat tools refuse or split one from 4,000 characters on, and a split would end the code block."""
+_ACTIVE_IN_CODE = re.compile(r"`(?=`)|<(?![ =0-9])")
+"""A fence, or the start of `<!channel>`, `<users/all>` or `<url|text>`. Comparisons stay readable."""
 
 
 class Webhook(Receiver[Event]):
@@ -34,8 +40,12 @@ class Webhook(Receiver[Event]):
 
     def _body(self) -> object:
         (event,) = self._sending
+        if self.settings.format == "text":
+            return {"text": _code_block(describe(event))}
+        # Slack reads `<!channel>` and `<url|text>` as commands unless &, < and > are escaped.
+        text = html.escape(describe(event), quote=False)
         # Without `mrkdwn`, Slack would read a key such as `*a*` as formatting.
-        return {"text": describe(event), "mrkdwn": False, **msgspec.to_builtins(event)}
+        return {"text": text, "mrkdwn": False, **msgspec.to_builtins(event)}
 
 
 def describe(event: Event) -> str:
@@ -48,5 +58,12 @@ def describe(event: Event) -> str:
     if event.examples:
         lines.append(f"Examples: {', '.join(event.examples)}")
     lines += [f"Warning: {warning}" for warning in event.warnings]
-    # Slack reads `<!channel>` and `<url|text>` as commands unless &, < and > are escaped.
-    return html.escape("\n".join(printable(line) for line in lines if line), quote=False)
+    return "\n".join(printable(line) for line in lines if line)
+
+
+def _code_block(text: str) -> str:
+    """The one way to turn off markup and `@all` that Mattermost, Google Chat and Slack share."""
+    text = _ACTIVE_IN_CODE.sub(lambda found: f"\\x{ord(found[0]):02x}", text)
+    if len(text) > _LONGEST_MESSAGE:
+        text = text[:_LONGEST_MESSAGE] + " ..."
+    return f"```\n{text}\n```"
