@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import xxhash
 
+from sketchd.cluster.wire import End
 from sketchd.db.sites import with_site, without_site
 from sketchd.model.messages import SketchdError
 from sketchd.storage.codec import frames
@@ -134,6 +135,23 @@ async def test_damage_is_named(rich):
     header = plain[:4] + (99).to_bytes(4, "little") + plain[8:24]
     newer = header + xxhash.xxh3_64_intdigest(header).to_bytes(8, "little") + plain[32:]
     assert "format 99" in await refusal(hub, gzip.compress(newer))
+
+
+async def test_a_file_that_contradicts_itself_is_refused_whole():
+    async def records(name, labels=None, **settings):
+        site = Member(site=name, streams=[settings])
+        site.add("a", ["1"], labels=labels)
+        return [frames.MAGIC + rest for rest in gzip.decompress(await site.export()).split(frames.MAGIC)[1:]]
+
+    def file(*parts, series):
+        return gzip.compress(b"".join([*parts, frames.encode(End(series))]))
+
+    *plain, _ = await records("ams")
+    assert "a series twice" in await refusal(Member(), file(*plain, plain[-1], series=1), restore=True)
+    _, *numeric, _ = await records("fra", numeric=True)
+    assert "two streams named `a`" in await refusal(Member(), file(*plain, *numeric, series=2))
+    *labelled, _ = await records("fra", {"site": "ams"})
+    assert "the same labels" in await refusal(Member(), file(*labelled, *plain[1:], series=2), restore=True)
 
 
 async def test_a_copy_takes_no_updates_and_no_bloom_filter_speaks_for_it(rich):

@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import IO, Any, NamedTuple
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from sketchd.cluster.replicas import Replicas
 from sketchd.cluster.settings import is_name
 from sketchd.cluster.wire import End, Export, Site, check_seed, seed_mark
+from sketchd.db.settings import CHANGEABLE_SETTINGS
 from sketchd.db.sites import SITE, with_site, without_site
 from sketchd.db.values import StreamDefinition
 from sketchd.model.messages import ImportedSite, SketchdError
@@ -94,6 +95,7 @@ class Import:
             raise CorruptError(_NO_EXPORT)
         check_seed(header.seed, seed)
         self.now, ended = header.now, False
+        fixed_settings: dict[str, dict[str, Any]] = {}
         async for record in records:
             require(not ended and (self._sections or isinstance(record, Site)), "it is out of order")
             match record:
@@ -105,11 +107,15 @@ class Import:
                     require(is_name(record.name) and fresh, "it names a site wrongly, or twice")
                     self._sections.append(_Section(record))
                 case schema.Stream():
-                    self._sections[-1].streams[record.name] = load_stream(record)
+                    stream = self._sections[-1].streams[record.name] = load_stream(record)
+                    fixed = asdict(stream.settings) | dict.fromkeys(CHANGEABLE_SETTINGS)
+                    agrees = fixed_settings.setdefault(stream.name, fixed) == fixed
+                    require(agrees, f"it has two streams named `{stream.name}`, whose settings differ")
                 case schema.Series():
                     section = self._sections[-1]
                     placed = record.remote and dict(record.labels).get(SITE) == section.site.name
                     require(placed and record.stream in section.streams, "a series has no site or no stream")
+                    require((record.stream, record.labels) not in section.names, "it has a series twice")
                     load_series(record, section.streams[record.stream].settings, seed)
                     section.names.add((record.stream, record.labels))
                 case End(count):
@@ -157,13 +163,14 @@ class Import:
 
     def _check_fit(self) -> None:
         database, added = self._replicas.database, 0
+        restored: set[tuple[str, schema.Labels]] = set()
         for section in self._sections:
             outcome, names = self._outcome(section), section.names
             if outcome not in ("imported", "restored"):
                 continue
             if outcome == "restored":
                 self._check_blank(section.site)
-                names = {(stream, without_site(labels)) for stream, labels in names}
+                names = restored = {(stream, without_site(labels)) for stream, labels in names}
             elif cause := self._rival(section.site):
                 raise SketchdError("conflict", cause)
             for stream in section.streams.values():
@@ -171,7 +178,8 @@ class Import:
             for name, labels in names:
                 home = database.read_series(name, labels)
                 old = next(iter(home.series)) if home else None
-                if old and old.provenance == "local":
+                is_restored = outcome == "imported" and (name, labels) in restored
+                if is_restored or (old and old.provenance == "local"):
                     raise SketchdError("conflict", f"a local series of `{name}` has the same labels")
                 added += not old
                 self._size -= old.bytes if old else 0
