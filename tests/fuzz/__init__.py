@@ -2,5 +2,16 @@
 
 from pathlib import Path
 
-TARGETS = ["lines", "statsd", "flows", "captures", "tables", "queries", "config", "stored"]
+TARGETS = [
+    "lines",
+    "statsd",
+    "flows",
+    "captures",
+    "tables",
+    "queries",
+    "config",
+    "stored",
+    "exports",
+    "broker",
+]
 FINDINGS = Path(__file__).with_name("findings")
