@@ -28,7 +28,9 @@ async def storing(path, engine, timing=NO_TIMED_SNAPSHOTS, **settings):
 
 async def crash(store, copy):
     await store.stored()
-    return shutil.copytree(store.status().data_dir, copy)
+    synced = (store.folder / "synced").read_bytes()  # First, or it could get ahead of the journal's copy.
+    (shutil.copytree(store.folder, copy) / "synced").write_bytes(synced)
+    return copy
 
 
 def recovered_from(path, engine=None):
@@ -39,4 +41,4 @@ def recovered_from(path, engine=None):
 
 
 def files_in(path):
-    return {file.name: file.read_bytes() for file in path.iterdir()}
+    return {file.name: file.read_bytes() for file in path.rglob("*") if file.is_file()}

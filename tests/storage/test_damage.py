@@ -7,6 +7,7 @@ import pytest
 
 from sketchd.engine import Engine
 from sketchd.model.messages import SketchdError
+from sketchd.storage import synced
 from sketchd.storage.codec import frames
 from sketchd.storage.codec.files import Commit, Origin
 from sketchd.storage.directory import read_frames
@@ -43,6 +44,10 @@ def flip(file, at):
     file.write_bytes(data)
 
 
+def as_if_never_synced(journal):
+    journal.with_name("synced").write_bytes(synced.encode(int(journal.name[-16:])))
+
+
 def recovered(path):
     engine, warnings = recovered_from(path)
     return sum(stream.updates for stream in engine.streams()), warnings
@@ -62,6 +67,16 @@ def follow(advice, path):
     if move := re.search(r"move (.*) out of", advice):
         for name in move[1].split(", "):
             (path / name).unlink()
+    (path / re.search(r"make an empty file named (\S+)", advice)[1]).touch()
+
+
+def left_after(advice, path):
+    """How many updates a start finds once the advice is followed."""
+    follow(advice, path)
+    updates, (warning,) = recovered(path)
+    assert "is lost, as accept-loss allowed" in warning
+    assert recovered(path) == (updates, [])
+    return updates
 
 
 def test_a_journal_torn_anywhere_keeps_its_whole_commits(path):
@@ -69,6 +84,7 @@ def test_a_journal_torn_anywhere_keeps_its_whole_commits(path):
     whole, ends = journal.read_bytes(), frame_ends(journal)
     for size in sorted({0, *(end - back for end in ends for back in (0, 1)), *range(0, len(whole), 13)}):
         journal.write_bytes(whole[:size])
+        as_if_never_synced(journal)
         kept = [end for end in ends if end <= size]
         updates, warnings = recovered(path)
         assert updates == 6 + len(kept[2:])
@@ -102,6 +118,7 @@ async def test_a_key_that_looks_like_a_commit_does_not_keep_the_daemon_down(path
         crashed = await crash(store, path.with_name("again"))
     (journal,) = (file for file in named(crashed, "journal") if b"last key" in file.read_bytes())
     os.truncate(journal, journal.read_bytes().index(b"last key"))
+    as_if_never_synced(journal)
     assert recovered(crashed)[0] == 9
 
 
@@ -111,8 +128,7 @@ def test_damage_before_acknowledged_commits_is_refused_with_a_way_on(path):
     message = refusal(path)
     assert f"{journal.name} is corrupt" in message
     assert "after 2023-11-14 22:13:27 UTC is lost" in message
-    follow(message, path)
-    assert recovered(path) == (7, [])
+    assert left_after(message, path) == 7
 
 
 @pytest.mark.parametrize("damage", ["first byte", "version", "middle", "last byte", "a frame short", "empty"])
@@ -144,8 +160,7 @@ def test_with_every_snapshot_corrupt_it_says_that_all_is_lost(path):
         flip(snapshot, -1)
     message = refusal(path)
     assert "All of its state is lost" in message
-    follow(message, path)
-    assert recovered(path) == (0, [])
+    assert left_after(message, path) == 0
 
 
 @pytest.mark.parametrize("missing", [slice(0, 1), slice(None)])
@@ -155,8 +170,7 @@ def test_a_corrupt_snapshot_without_the_journal_before_it_is_refused(path, missi
         journal.unlink()
     message = refusal(path)
     assert "after 2023-11-14 22:13:23 UTC is lost" in message
-    follow(message, path)
-    assert recovered(path) == (3, [])
+    assert left_after(message, path) == 3
 
 
 def test_unfinished_files_go_and_those_of_others_stay(path):

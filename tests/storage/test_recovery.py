@@ -2,11 +2,13 @@
 
 import asyncio
 import os
+import shutil
 
 import pytest
 
 from sketchd.model.messages import SketchdError
 from sketchd.storage import snapshots
+from sketchd.storage.directory import Directory
 from sketchd.storage.store import Timing
 from tests.daemons import until
 from tests.storage.engines import START, STREAMS, answers, feed, new_engine, state_of
@@ -63,6 +65,7 @@ async def test_a_snapshot_is_of_one_instant_whatever_happens_while_it_is_written
     assert state_of(recovered_from(crashed)[0]) == state_of(engine)
     for journal in crashed.glob("journal-*"):
         journal.unlink()
+    (crashed / "accept-loss").touch()
     assert state_of(recovered_from(crashed)[0]) == at_the_start
 
 
@@ -146,7 +149,7 @@ async def test_acknowledgements_share_an_fsync_that_follows_their_write(
             await store.stored()
 
         await asyncio.gather(*map(send, range(50)))
-        (journal,) = tmp_path.iterdir()
+        (journal,) = tmp_path.glob("journal-*")
         assert sizes == [journal.stat().st_size] * expected
         assert (
             recovered_from(await crash(store, tmp_path.parent / f"{fsync}-crashed"))[0].streams()[0].updates
@@ -157,7 +160,7 @@ async def test_acknowledgements_share_an_fsync_that_follows_their_write(
 async def test_input_that_nobody_waits_for_is_synced_too(tmp_path, monkeypatch):
     sizes, real = [], os.fsync
     async with storing(tmp_path, engine := new_engine()):
-        (journal,) = tmp_path.iterdir()
+        (journal,) = tmp_path.glob("journal-*")
         before = journal.stat().st_size
         monkeypatch.setattr(os, "fsync", lambda file: (sizes.append(os.fstat(file).st_size), real(file)))
         engine.add("s", ["a"])
@@ -179,3 +182,27 @@ async def test_a_failed_fsync_is_not_tried_again_on_the_same_file(tmp_path, monk
         feed(engine, 2)
         crashed = await crash(store, tmp_path / "crashed")
     assert state_of(recovered_from(crashed)[0]) == state_of(engine)
+
+
+async def test_a_crash_while_a_gap_is_closed_is_not_taken_for_a_loss(tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(28, "No space left on device")
+
+    def crash_and_publish(directory, *names):
+        crashes.append(shutil.copytree(directory.path, tmp_path / str(len(crashes))))
+        publish(directory, *names)
+
+    crashes, publish = [], Directory.publish
+    async with storing(tmp_path / "live", engine := new_engine()) as store:
+        engine.add("s", ["acknowledged"])
+        await store.stored()
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "write", fail)
+            engine.add("s", ["refused"])
+            with pytest.raises(SketchdError, match="No space"):
+                await store.stored()
+        with monkeypatch.context() as patch:
+            patch.setattr(Directory, "publish", crash_and_publish)
+            await until(lambda: not store.error)
+    found = [recovered_from(path) for path in crashes]
+    assert [(copy.streams()[0].updates, warnings) for copy, warnings in found] == [(1, []), (2, [])]

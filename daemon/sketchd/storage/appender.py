@@ -38,12 +38,15 @@ class Appender:
         """Blocks only while the disk is far behind. That pushes back on senders, and bounds memory."""
         self._queue(lambda: self._write(data), len(data))
 
-    async def flush(self, *, sync: bool) -> None:
-        """Waits until all so far is with the kernel, or with `sync` on the disk."""
+    async def flush(self, *, sync: bool, then: Callable[[], None] = lambda: None) -> None:
+        """Waits until all so far is with the kernel, or with `sync` on the disk.
+
+        `then` follows a sync that succeeded, on its thread.
+        """
         if self._queued:
             await asyncio.shield(asyncio.wrap_future(self._queued[-1][0]))
         if sync:
-            await asyncio.wrap_future(self._syncer.submit(self._guarded, self._sync))
+            await asyncio.wrap_future(self._syncer.submit(self._guarded, self._sync, then))
         if self._error:
             raise self._error
 
@@ -60,10 +63,11 @@ class Appender:
         self._queued.append((self._writer.submit(self._guarded, job), size))
         self._queued_bytes += size
 
-    def _guarded(self, job: Callable[[], None]) -> None:
+    def _guarded(self, *jobs: Callable[[], None]) -> None:
         try:
-            if not self._error:
-                job()
+            for job in jobs:
+                if not self._error:
+                    job()
         except OSError as error:
             self._error = error
 

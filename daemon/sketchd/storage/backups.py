@@ -12,6 +12,7 @@ from typing import BinaryIO
 
 from sketchd.db.history.index import File
 from sketchd.model.backup_file import PIECE_BYTES, Label, Member, packed
+from sketchd.storage import synced
 from sketchd.storage.codec import frames
 from sketchd.storage.codec.frames import CorruptError, require
 from sketchd.storage.directory import Directory, frames_in
@@ -49,7 +50,10 @@ class Backup:
             format=frames.VERSION, made=int(time.time()), clock=origin.clock, has_seed=origin.seed != 0
         )
         history = [Member(f"history/{one.name}", one.bytes, self._of_history(one)) for one in self._history]
-        return packed(label, self._members + history)
+        reach = synced.encode(self._commits.stop)
+        return packed(
+            label, [*self._members, Member(self._directory.synced.path.name, len(reach), [reach]), *history]
+        )
 
     def close(self) -> None:
         self._files.close()

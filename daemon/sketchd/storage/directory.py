@@ -3,6 +3,8 @@
 journal-N     the commits from N on
 snapshot-N    the state after every commit below N
 history/      Parquet files, as many of them as the journal says
+synced        how far the journal reaches
+accept-loss   made by hand, to start once with what is left
 restoring     there until `sketchd restore` has finished
 *.partial     not finished, and of no use after a restart
 *.corrupt     set aside, and never deleted
@@ -22,10 +24,11 @@ from sketchd.storage.appender import sync_path
 from sketchd.storage.codec import frames
 from sketchd.storage.codec.files import Origin
 from sketchd.storage.codec.frames import CorruptError, require
+from sketchd.storage.synced import SyncedFile
 
 Kind = Literal["journal", "snapshot"]
 
-RESTORING = "restoring"
+RESTORING, ACCEPT_LOSS = "restoring", "accept-loss"
 
 _NAME = re.compile(r"(journal|snapshot)-([0-9]{16})(\.partial)?")
 
@@ -45,7 +48,7 @@ class Directory:
             ) from None
         if lock is None:
             raise self.refusal("another sketchd is using it; give this one its own --data-dir")
-        self._lock = lock
+        self._lock, self.synced = lock, SyncedFile(path / "synced")
         try:
             self._claim()
         except BaseException:
@@ -53,6 +56,7 @@ class Directory:
             raise
 
     def close(self) -> None:
+        self.synced.close()
         os.close(self._lock)
 
     def refusal(self, cause: str) -> SketchdError:

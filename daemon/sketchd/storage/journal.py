@@ -8,6 +8,7 @@ from sketchd.storage.changes import ChangeBuffer
 from sketchd.storage.checkpoints import Checkpoints
 from sketchd.storage.codec import frames
 from sketchd.storage.codec.files import Change, Commit, EntryChanges, Origin
+from sketchd.storage.synced import SyncedFile
 
 # What replaying a commit costs beyond its rows, generously.
 _COMMIT_SECONDS = 1e-4
@@ -16,15 +17,20 @@ _COMMIT_SECONDS = 1e-4
 class JournalWriter:
     """Call it only between turns of the event loop, when the database and the checkpoints agree."""
 
-    def __init__(self, database: Database, changes: ChangeBuffer, checkpoints: Checkpoints) -> None:
+    def __init__(
+        self, database: Database, changes: ChangeBuffer, checkpoints: Checkpoints, record: SyncedFile
+    ) -> None:
         self._database = database
         self._changes = changes
         self._checkpoints = checkpoints
+        self._record = record
         self.file: Appender | None = None
         """None while commits are being thrown away."""
         self.next_commit = 0
         self.synced = 0
         """Every commit below this one is on the disk."""
+        self.is_partial = False
+        """Whether its file has yet to get the name that recovery looks for."""
         self.size = 0
         self._now = 0
 
@@ -46,7 +52,8 @@ class JournalWriter:
         """Waits for the commits so far. Raises OSError if they cannot be stored."""
         file, commit = self.file, self.next_commit
         if file and self.synced < commit:
-            await file.flush(sync=sync)
+            findable = 0 if self.is_partial else commit
+            await file.flush(sync=sync, then=lambda: self._record.note(findable))
             if sync and file is self.file:
                 self.synced = max(self.synced, commit)
 

@@ -8,20 +8,22 @@ import contextlib
 import os
 import time
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 from pathlib import Path
 
 from sketchd.db.database import Database
-from sketchd.model.durations import to_seconds
 from sketchd.model.messages import SketchdError
+from sketchd.model.times import format_time
 from sketchd.storage.appender import sync_path
 from sketchd.storage.codec import frames
 from sketchd.storage.codec.files import Change, Commit, Entries, Origin, apply_entries
 from sketchd.storage.codec.frames import CorruptError, require
-from sketchd.storage.directory import Directory, Kind, read_frames
+from sketchd.storage.directory import ACCEPT_LOSS, Directory, Kind, partial, read_frames
+from sketchd.storage.history.checkpoint import files_in
 from sketchd.storage.replay import Replayer
 from sketchd.storage.snapshot_loading import load_snapshot
 from sketchd.storage.snapshots import SnapshotFile
+
+_ACCEPTING = f"make an empty file named {ACCEPT_LOSS} in the directory"
 
 
 @dataclass
@@ -56,6 +58,8 @@ class _Recovery:
         self._replayer = Replayer(database)
         self._corrupt: dict[int, str] = {}
         self._torn: tuple[Path, int] | None = None
+        self._torn_cause = ""
+        self._accepts_loss = (directory.path / ACCEPT_LOSS).exists()
 
     def run(self) -> Recovered:
         self._load_latest_good_snapshot()
@@ -70,11 +74,62 @@ class _Recovery:
             raise self._loss("the journal does not reach that far", found.next_commit + 1)
         found.journals, found.replay_seconds = len(journals), time.perf_counter() - began
         found.renumbering = self._replayer.renumbering()
-        self._repair()
+        self._check_the_end(journals)
+        self._check_history()
         if journals:
             # After a kill its end may be in the kernel's cache alone, and from now on it is relied on.
             sync_path(self._directory.file("journal", journals[-1]))
+        sync_path(self._directory.path)
+        self._directory.synced.save(found.next_commit)
+        self._repair()
         return found
+
+    def _check_the_end(self, journals: list[int]) -> None:
+        found, directory = self._found, self._directory
+        following, synced = directory.file("journal", found.next_commit), None
+        try:
+            synced = directory.synced.read()
+        except CorruptError as error:
+            found.warnings.append(
+                f"{directory.synced.path.name} was corrupt ({error}), so the journal's end was not checked"
+            )
+        if self._torn:
+            cause = self._torn_cause
+        elif following.exists():
+            cause = f"{following.name} was emptied"
+        elif journals:
+            cause = f"{self._name('journal', journals[-1])} was cut short, or {following.name} is missing"
+        else:
+            cause = f"{following.name} is missing"
+
+        if synced is not None:
+            if synced > found.next_commit:
+                lacking = f"{synced - found.next_commit:,} of {synced:,} commits"
+                self._refuse_unless_accepted(f"the journal lacks the last {lacking}: {cause}. {self._lost()}")
+        # Format 1 has no such file. But a snapshot gets its name only once the journal after it has a commit.
+        elif found.snapshot_bytes and found.next_commit == found.snapshot and not partial(following).exists():
+            if min(directory.numbers("journal") + directory.numbers("snapshot")) < found.snapshot:
+                self._refuse_unless_accepted(f"{cause}. {self._lost()}")
+            else:  # A snapshot by itself may have been put there as a backup.
+                found.warnings.append(f"there is only a snapshot, since {cause}. {self._lost()}")
+
+    def _check_history(self) -> None:
+        def is_there(name: str) -> bool:
+            path = self._directory.history / name
+            return path.exists() or path.with_suffix(".corrupt").exists()  # The index hears of that later.
+
+        if missing := [file for file in files_in(self._found.entries) if not is_there(file.name)]:
+            more = f", and so are {len(missing) - 1:,} more" if len(missing) > 1 else ""
+            first, last = min(file.first for file in missing), max(file.last for file in missing)
+            self._refuse_unless_accepted(
+                f"history/{missing[0].name} is missing{more}. "
+                f"Some history from {format_time(first)} to {format_time(last)} is lost"
+            )
+
+    def _refuse_unless_accepted(self, loss: str) -> None:
+        if not self._accepts_loss:
+            raise _refusal(loss)
+        self._found.warnings.append(f"{loss}, as {ACCEPT_LOSS} allowed")
 
     def _load_latest_good_snapshot(self) -> None:
         for number in reversed(self._directory.numbers("snapshot")):
@@ -107,10 +162,10 @@ class _Recovery:
                     )
                 good_bytes, applying = good_bytes + frames.HEADER_BYTES + len(body), False
         except CorruptError as error:
+            cause = f"{path.name} is corrupt at byte {good_bytes} ({error})"
             if applying or not is_last or _was_synced(path, good_bytes, self._found.next_commit):
-                cause = f"{path.name} is corrupt at byte {good_bytes} ({error})"
                 raise self._loss(cause, number + 1, f"cut {path.name} to {good_bytes} bytes") from None
-            self._torn = path, good_bytes
+            self._torn, self._torn_cause = (path, good_bytes), cause
         self._found.journal_bytes += good_bytes
 
     def _apply(self, commit: Commit) -> None:
@@ -135,6 +190,8 @@ class _Recovery:
                 f"{cause}; it was set aside as {aside.name}, and earlier files gave all that it held"
             )
         self._directory.remove_partials()
+        if self._accepts_loss:
+            (self._directory.path / ACCEPT_LOSS).unlink()
 
     def _loss(self, cause: str, useless_from: int, *steps: str) -> CorruptError:
         journals = [number for number in self._directory.numbers("journal") if number >= useless_from]
@@ -142,17 +199,22 @@ class _Recovery:
         useless += [self._name("journal", number) for number in journals]
         if useless:
             steps = (*steps, f"move {', '.join(useless)} out of the directory")
-        lost = "All of its state is lost"
+        return _refusal(f"{', and '.join([*self._corrupt.values(), cause])}. {self._lost()}", *steps)
+
+    def _lost(self) -> str:
         if self._found.next_commit:
-            last = datetime.fromtimestamp(int(to_seconds(self._database.now)), UTC)
-            lost = f"All that came after {last:%Y-%m-%d %H:%M:%S} UTC is lost"
-        return CorruptError(
-            f"{', and '.join([*self._corrupt.values(), cause])}. {lost}. No file was changed. "
-            f"Restore a backup, or to start with what is left, {' and '.join(steps)}"
-        )
+            return f"All that came after {format_time(self._database.now)} is lost"
+        return "All of its state is lost"
 
     def _name(self, kind: Kind, number: int) -> str:
         return self._directory.file(kind, number).name
+
+
+def _refusal(loss: str, *steps: str) -> CorruptError:
+    return CorruptError(
+        f"{loss}. No file was changed. "
+        f"Restore a backup, or to start with what is left, {' and '.join([*steps, _ACCEPTING])}"
+    )
 
 
 def _was_synced(path: Path, start: int, commit: int) -> bool:

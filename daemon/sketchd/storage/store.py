@@ -22,7 +22,7 @@ from sketchd.storage.checkpoints import Checkpoint, Checkpoints
 from sketchd.storage.codec.frames import CorruptError
 from sketchd.storage.directory import Directory, partial
 from sketchd.storage.history.archivist import Archivist
-from sketchd.storage.history.checkpoint import IndexCheckpoint
+from sketchd.storage.history.checkpoint import HISTORY, IndexCheckpoint
 from sketchd.storage.history.writing import Sizes
 from sketchd.storage.journal import JournalWriter
 from sketchd.storage.recovery import Recovered, recover
@@ -31,7 +31,6 @@ from sketchd.storage.snapshots import Snapshot, SnapshotFile
 from sketchd.work.queue import Priority, WorkQueue
 from sketchd.work.waiting import nap
 
-_HISTORY = "history"
 _SEAL_SECONDS = 0.2
 _RETRY_SECONDS = 1.0
 _MOST_PER_JOURNAL_BYTE = 2.5
@@ -69,10 +68,10 @@ class Store:
             if database.history
             else None
         )
-        of_history = {_HISTORY: IndexCheckpoint(database.history)} if database.history else {}
+        of_history = {HISTORY: IndexCheckpoint(database.history)} if database.history else {}
         self._checkpoints = Checkpoints({**of_history, **checkpoints})
         self._restored_first, self._restored_last = list(of_history), list(checkpoints)
-        self._journal = JournalWriter(database, changes, self._checkpoints)
+        self._journal = JournalWriter(database, changes, self._checkpoints, directory.synced)
         self._recovered = Recovered()
         self.warnings: list[str] = []
         self.error: str | None = None
@@ -221,12 +220,12 @@ class Store:
         snapshot = Snapshot(self._database.image(), origin, self._checkpoints.entries, written)
         # After a gap, the new journal means nothing without this snapshot.
         journal.begin(partial(journal_path) if mending else journal_path, origin)
-        file = journal.file
+        file, journal.is_partial = journal.file, mending
         try:
             if self.archivist:
                 await self.archivist.seal()
                 await self._seal()
-                snapshot.entries[_HISTORY] = dict(self._checkpoints.entries[_HISTORY])
+                snapshot.entries[HISTORY] = dict(self._checkpoints.entries[HISTORY])
             await snapshot.write(self._work)
             await self._commit(sync=True)
             if journal.file is not file:
@@ -234,6 +233,8 @@ class Store:
             await asyncio.to_thread(directory.publish, written.path, path)
             if mending:
                 await asyncio.to_thread(directory.publish, partial(journal_path), journal_path)
+                journal.is_partial = False
+            await asyncio.to_thread(directory.synced.save, journal.synced)
             await asyncio.to_thread(directory.prune)
         except OSError as error:
             await self._give_up_snapshot(error, mending, written.path, size_before)

@@ -3,6 +3,7 @@
 journal    Origin, then Commits
 snapshot   Origin, then sections: each has Blocks, the Parts that they need, and last a State
            In format 1: Origin, Contents, then each Bloom and each Series that the Contents list
+synced     Synced
 """
 
 from typing import Annotated, Literal
@@ -108,6 +109,13 @@ class Commit(Record, frozen=True, kw_only=True, tag="commit"):
     now: Time
     changes: tuple[Change, ...] = ()
     entries: EntryChanges | None = None
+
+
+class Synced(Record, frozen=True, tag="synced"):
+    """Since format 2."""
+
+    commit: Count
+    """Every commit below this one has been on the disk."""
 
 
 class Contents(Record, frozen=True, kw_only=True, tag="contents"):

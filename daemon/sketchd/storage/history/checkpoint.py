@@ -6,6 +6,19 @@ import msgspec
 
 from sketchd.db.history.history import History
 from sketchd.db.history.index import File, Former, Index
+from sketchd.storage.codec.files import Entries
+from sketchd.storage.codec.frames import CorruptError
+
+HISTORY = "history"
+
+
+def files_in(entries: Entries) -> list[File]:
+    """Before the checkpoint is restored."""
+    stored = entries.get(HISTORY, {})
+    try:
+        return [msgspec.json.decode(stored[key], type=File) for key in stored if key.startswith(b"file/")]
+    except (ValueError, msgspec.DecodeError) as error:
+        raise CorruptError(f"the index of the history is malformed: {error}") from None
 
 
 class IndexCheckpoint:
