@@ -11,8 +11,11 @@ _FORKS.set_forkserver_preload(["tests.storage.warm_parent"])
 
 
 class ForkedDaemon(Daemon):
+    prepare = None
+    """Called in the new process, before the daemon starts."""
+
     def _spawn(self, command):
-        return _Fork(target=_run, args=([str(word) for word in command], self._env, self._log))
+        return _Fork(target=_run, args=([str(word) for word in command], self._env, self._log, self.prepare))
 
 
 class _Fork:
@@ -32,7 +35,7 @@ class _Fork:
         return self.poll()
 
 
-def _run(command, environment, log):
+def _run(command, environment, log, prepare):
     from sketchd.cli import main
 
     with log.open("ab") as file:
@@ -41,4 +44,6 @@ def _run(command, environment, log):
     os.environ.clear()
     os.environ.update(environment)
     sys.argv = command
+    if prepare:
+        prepare()
     main()

@@ -12,7 +12,6 @@ from tests.daemons import ANY_PORT, SKETCHD, wait_until
 from tests.formats.flows import wire
 from tests.formats.flows.traffic import FLOW
 from tests.storage.forked import ForkedDaemon
-from tests.storage.torture import torture
 
 CONFIG = """
 [[standing]]
@@ -43,10 +42,6 @@ def flows(*sets):
 def limit_files(daemon, size):
     """A write past this size fails as on a full disk."""
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
-
-
-def test_a_short_torture():
-    torture(kills=8, seed=1)
 
 
 def test_everything_outlasts_a_kill_and_a_stop():

@@ -1,27 +1,33 @@
 """`make torture`: kills a daemon again and again under load, then holds it to one that was never killed.
 
 The sender repeats a request, under the same key, only until it is acknowledged. So an acknowledged
-update that a crash lost, or one that a retry applied twice, shows in the final answers.
+update that a crash lost, or one that a retry applied twice, shows in the final answers. Most
+kills are power cuts too. `--without-fsync 'journal.*'` shows that they would find an fsync that is missing.
 """
 
 import argparse
 import contextlib
 import http.client
 import random
+import re
+import signal
 import tempfile
 import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
 from tests.daemons import ANY_PORT, fetch, wait_until
 from tests.storage.forked import ForkedDaemon
+from tests.storage.power import Disk
 
 START = 1_700_000_000
 SECONDS_A_POST = 4
-MOMENTS = ("load", "snapshot", "recovery", "history")
+MOMENTS = ("load", "snapshot", "recovery", "history", "fsync")
+ENDINGS = ("kill", "power cut", "ragged power cut")
 DAY = 86_400
 
 CONFIG = """
@@ -141,9 +147,22 @@ def watch_for(condition):
         time.sleep(0.002)
 
 
-def kill_once(daemon, sender, folder, moment, rng):
+def check_log(daemon):
+    for word in ("Traceback", "corrupt", "damaged", "is lost"):
+        assert word not in daemon.log, daemon.log
+
+
+def kill_once(daemon, sender, disk, moment, rng):
     """Starts it and kills it. Returns what it turned out to be doing."""
-    daemon.url = f"http://{ANY_PORT}"
+    daemon.url, folder = f"http://{ANY_PORT}", disk.folder
+    daemon.prepare = partial(disk.attach, fatal_fsync=rng.randrange(1, 50) if moment == "fsync" else None)
+    if moment == "fsync":  # That is when the most is at stake.
+        daemon.launch()
+        watch_for(lambda: daemon.process.poll() is not None or "ready at" in daemon.log)
+        sender.url = (ready := re.search(r"ready at (\S+)", daemon.log)) and ready[1]
+        ended, sender.url = daemon.process.wait(120), None
+        assert ended == -signal.SIGKILL, daemon.log
+        return moment
     if moment == "recovery":
         daemon.launch()
         watch_for(lambda: "the data directory is" in daemon.log)
@@ -160,8 +179,6 @@ def kill_once(daemon, sender, folder, moment, rng):
     sender.url = None
     assert daemon.process.poll() is None, daemon.log
     daemon.kill()
-    assert "Traceback" not in daemon.log, daemon.log
-    assert "corrupt" not in daemon.log, daemon.log
     if "ready at" not in daemon.log:
         return "start-up" if "recovered" in daemon.log else "recovery"
     journal, snapshot = (
@@ -173,27 +190,33 @@ def kill_once(daemon, sender, folder, moment, rng):
     return "snapshot" if moment == "snapshot" and journal > snapshot else "load"
 
 
-def torture(kills, seed):
-    rng, sender, moments = random.Random(seed), Sender(), Counter()
+def torture(kills, seed, without_fsync=None):
+    rng, sender, moments, undone = random.Random(seed), Sender(), Counter(), Counter()
     with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        daemon = stack.enter_context(ForkedDaemon("--clock", "event", "--data-dir", folder, config=CONFIG))
-        daemon.stop()
+        disk = Disk(Path(stack.enter_context(tempfile.TemporaryDirectory())), without_fsync)
+        daemon = ForkedDaemon("--clock", "event", "--data-dir", disk.folder, config=CONFIG)
+        daemon.prepare = disk.attach
+        stack.enter_context(daemon).stop()
         sending = stack.enter_context(ThreadPoolExecutor(1)).submit(sender.run)
         try:
             for kill in range(kills):
-                moments[kill_once(daemon, sender, folder, MOMENTS[kill % len(MOMENTS)], rng)] += 1
+                moments[kill_once(daemon, sender, disk, MOMENTS[kill % len(MOMENTS)], rng)] += 1
+                check_log(daemon)
+                if (ending := ENDINGS[kill % len(ENDINGS)]) != "kill":
+                    undone += disk.cut_power(rng if ending == "ragged power cut" else None)
                 assert not sending.done(), sending.result()
                 if kill % 20 == 19:
                     print(f"{kill + 1} kills, {len(sender.replies):,} requests", flush=True)
             # The request that the last kill cut off may have been applied, so it must get its reply too.
             enough = max(20, len(sender.replies) + 1)
+            daemon.url, daemon.prepare = f"http://{ANY_PORT}", None
             sender.url = daemon.start().url
             wait_until(lambda: sending.done() or len(sender.replies) > enough, "enough requests", 120)
         finally:
             sender.stopping.set()
         sending.result()
         tortured = outcome(daemon)
+        check_log(daemon)
     with (
         tempfile.TemporaryDirectory() as folder,
         ForkedDaemon("--clock", "event", "--data-dir", folder, config=CONFIG) as calm,
@@ -205,15 +228,17 @@ def torture(kills, seed):
         assert tortured[part] == value, f"seed {seed}: the {part} differ:\n{tortured[part]}\n{value}"
     assert {"pending", "firing", "resolved"} <= {event["state"] for event in expected["events"]}
     return (
-        f"{kills} kills, by moment {dict(moments)}; {len(replies):,} requests, {sender.retries} retried; "
+        f"{kills} kills, by moment {dict(moments)}; power cuts undid {dict(undone)}; "
+        f"{len(replies):,} requests, {sender.retries} retried; "
         f"{sum(expected['updates'].values()):,} updates and {len(expected['events']):,} events, all equal"
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--kills", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=random.randrange(1 << 32))
+    parser.add_argument("--without-fsync", metavar="PATTERN", help="ignore it for names that match")
     arguments = parser.parse_args()
     print(f"Killing a daemon {arguments.kills} times, with the seed {arguments.seed}...", flush=True)
-    print(torture(arguments.kills, arguments.seed))
+    print(torture(arguments.kills, arguments.seed, arguments.without_fsync))
