@@ -95,8 +95,10 @@ def _status(feed: Feed, *, paused: bool) -> Html:
         parts.append(link("alerts", tag("span.badge.firing", f"{counted(firing, 'alert')} firing")))
     elif status.standing.rules:
         parts.append(muted("no alert firing"))
-    if lost := status.updates.rejected + status.updates.dropped:
-        parts.append(link("health", f"{lost:,} rejected or dropped", kind="quiet"))
+    if rejected := status.updates.rejected:
+        parts.append(link("health", f"{rejected:,} rejected", kind="quiet"))
+    if dropped := status.updates.dropped:
+        parts.append(link("health", f"{counted(dropped, 'datagram')} dropped", kind="quiet"))
     line = tag("div.status", *parts)
     if overview.streams:
         return line

@@ -50,7 +50,7 @@ def notice(kind: str, *parts: str) -> Html:
 
 
 def badge(state: str) -> Html:
-    return tag(f"span.badge.{state}", state)
+    return tag(f"span.badge.{state.replace(' ', '-')}", state)
 
 
 def chips(texts: Iterable[str]) -> Html:

@@ -8,14 +8,13 @@ from sketchd_dashboard.markup import Html, badge, chips, code, join, muted, note
 from sketchd_dashboard.overview import Overview
 from sketchd_dashboard.screen import Screen
 
-_STATES = ("firing", "pending", "failing", "ok", "recording")
+_STATES = ("firing", "pending", "failing", "cannot tell", "ok", "recording")
 
 
 def state_of(rule: Standing) -> str:
-    states = {alert.state for alert in rule.alerts} | {
-        "failing" if rule.error else "ok" if rule.condition else "recording"
-    }
-    return min(states, key=_STATES.index)
+    quiet = "cannot tell" if rule.cannot_tell else "ok" if rule.condition else "recording"
+    states = [alert.state for alert in rule.alerts]
+    return min([*states, "failing" if rule.error else quiet], key=_STATES.index)
 
 
 def rule_badge(rule: Standing) -> Html:
@@ -56,6 +55,7 @@ def _box(screen: Screen, rule: Standing, alert: Alert) -> Html:
     which = row_name(alert)
     facts = [
         badge(alert.state),
+        badge("silenced") if alert.silenced else "",
         tag("b", rule.name),
         code(which) if which else "",
         number(figure(alert)),

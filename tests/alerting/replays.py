@@ -30,7 +30,7 @@ class Replay:
         self.feed("".join(f"{line} t={START + second}\n" for line in lines).encode())
 
     def rule(self, name):
-        return self.rules.describe(self.rules.find(name))
+        return self.rules.find(name).describe()
 
     def events(self, name=None):
         return [event for event in self.rules.log.after(0) if name in (None, event.name)]

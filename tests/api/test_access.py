@@ -34,7 +34,11 @@ NEEDS = {
     "GET /v1/streams/{name}/history": "read",
     "GET /v1/streams/{name}/labels": "read",
     "PUT /v1/streams/{name}": "admin",
+    "PATCH /v1/streams/{name}": "admin",
     "DELETE /v1/streams/{name}": "admin",
+    "GET /v1/silences": "read",
+    "PUT /v1/silences/{name}": "admin",
+    "DELETE /v1/silences/{name}": "admin",
     "GET /v1/standing": "read",
     "GET /v1/standing/{name}": "read",
     "GET /v1/standing/{name}/history": "read",
@@ -61,20 +65,27 @@ NEEDS = {
         "status/buildinfo",
     )
 }
-OP_NEEDS = {"update": "write", "register": "admin", "unregister": "admin"} | dict.fromkeys(
-    [
-        "query",
-        "range",
-        "backtest",
-        "subscribe",
-        "unsubscribe",
-        "standing",
-        "history",
-        "events",
-        "streams",
-        "status",
-    ],
-    "read",
+ADMIN_OPS = ["register", "unregister", "change", "drop", "silence", "unsilence"]
+OP_NEEDS = (
+    {"update": "write"}
+    | dict.fromkeys(ADMIN_OPS, "admin")
+    | dict.fromkeys(
+        [
+            "query",
+            "range",
+            "backtest",
+            "subscribe",
+            "unsubscribe",
+            "standing",
+            "history",
+            "events",
+            "streams",
+            "labels",
+            "silences",
+            "status",
+        ],
+        "read",
+    )
 )
 
 

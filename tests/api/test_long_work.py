@@ -68,7 +68,9 @@ async def value(daemon, q):
 
 @contextlib.asynccontextmanager
 async def ticking(daemon):
-    task = asyncio.create_task(run_ticks(daemon.schedule, daemon.services.work))
+    task = asyncio.create_task(
+        run_ticks(daemon.schedule, daemon.services.work, daemon.services.database.wall.now)
+    )
     yield
     assert task.cancel()
 
@@ -104,9 +106,7 @@ async def test_a_slow_rule_holds_up_no_other_and_says_that_it_costs_too_much(dae
     rules.register(services, "quick", {"q": "count(s) > 0", "every": "10ms"})
 
     def costly():
-        return [
-            text for text in services.rules.describe(services.rules.find("slow")).warnings if "costs" in text
-        ]
+        return [text for text in services.rules.find("slow").describe().warnings if "costs" in text]
 
     slow.holds = lambda: True
     async with ticking(daemon):

@@ -91,10 +91,10 @@ async def test_after_a_restart_alerts_hold_until_the_shortest_window_has_refille
     async with serving(tmp_path, clock="wall") as service:
         tick(service, now + 599)
         assert story(service) == [("alive", "firing")]
-        assert "hold their state" in service.rules.find("silent").describe(time.time()).warnings[0]
+        assert "holds its state" in service.rules.find("silent").describe().warnings[0]
         tick(service, time.time() + 600)
         assert story(service)[1:] == [("alive", "resolved"), ("silent", "firing")]
-        assert not any("hold" in text for text in service.rules.find("silent").describe(time.time()).warnings)
+        assert not any("hold" in text for text in service.rules.find("silent").describe().warnings)
 
 
 async def test_alertmanager_hears_of_a_firing_alert_right_after_a_restart(tmp_path, inbox):  # noqa: F811

@@ -3,6 +3,7 @@
 from sketchd.alerting.events import EventLog
 from sketchd.alerting.rules import check_rule
 from sketchd.alerting.running_rule import RunningRule
+from sketchd.alerting.silences import Silences
 from sketchd.model.durations import format_duration, to_micros, to_seconds
 from sketchd.model.messages import Backtest, Rule, SketchdError
 from sketchd.model.times import format_time
@@ -28,7 +29,7 @@ def backtest(queries: Queries, rule: Rule, times: range) -> Backtest:
         raise SketchdError(
             "bad_rule", "`q` is not a condition, so it never fires; add a comparison, like `> 100`"
         )
-    running, limits = RunningRule(checked, "api", queries.replaying(), log, lambda *_: None), queries.limits
+    running = RunningRule(checked, "api", queries.replaying(), log, Silences(float), lambda *_: None)
     skipped: dict[str, list[int]] = {}
     warnings = Warnings()
     for done, time in enumerate(paced(times)):
@@ -43,7 +44,7 @@ def backtest(queries: Queries, rule: Rule, times: range) -> Backtest:
             raise SketchdError(
                 "query_too_large", f"the rule has over {_MOST_EVENTS:,} events; test a shorter span"
             )
-        if seconds_worked() > _QUERY_TIMES * limits.max_seconds:
+        if seconds_worked() > _QUERY_TIMES * queries.limits.max_seconds:
             cause = f"the backtest took more than {_QUERY_TIMES} times the limit `max_query_time`"
             raise SketchdError("query_too_large", f"{cause}; {step_advice(times, done // 2)}")
     notes = [

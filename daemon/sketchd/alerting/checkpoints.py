@@ -15,8 +15,9 @@ from sketchd.alerting.receivers import Notifier
 from sketchd.alerting.rule_book import RuleBook
 from sketchd.alerting.rules import check_rule
 from sketchd.alerting.running_rule import ActiveAlert
+from sketchd.alerting.silences import Silences
 from sketchd.alerting.states import AlertState
-from sketchd.model.messages import Event, Row, Rule
+from sketchd.model.messages import Event, Row, Rule, Silence
 from sketchd.model.stored import Stored
 
 
@@ -59,14 +60,26 @@ class _Event(Stored, kw_only=True, tag="alert"):
     warnings: list[str]
     summary: str
     query: str
+    silenced: bool | UnsetType = UNSET
 
 
-class _Alert(msgspec.Struct):
+class _Silence(Stored, kw_only=True):
+    name: str
+    rule: str
+    labels: dict[str, str]
+    for_: str = msgspec.field(name="for")
+    comment: str
+    since: float
+    until: float
+
+
+class _Alert(msgspec.Struct, omit_defaults=True):
     phase: Literal["pending", "firing"]
     since: int
     recovered_since: int | None
     row: _Row
     examples: list[str]
+    withheld: int = 0
 
 
 class _Rule(msgspec.Struct, omit_defaults=True):
@@ -120,12 +133,29 @@ class RuleCheckpoint:
 
 def _store_alert(alert: ActiveAlert) -> _Alert:
     state = alert.state
-    return _Alert(state.phase, state.since, state.recovered_since, _Row.of(alert.row), alert.examples)
+    return _Alert(
+        state.phase, state.since, state.recovered_since, _Row.of(alert.row), alert.examples, alert.withheld
+    )
 
 
 def _load_alert(number: int, stored: _Alert) -> ActiveAlert:
     state = AlertState(stored.phase, stored.since, stored.recovered_since)
-    return ActiveAlert(number, state, stored.row.load(Row), stored.examples)
+    return ActiveAlert(number, state, stored.row.load(Row), stored.examples, stored.withheld)
+
+
+class SilenceCheckpoint:
+    def __init__(self, silences: Silences) -> None:
+        self._silences = silences
+
+    def changes(self) -> Iterator[tuple[str, _Silence | None]]:
+        for name in self._silences.changed.take():
+            silence = self._silences.by_name.get(name)
+            yield name, _Silence.of(silence) if silence else None
+
+    def restore(self, values: Mapping[str, bytes]) -> None:
+        for name, value in values.items():
+            self._silences.by_name[name] = msgspec.json.decode(value, type=_Silence).load(Silence)
+        self._silences.changed.take()
 
 
 class UnsentCheckpoint:

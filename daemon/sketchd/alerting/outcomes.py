@@ -2,10 +2,11 @@
 
 import logging
 
-from sketchd.model.messages import Answer, Problem, SketchdError
+from sketchd.model.messages import Answer, Problem, Row, SketchdError
 from sketchd.query import Query
 from sketchd.query.execution.evaluate import Kept
 from sketchd.query.execution.runner import Queries
+from sketchd.query.execution.scope import Doubt
 
 Outcome = Answer | Problem
 
@@ -25,6 +26,20 @@ def ask(queries: Queries, query: Query, at: float, kept: Kept = "all") -> Outcom
 
 def rows_for_rule(query: Query) -> Kept:
     return "holding if too many" if query.is_condition else "all"
+
+
+def ask_doubting(
+    queries: Queries, query: Query, rows: list[dict[str, str]], at: float, doubt: Doubt
+) -> list[Row]:
+    """If it fails, no row is sure."""
+    try:
+        return queries.doubting(query, rows, at, doubt)
+    except SketchdError:
+        pass
+    except Exception:
+        logger.exception("the query %r failed", query.text)
+    doubt.causes.update((spot.cause, None) for spot in doubt.blind_spots)
+    return []
 
 
 def ask_examples(queries: Queries, query: Query, rows: list[dict[str, str]], at: float) -> list[list[str]]:

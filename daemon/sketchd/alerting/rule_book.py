@@ -3,15 +3,27 @@
 import time
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 
 from sketchd.alerting.events import EventLog
 from sketchd.alerting.outcomes import Outcome, ask, rows_for_rule
 from sketchd.alerting.rules import CheckedRule, check_rule, parse_period
 from sketchd.alerting.running_rule import ActiveAlert, AlertWatcher, RuleSource, RunningRule
 from sketchd.alerting.schedule import Job, Schedule
+from sketchd.alerting.silences import Silences
+from sketchd.model.batch import Labels
 from sketchd.model.changed_keys import ChangedKeys
 from sketchd.model.durations import MINUTE, to_micros, to_seconds
-from sketchd.model.messages import Answer, Problem, Rule, RuleCounts, SketchdError, Standing
+from sketchd.model.messages import (
+    Answer,
+    Problem,
+    Rule,
+    RuleCounts,
+    Silence,
+    SilenceOptions,
+    SketchdError,
+    Standing,
+)
 from sketchd.model.validation import nearest
 from sketchd.query import Query, parse
 from sketchd.query.execution.runner import Queries
@@ -51,6 +63,7 @@ class RuleBook:
         self.changed = ChangedKeys()
         """Rules that were registered or removed."""
         self.alert_watchers: list[AlertWatcher] = []
+        self.silences = Silences(now)
         self.subscriptions = 0
         self._queries, self._schedule, self._now, self._check_count = queries, schedule, now, check_count
         self._receivers: Collection[str] = ()
@@ -58,18 +71,20 @@ class RuleBook:
         self._query_feeds: dict[tuple[str, int], _Feed] = {}
 
     def register(self, name: str, given: Rule) -> Standing:
-        first = self._try(check_rule(name, given, self._receivers))
+        first = _try(self._queries, check_rule(name, given, self._receivers))
         rule = check_rule(name, given, self._receivers)  # Again, since a reload may have come in between.
         if name not in self.running:
             self._check_count("max_rules", len(self.running) + 1)
-        return self.describe(self._install(rule, "api", first))
+        return self._install(rule, "api", first).describe()
 
-    def load(self, rules: Sequence[CheckedRule], receivers: Collection[str]) -> None:
-        """Make these the config file's rules and receivers. If one is refused, nothing changes."""
+    def check(
+        self, rules: Sequence[CheckedRule], receivers: Collection[str], queries: Queries
+    ) -> list[Answer]:
+        """Refuses what could not be the config file's rules and receivers. Returns their answers."""
         answers = []
         for rule in rules:
             try:
-                answers.append(self._try(rule))
+                answers.append(_try(queries, rule))
             except SketchdError as error:
                 raise SketchdError(error.code, f"[[standing]] `{rule.name}`: {error}") from None
         names = {rule.name for rule in rules}
@@ -82,9 +97,15 @@ class RuleBook:
                 raise SketchdError(
                     "bad_config", f"the rule `{rule.name}` still notifies the receiver `{min(lost)}`"
                 )
+        return answers
+
+    def load(
+        self, rules: Sequence[CheckedRule], receivers: Collection[str], answers: Sequence[Answer]
+    ) -> None:
+        """Makes those that have passed `check` the config file's. Without `answers` they wait for a tick."""
         self._receivers = receivers
         self._remove_configured_except(rules)
-        for rule, answer in zip(rules, answers, strict=True):
+        for rule, answer in zip_longest(rules, answers):
             self._install(rule, "config", answer)
 
     def restore(self, stored: Sequence[tuple[CheckedRule, RuleSource, Sequence[ActiveAlert]]]) -> None:
@@ -122,8 +143,15 @@ class RuleBook:
             raise SketchdError("unknown_standing", f"{message}; {hint}" if hint else message)
         return self.running[name]
 
-    def describe(self, rule: RunningRule) -> Standing:
-        return rule.describe(self._now())
+    def silence(self, name: str, options: SilenceOptions) -> Silence:
+        if name not in self.silences.by_name:
+            self._check_count("max_rules", len(self.silences.by_name) + 1)
+        return self.silences.put(name, options)
+
+    def end_dropped(self, stream: str, labels: Labels) -> bool:
+        """Ends the alerts of series that were dropped by hand. Returns whether there were any."""
+        readers = [one for one in self.running.values() if one.active and stream in one.rule.query.streams]
+        return sum(one.end_dropped(labels, self._now()) for one in readers) > 0
 
     def follow_rule(self, name: str, listener: Listener) -> Unsubscribe:
         """The listener hears the latest outcome at once, then that of each tick."""
@@ -188,13 +216,6 @@ class RuleBook:
             if running.source == "config" and name not in names:
                 self.unregister(name)
 
-    def _try(self, rule: CheckedRule) -> Answer:
-        """Only asking shows whether it can be answered, given the streams' settings."""
-        answer = self._queries.answer(rule.query, missing_ok=True, kept=rows_for_rule(rule.query))
-        if rule.clear:
-            self._queries.answer(rule.clear, missing_ok=True, kept=[])
-        return answer
-
     def _install(self, rule: CheckedRule, source: RuleSource, first: Answer | None) -> RunningRule:
         self.changed.add(rule.name)
         running = self.running.get(rule.name)
@@ -207,7 +228,7 @@ class RuleBook:
         ):
             running.end_alerts(self._now(), "the rule was changed")
         if running is None or running.rule.given.q != rule.given.q:
-            running = RunningRule(rule, source, self._queries, self.log, self._alert_changed)
+            running = RunningRule(rule, source, self._queries, self.log, self.silences, self._alert_changed)
             self.running[rule.name] = running
         running.rule, running.source, running.last = rule, source, first
 
@@ -237,3 +258,11 @@ class RuleBook:
         job = Job(name=name, every=every, run=run, lane=lane, reach=reach, next_timer=next_timer)
         self._schedule.add(job, to_micros(self._now()))
         return job
+
+
+def _try(queries: Queries, rule: CheckedRule) -> Answer:
+    """Only asking shows whether it can be answered, given the streams' settings."""
+    answer = queries.answer(rule.query, missing_ok=True, kept=rows_for_rule(rule.query))
+    if rule.clear:
+        queries.answer(rule.clear, missing_ok=True, kept=[])
+    return answer

@@ -32,8 +32,7 @@ class CheckedRule:
 
 def check_rule(name: str, rule: Rule, receivers: Collection[str]) -> CheckedRule:
     """Refuse what is wrong with a rule whatever the streams hold."""
-    if not _NAME.fullmatch(name) or len(name.encode()) > MAX_NAME_BYTES or name in (".", ".."):
-        raise _bad(f"a rule's name is 1 to {MAX_NAME_BYTES} bytes, without control characters, not . or ..")
+    check_name(name, "a rule", "bad_rule")
     query = parse(rule.q)
     timers = Timers(_duration("for", rule.for_), _duration("keep_firing_for", rule.keep_firing_for))
     alert_options = {
@@ -57,6 +56,12 @@ def check_rule(name: str, rule: Rule, receivers: Collection[str]) -> CheckedRule
     if "" in rule.labels:
         raise _bad("`labels`: a label's name is empty")
     return CheckedRule(name, rule, query, _clear(rule.clear), parse_period(rule.every), timers)
+
+
+def check_name(name: str, owner: str, code: str) -> None:
+    if not _NAME.fullmatch(name) or len(name.encode()) > MAX_NAME_BYTES or name in (".", ".."):
+        form = f"1 to {MAX_NAME_BYTES} bytes, without control characters, not . or .."
+        raise SketchdError(code, f"{owner}'s name is {form}")
 
 
 def parse_period(text: str) -> int:

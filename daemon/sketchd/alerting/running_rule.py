@@ -1,20 +1,21 @@
 """One registered rule at work: its latest answer, its health, its history and its alerts."""
 
-import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from string import Template
 from typing import Literal
 
 import msgspec
-from msgspec import UNSET, UnsetType
+from msgspec import UNSET
 from msgspec.structs import asdict, replace
 
 from sketchd.alerting.events import EventLog
 from sketchd.alerting.history import History
-from sketchd.alerting.outcomes import Outcome, ask, ask_examples, rows_for_rule
+from sketchd.alerting.outcomes import Outcome, ask, ask_examples
 from sketchd.alerting.rules import CheckedRule
-from sketchd.alerting.states import AlertState, Change, change, deadline, step, verdict
+from sketchd.alerting.silences import Silences
+from sketchd.alerting.states import AlertState, Change, change, deadline, step
+from sketchd.alerting.verdicts import RowId, Verdicts, blank, identify, why_unsure
 from sketchd.model.batch import Labels
 from sketchd.model.display import format_row
 from sketchd.model.durations import to_seconds
@@ -23,7 +24,6 @@ from sketchd.query.execution.runner import Queries
 from sketchd.work.pacing import paced, seconds_worked
 
 RuleSource = Literal["config", "api"]
-RowId = tuple[Labels, str | UnsetType | None]
 
 _OWN_SHARE = 0.25
 
@@ -34,6 +34,8 @@ class ActiveAlert(msgspec.Struct, gc=False):
     state: AlertState
     row: Row
     examples: list[str]
+    withheld: int = 0
+    """If a silence has kept its firing from the receivers, the sequence number of that event."""
 
 
 AlertWatcher = Callable[[str, int, ActiveAlert | None], None]
@@ -52,7 +54,13 @@ class _Step(msgspec.Struct, gc=False):
 
 class RunningRule:
     def __init__(
-        self, rule: CheckedRule, source: RuleSource, queries: Queries, log: EventLog, changed: AlertWatcher
+        self,
+        rule: CheckedRule,
+        source: RuleSource,
+        queries: Queries,
+        log: EventLog,
+        silences: Silences,
+        changed: AlertWatcher,
     ) -> None:
         self.rule = rule
         self.source = source
@@ -62,17 +70,13 @@ class RunningRule:
         self.history = History()
         self._queries = queries
         self._log = log
+        self._silences = silences
         self._changed = changed
-        self._held_until: float | None = None
+        self._blindness: str | None = None
         self._overrun: str | None = None
 
     def restore(self, alerts: Iterable[ActiveAlert]) -> None:
-        self.active = {_identify(alert.row): alert for alert in alerts}
-
-    def hold_from(self, now: float) -> None:
-        """After a gap in the input, change no alert until the rule's shortest window is past that gap."""
-        if self.rule.query.is_condition and self.rule.query.shortest_window:
-            self._held_until = now + self.rule.query.shortest_window
+        self.active = {identify(alert.row): alert for alert in alerts}
 
     def tick(self, tick: int, now: float) -> Outcome | None:
         """Ask the rule's queries. One that fails marks the rule unhealthy and changes no alert.
@@ -85,29 +89,60 @@ class RunningRule:
         def is_current() -> bool:
             return self.rule is rule and self.active is active
 
-        answer = ask(self._queries, rule.query, now, rows_for_rule(rule.query))
-        rows, clear = self._rows_of(answer, now), None
-        if rule.clear and isinstance(answer, Answer):
-            clear = ask(self._queries, rule.clear, now, [alert.row.labels for alert in active.values()])
+        verdicts = Verdicts(self._queries, rule, {row_id: one.row for row_id, one in active.items()}, now)
         if not is_current():
             return None
-        if isinstance(answer, Problem):
+        if isinstance(answer := verdicts.answer, Problem):
             self.error = answer
         else:
-            self.last, self.error = answer, clear if isinstance(clear, Problem) else None
+            self.last, self.error = answer, verdicts.clear if isinstance(verdicts.clear, Problem) else None
             self.history.append(answer)
-            if self._held_until is not None and now >= self._held_until:
-                self._held_until = None
-            if rule.query.is_condition and self._held_until is None:
-                self._apply(self._steps(rows, self._clear_verdicts(clear), tick), answer, is_current)
+            if rule.query.is_condition:
+                self._apply(self._unexplained(self._steps(verdicts, tick), verdicts, now), answer, is_current)
         self._note_cost(time.monotonic() - began, seconds_worked() - worked)
         return answer
 
-    def end_alerts(self, now: float, why: str) -> None:
-        ended, self.active = self.active, {}
-        for alert in ended.values():
+    def end_alerts(self, now: float, why: str, rows: Iterable[RowId] | None = None) -> None:
+        """Those of these rows, or all."""
+        ended, self.active = self.active, self.active.copy()  # So that a tick under way gives up.
+        for row_id in ended if rows is None else rows:
+            alert = self.active.pop(row_id)
             self._changed(self.rule.name, alert.number, None)
-            self._announce(change(alert.state, None), _blank(alert.row), [], now, [why])
+            if happened := change(alert.state, None):
+                self._log.append(
+                    self._event(happened, blank(alert.row), [], now, [why], bool(alert.withheld))
+                )
+
+    def end_dropped(self, labels: Labels, now: float) -> bool:
+        """Series with these labels were dropped. Ends the alerts that have none left, and says if any did."""
+        shown = set(map(identify, paced(self.last.results))) if self.last else set()
+        # Such a series may have been part of a row that lacks the label, unless that had none already.
+        rows = {
+            row_id: alert.row.labels
+            for row_id, alert in paced(list(self.active.items()))
+            if all(
+                alert.row.labels.get(name, value if row_id in shown else "") == value
+                for name, value in labels
+            )
+        }
+        left = ask(self._queries, self.rule.query, now, list(rows.values())) if rows else None
+        if not isinstance(left, Answer):
+            return False
+        gone = rows.keys() - set(map(identify, paced(left.results)))
+        if ended := [row_id for row_id in self.active if row_id in gone]:
+            self.end_alerts(now, "its series were dropped", ended)
+        return bool(ended)
+
+    def unsilenced(self) -> Iterator[Event]:
+        """The withheld events of alerts that have outlasted their silence, with the latest figures."""
+        for alert in self.active.values():
+            if alert.withheld and not self._is_silenced(alert.row):
+                event = self._event(
+                    "firing", alert.row, alert.examples, to_seconds(alert.state.since), [], False
+                )
+                event, alert.withheld = replace(event, seq=alert.withheld), 0
+                self._changed(self.rule.name, alert.number, alert)
+                yield event
 
     def next_timer(self) -> int | None:
         if not any(self.rule.timers):
@@ -118,10 +153,10 @@ class RunningRule:
     def alerts(self) -> list[Alert]:
         return list(self.each_alert())
 
-    def each_alert(self) -> Iterator[Alert]:
+    def each_alert(self, *, withheld: bool = True) -> Iterator[Alert]:
         """Each as it is when its turn comes, so the caller may let ticks run in between."""
         for row_id in paced(list(self.active)):
-            if alert := self.active.get(row_id):
+            if (alert := self.active.get(row_id)) and (withheld or not alert.withheld):
                 yield Alert(
                     labels=self._labels(alert.row),
                     key=alert.row.key,
@@ -132,48 +167,31 @@ class RunningRule:
                     high=alert.row.high,
                     examples=alert.examples,
                     summary=self._summary(alert.row),
+                    silenced=self._is_silenced(alert.row),
                 )
 
-    def describe(self, now: float) -> Standing:
-        failure = [] if self.error is None else [f"the latest tick failed: {self.error.message}"]
-        if self._held_until is not None:
-            left = math.ceil(max(0, self._held_until - now))
-            failure.append(
-                f"the daemon restarted, so alerts hold their state while the window refills: {left} s"
-            )
-        failure += [self._overrun] if self._overrun else []
+    def cannot_tell(self) -> str | None:
+        """Why the state of some rows may not be the true one."""
+        rows = self.last.results if self.last and self.rule.query.is_condition else []
+        return self._blindness or why_unsure(rows)
+
+    def describe(self) -> Standing:
+        failure = self.error and f"the latest tick failed: {self.error.message}"
+        cannot_tell = self.cannot_tell()
+        notes = [note for note in (failure, cannot_tell, self._overrun) if note]
         return Standing(
             **asdict(self.rule.given),
             name=self.rule.name,
             alerts=self.alerts(),
-            warnings=failure + ([] if self.last is None else self.last.warnings),
+            warnings=notes + ([] if self.last is None else self.last.warnings),
             last=self.last,
             error=self.error,
             streams=sorted(self.rule.query.streams),
             condition=self.rule.query.is_condition,
             threshold=self.rule.query.threshold,
             source=self.source,
+            cannot_tell=cannot_tell,
         )
-
-    def _rows_of(self, answer: Outcome, now: float) -> list[Row]:
-        """With those of its alerts, which an answer that has only the rows that hold may lack."""
-        if isinstance(answer, Problem):
-            return []
-        if not self.active or not all(row.holds for row in answer.results):
-            return answer.results
-        lacking = set(self.active).difference(map(_identify, paced(answer.results)))
-        found = (
-            ask(self._queries, self.rule.query, now, [dict(labels) for labels, _ in lacking])
-            if lacking
-            else None
-        )
-        return answer.results + (found.results if isinstance(found, Answer) else [])
-
-    def _clear_verdicts(self, clear: Outcome | None) -> dict[RowId, bool | None]:
-        if isinstance(clear, Problem):
-            return {((), UNSET): None}
-        rows = [] if clear is None else clear.results
-        return {_identify(row): verdict(row, confident=self.rule.given.confident) for row in paced(rows)}
 
     def _note_cost(self, took: float, worked: float) -> None:
         """A cheap rule that only waited for the others is not to blame."""
@@ -184,44 +202,58 @@ class RunningRule:
                 f"the latest tick took {took:.2g} s, so it falls behind; raise `every`, or ask for less"
             )
 
-    def _steps(self, rows: list[Row], clears: dict[RowId, bool | None], tick: int) -> list[_Step]:
+    def _steps(self, verdicts: Verdicts, tick: int) -> list[_Step]:
         """An alert whose state stays needs no step, and takes its new figures here."""
         steps, active, timers = [], self.active, self.rule.timers
-        for row_id, row, breached in self._verdicts(rows):
+        for row_id, row, breached, cleared in verdicts.each():
             alert = active.get(row_id)
             if alert is None and not breached:
                 continue
-            old, cleared = alert.state if alert else None, _paired(row_id, clears) if clears else True
+            old = alert.state if alert else None
             new = step(old, breached=breached, cleared=cleared, tick=tick, timers=timers)
             if alert and new == old:
                 alert.row = row
             else:
-                steps.append(
-                    _Step(row_id, row, new, change(old, new), alert.examples if alert and new else [])
-                )
+                examples = alert.examples if alert and new else []
+                steps.append(_Step(row_id, row, new, change(old, new), examples))
         return steps
 
-    def _verdicts(self, rows: list[Row]) -> Iterator[tuple[RowId, Row, bool | None]]:
-        unseen, seen, confident = self.active.copy(), set(), self.rule.given.confident
-        for row in paced(rows):
-            # Keys whose text was not kept cannot be told apart, so the first stands for them all.
-            if (row_id := _identify(row)) not in seen:
-                seen.add(row_id)
-                unseen.pop(row_id, None)
-                yield row_id, row, verdict(row, confident=confident)
-        for row_id, alert in paced(unseen.items()):
-            yield row_id, _blank(alert.row), False
+    def _unexplained(self, steps: list[_Step], verdicts: Verdicts, now: float) -> list[_Step]:
+        """Holds back each change that missing updates could explain."""
+        rule = self.rule
+        held = verdicts.explained(rule.query, (one.row_id for one in steps))
+        if rule.clear:
+            held |= verdicts.explained(
+                rule.clear, (one.row_id for one in steps if one.happened == "resolved")
+            )
+        if held:
+            what = "an alert holds its state" if len(held) == 1 else f"{len(held):,} alerts hold their state"
+            self._blindness = f"it cannot tell, so {what}: {'; '.join(verdicts.causes)}"
+        else:
+            ongoing = {
+                one.cause: None
+                for one in self._queries.blind_spots(rule.query, now)
+                if to_seconds(one.end) > now
+            }
+            self._blindness = f"it cannot tell all that happens: {'; '.join(ongoing)}" if ongoing else None
+        return [one for one in steps if one.row_id not in held]
 
     def _apply(self, steps: list[_Step], answer: Answer, is_current: Callable[[], bool]) -> None:
         self._find_examples([one for one in steps if one.state and one.happened], answer.time)
         for one in paced(steps):
             if not is_current():
                 return
-            self._announce(one.happened, one.row, one.examples, answer.time, answer.warnings)
             before = self.active.get(one.row_id)
+            withheld = before.withheld if before else 0
+            if one.happened:
+                silenced = bool(withheld) or (one.happened == "firing" and self._is_silenced(one.row))
+                self._log.append(
+                    self._event(one.happened, one.row, one.examples, answer.time, answer.warnings, silenced)
+                )
+                withheld = self._log.last * silenced
             number = before.number if before else self._log.last
             if one.state:
-                self.active[one.row_id] = ActiveAlert(number, one.state, one.row, one.examples)
+                self.active[one.row_id] = ActiveAlert(number, one.state, one.row, one.examples, withheld)
             else:
                 del self.active[one.row_id]
             self._changed(self.rule.name, number, self.active.get(one.row_id))
@@ -234,12 +266,10 @@ class RunningRule:
         for one, keys in zip(unkeyed, drawn, strict=True):
             one.examples = keys
 
-    def _announce(
-        self, happened: Change | None, row: Row, examples: list[str], now: float, warnings: list[str]
-    ) -> None:
-        if happened is None:
-            return
-        event = Event(
+    def _event(
+        self, happened: Change, row: Row, examples: list[str], now: float, warnings: list[str], silenced: bool
+    ) -> Event:
+        return Event(
             seq=0,
             name=self.rule.name,
             labels=self._labels(row),
@@ -253,8 +283,12 @@ class RunningRule:
             warnings=warnings,
             summary=self._summary(row),
             query=self.rule.given.q,
+            silenced=silenced or UNSET,
         )
-        self._log.append(event)
+
+    def _is_silenced(self, row: Row) -> bool:
+        key = {"key": row.key} if isinstance(row.key, str) else {}
+        return self._silences.covers(self.rule.name, self._labels(row) | key)
 
     def _labels(self, row: Row) -> dict[str, str]:
         return self.rule.given.labels | row.labels
@@ -266,19 +300,3 @@ class RunningRule:
         key = {"key": row.key} if isinstance(row.key, str) else {}
         names = self._labels(row) | key | {"value": value, "low": low, "high": high}
         return Template(self.rule.given.summary).safe_substitute(names)
-
-
-def _identify(row: Row) -> RowId:
-    return tuple(sorted(row.labels.items())), row.key
-
-
-def _blank(row: Row) -> Row:
-    return replace(row, value=None, low=None, high=None, stderr=None, exact=False)
-
-
-def _paired(row_id: RowId, clears: dict[RowId, bool | None]) -> bool | None:
-    """The verdict of the `clear` row that goes with an alert. Where there is none, nothing holds it back."""
-    for candidate in (row_id, (row_id[0], UNSET), ((), UNSET)):
-        if candidate in clears:
-            return clears[candidate]
-    return True

@@ -34,6 +34,8 @@ def step(
     state: AlertState | None, *, breached: bool | None, cleared: bool | None, tick: int, timers: Timers
 ) -> AlertState | None:
     """The state after a tick. `cleared` is the verdict of `clear`, or True for a rule without one."""
+    if state and max(state.since, state.recovered_since or 0) > tick:  # The clock was set back.
+        state = AlertState(state.phase, min(state.since, tick), state.recovered_since and tick)
     if breached is None:
         return state
     if state is None or state.phase == "pending":

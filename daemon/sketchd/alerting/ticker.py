@@ -1,27 +1,25 @@
 """Runs the schedule on the wall clock."""
 
 import asyncio
-import time
+from collections.abc import Callable
 
 from sketchd.alerting.schedule import Schedule
-from sketchd.model.durations import SECOND, to_micros, to_seconds
+from sketchd.model.durations import SECOND, to_seconds
 from sketchd.work.queue import WorkQueue
 from sketchd.work.waiting import nap
 
 
-async def run_ticks(schedule: Schedule, work: WorkQueue) -> None:
+async def run_ticks(schedule: Schedule, work: WorkQueue, now: Callable[[], int]) -> None:
     """Until it is cancelled, or a tick fails in more than its query."""
     under_way: set[asyncio.Future[None]] = set()
-    previous = _now()
+    previous = now()
     schedule.restart(previous)
     try:
         while True:
-            if (
-                _now() < previous - SECOND
-            ):  # The clock was set back; waiting for it would silence every alert.
-                schedule.restart(_now())
-            previous = _now()
-            under_way.update(schedule.start_due(work, _now))
+            if now() < previous - SECOND:  # Waiting for a clock that was set back would silence every alert.
+                schedule.restart(now())
+            previous = now()
+            under_way.update(schedule.start_due(work, now))
             for ended in [tick for tick in under_way if tick.done()]:
                 under_way.remove(ended)
                 if not ended.cancelled():
@@ -29,13 +27,7 @@ async def run_ticks(schedule: Schedule, work: WorkQueue) -> None:
             schedule.changed.clear()
             due = schedule.next_due()
             # The loop's timers count whole milliseconds, and a shorter wait would spin.
-            await nap(
-                schedule.changed, 1.0 if due is None else min(1.0, max(0.001, to_seconds(due) - time.time()))
-            )
+            await nap(schedule.changed, 1.0 if due is None else min(1.0, max(0.001, to_seconds(due - now()))))
     finally:
         for tick in under_way:
             tick.cancel()
-
-
-def _now() -> int:
-    return to_micros(time.time())

@@ -54,6 +54,10 @@ def _standing(rules: Mapping[str, RunningRule]) -> Iterator[Metric]:
         )
     healthy = {name: rule.error is None for name, rule in rules.items()}
     yield _family("standing_healthy", "1 if its latest tick was answered.", _by("standing", healthy))
+    unsure = {name: bool(rule.cannot_tell()) for name, rule in paced(rules.items())}
+    yield _family(
+        "standing_cannot_tell", "1 if a row's state may not be the true one.", _by("standing", unsure)
+    )
     alerts = [
         (prometheus_labels({"standing": name, "state": alert.state}, alert.labels, alert.key), 1)
         for name, rule in rules.items()

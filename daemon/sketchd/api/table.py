@@ -1,7 +1,7 @@
 """Every operation: its handler, who may call it, its route and its op."""
 
 from sketchd.api.operation import Handler, Operation
-from sketchd.api.operations import backups, daemon, queries, rules, streams, transfers, updates
+from sketchd.api.operations import backups, daemon, queries, rules, silences, streams, transfers, updates
 from sketchd.api.prometheus import build, pickers
 from sketchd.api.prometheus import queries as prometheus_queries
 from sketchd.api.websocket import session
@@ -29,8 +29,11 @@ OPERATIONS = (
     Operation(session.UNSUBSCRIBE, "read", op="unsubscribe"),
     Operation(streams.list_all, "read", "GET /v1/streams", "listStreams", op="streams"),
     Operation(streams.history, "read", "GET /v1/streams/{name}/history", "getStreamHistory"),
-    Operation(streams.labels, "read", "GET /v1/streams/{name}/labels", "getStreamLabels"),
+    Operation(streams.labels, "read", "GET /v1/streams/{name}/labels", "getStreamLabels", op="labels"),
     Operation(streams.DECLARE, "admin", "PUT /v1/streams/{name}", "declareStream", stores=True),
+    Operation(streams.CHANGE, "admin", "PATCH /v1/streams/{name}", "changeStream", stores=True),
+    Operation(streams.change, "admin", op="change", stores=True),
+    Operation(streams.drop, "admin", op="drop", stores=True),
     Operation(streams.DROP, "admin", "DELETE /v1/streams/{name}", "dropStream", stores=True),
     Operation(rules.list_all, "read", "GET /v1/standing", "listRules"),
     Operation(rules.history, "read", "GET /v1/standing/{name}/history", "getRuleHistory", op="history"),
@@ -47,6 +50,12 @@ OPERATIONS = (
         stores=True,
     ),
     Operation(rules.test, "read", "POST /v1/backtest", "backtestRule", op="backtest"),
+    Operation(silences.list_all, "read", "GET /v1/silences", "listSilences", op="silences"),
+    Operation(silences.PUT, "admin", "PUT /v1/silences/{name}", "putSilence", stores=True),
+    Operation(silences.put, "admin", op="silence", stores=True),
+    Operation(
+        silences.remove, "admin", "DELETE /v1/silences/{name}", "endSilence", op="unsilence", stores=True
+    ),
     Operation(rules.events, "read", "GET /v1/events", "listEvents"),
     Operation(session.EVENTS, "read", op="events"),
     Operation(transfers.EXPORT, "read", "GET /v1/export", "exportSketches"),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from msgspec.structs import asdict
 
 from sketchd import __version__
-from sketchd.alerting.checkpoints import EventCheckpoint, RuleCheckpoint, UnsentCheckpoint
+from sketchd.alerting.checkpoints import EventCheckpoint, RuleCheckpoint, SilenceCheckpoint, UnsentCheckpoint
 from sketchd.alerting.events import EventLog
 from sketchd.alerting.receivers import Notifier
 from sketchd.alerting.receivers.base import Delivery
@@ -25,7 +25,9 @@ from sketchd.api.table import OPERATIONS
 from sketchd.app.config import Config, place
 from sketchd.cluster.node import IdentityCheckpoint, Node
 from sketchd.cluster.replicas import ImportCheckpoint
+from sketchd.db import jumps
 from sketchd.db.budget import MemoryBudget
+from sketchd.db.clock import WallClock
 from sketchd.db.database import Database
 from sketchd.db.rates import StreamRates
 from sketchd.formats.lines import LineDecoder
@@ -45,7 +47,7 @@ from sketchd.storage.changes import ChangeBuffer
 from sketchd.storage.checkpoints import Checkpoint
 from sketchd.storage.directory import Directory
 from sketchd.storage.store import Store, Timing
-from sketchd.storage.stream_warnings import WarningCheckpoint
+from sketchd.storage.stream_warnings import BlindSpotCheckpoint, WarningCheckpoint
 from sketchd.work.pacing import Work
 from sketchd.work.queue import WorkQueue
 
@@ -68,6 +70,7 @@ class Daemon:
         """Refuses, with a SketchdError, a config whose rules cannot be answered."""
         self.config, general, limits = config, config.general, config.limits
         overrides = overrides or Overrides()
+        self.wall = WallClock()
         self.listening: Addresses = {}
         self.reload_error: str | None = None
         self._started, self._denied, refused = time.time(), Counter[str](), Counter[str]()
@@ -83,9 +86,10 @@ class Daemon:
             journal=changes if directory else None,
             budget=budget,
             history=directory.history if directory else None,
+            wall=self.wall,
         )
         self.now: Callable[[], float] = (
-            time.time if general.clock == "wall" else lambda: to_seconds(database.now)
+            self.wall.seconds if general.clock == "wall" else lambda: to_seconds(database.now)
         )
         self.schedule = Schedule(staggered=general.clock == "wall")
         self.pipeline = Pipeline(database, self.schedule, work)
@@ -93,9 +97,10 @@ class Daemon:
 
         self._query_bytes = limits.bytes_of("max_query_memory") or memory // 4
         query_limits = QueryLimits(limits.max_rows, limits.query_seconds, self._query_bytes, refused, budget)
-        queries, log = Queries(database, query_limits, cluster.warnings), EventLog(limits.max_events)
+        queries = Queries(database, query_limits, cluster.warnings, cluster.blind_spots)
+        log = EventLog(limits.max_events)
         rules = RuleBook(queries, self.schedule, log, self.now, partial(limits.check_count, refused))
-        self.notifier = Notifier(rules, overrides.delivery)
+        self.notifier = Notifier(rules, overrides.delivery._replace(now=self.wall.seconds))
 
         lines, uploads = (
             LineDecoder(general.seed, limits.max_line_bytes),
@@ -112,6 +117,8 @@ class Daemon:
                 "events": EventCheckpoint(log),
                 "unsent": UnsentCheckpoint(self.notifier),
                 "cautions": WarningCheckpoint(database),
+                "blind spots": BlindSpotCheckpoint(database.blind_spots),
+                "silences": SilenceCheckpoint(rules.silences),
                 "rules": RuleCheckpoint(rules),
                 "uploads": uploads,
                 "site": IdentityCheckpoint(cluster),
@@ -146,16 +153,47 @@ class Daemon:
             bodies=Bodies(limits.max_body_bytes, budget, refused),
             connections=HttpConnections(limits.max_connections, refused),
         )
-        Work(partial(self.load_rules, config)).finish()
+        Work(partial(self.load, config)).finish()
         if general.clock == "event":
             # On a timer this would happen at other points of the input in each replay.
             self.schedule.add(Job(name="", every=MINUTE, run=lambda tick, _: database.advance(tick)), 0)
 
-    def load_rules(self, fresh: Config) -> None:
-        """Take the rules and receivers of `fresh`: all of them, or none. Then `start_receivers`."""
+    def load(self, fresh: Config) -> list[str]:
+        """Take the streams, rules and receivers of `fresh`: all of them, or none. Then `start_receivers`.
+
+        Returns a warning for each setting of a stream that stays as it is.
+        """
+        rules, queries, general = self.services.rules, self.services.queries, self.config.general
+        receivers, has_new_streams = (
+            [one.name for one in fresh.receivers],
+            fresh.streams != self.config.streams,
+        )
+        if has_new_streams:  # They cannot be taken back, so the rules are tried as at a start.
+            history = self.services.database.history
+            trial = Database(
+                streams=fresh.streams,
+                timezone=general.timezone,
+                history=history.shelf.folder if history else None,
+            )
+            queries = Queries(trial, queries.limits)
         with place(str(fresh.path)):
-            self.services.rules.load(fresh.standing, [receiver.name for receiver in fresh.receivers])
-        self.config = dataclasses.replace(self.config, standing=fresh.standing, receivers=fresh.receivers)
+            answers = rules.check(fresh.standing, receivers, queries)
+        warnings = self.services.database.change_rules(fresh.streams) if has_new_streams else []
+        rules.load(fresh.standing, receivers, [] if has_new_streams else answers)
+        self.config = dataclasses.replace(
+            self.config, streams=fresh.streams, standing=fresh.standing, receivers=fresh.receivers
+        )
+        return warnings
+
+    def keep_up(self) -> None:
+        """Call it about once a second."""
+        database = self.services.database
+        self.pipeline.sample_rate(time.monotonic())
+        jumps.follow(database, self.wall)
+        database.maintain()
+        if database.clock == "wall":
+            database.advance(database.moment())
+        self.notifier.review_silences()
 
     def start_receivers(self) -> None:
         """A replay pages nobody unless it is asked to."""

@@ -7,7 +7,6 @@ import gc
 import logging
 import signal
 import socket
-import time
 from collections.abc import AsyncIterator, Callable
 
 import uvloop
@@ -22,6 +21,8 @@ from sketchd.app.daemon import Daemon
 from sketchd.app.descriptors import reserve_descriptors
 from sketchd.app.persistence import directory_of, storing
 from sketchd.app.warm_up import warmed_up
+from sketchd.db.panes import methods
+from sketchd.db.settings import StreamRules
 from sketchd.engine import Engine
 from sketchd.ingest.sources.listeners.settings import unix_address
 from sketchd.ingest.sources.listeners.sockets import check_free, explaining_failure
@@ -43,7 +44,7 @@ logger = logging.getLogger(__name__)
 
 
 def run_daemon(config: Config, reread: Callable[[], Config]) -> None:
-    """Run until SIGINT or SIGTERM. SIGHUP reloads the certificate, and the rules from `reread`."""
+    """Run until SIGINT or SIGTERM. SIGHUP reloads the certificate, and what it can of `reread`."""
     logging.getLogger("aiohttp.server").addFilter(_is_our_fault)
     # Until the daemon is ready there is nothing to save, and a compiler cannot be interrupted.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -135,12 +136,8 @@ async def _bind_http(daemon: Daemon, handlers: web.Server, address: str) -> asyn
 
 
 async def _keep_up(daemon: Daemon) -> None:
-    database = daemon.services.database
     while True:
-        daemon.pipeline.sample_rate(time.monotonic())
-        database.maintain()
-        if database.clock == "wall":
-            database.advance(database.moment())
+        daemon.keep_up()
         await asyncio.sleep(1)
 
 
@@ -159,8 +156,7 @@ async def _keep_rates(daemon: Daemon) -> None:
 async def _tick(daemon: Daemon) -> None:
     """On the event clock, the pipeline runs the ticks."""
     if daemon.config.general.clock == "wall":
-        await daemon.services.cluster.caught_up()
-        await run_ticks(daemon.schedule, daemon.services.work)
+        await run_ticks(daemon.schedule, daemon.services.work, daemon.wall.now)
 
 
 def _check_ports(config: Config) -> None:
@@ -208,10 +204,11 @@ async def _reload(daemon: Daemon, reread: Callable[[], Config]) -> None:
     try:
         fresh = reread()
         daemon.port.access.reload_certificate()
-        await daemon.services.work.run(lambda: _take_rules(daemon, fresh))
+        await asyncio.to_thread(methods.warm_up, StreamRules(fresh.streams).settings())
+        await daemon.services.work.run(lambda: _take_up(daemon, fresh))
     except SketchdError as error:
         daemon.reload_error = error.message
-        logger.error("the reload was refused, and the old rules go on: %s", printable(error.message))
+        logger.error("the reload was refused, and the old config goes on: %s", printable(error.message))
         return
     daemon.reload_error = None
     logger.info(
@@ -222,8 +219,9 @@ async def _reload(daemon: Daemon, reread: Callable[[], Config]) -> None:
         logger.warning("these changed settings wait for a restart: %s", ", ".join(changed))
 
 
-def _take_rules(daemon: Daemon, fresh: Config) -> None:
-    daemon.load_rules(fresh)
+def _take_up(daemon: Daemon, fresh: Config) -> None:
+    for warning in daemon.load(fresh):
+        logger.warning("%s", printable(warning))
     daemon.start_receivers()  # In the same turn, so that no event of a new rule misses its receiver.
 
 

@@ -2,17 +2,14 @@
 
 import contextlib
 import logging
-import time
 from collections.abc import AsyncIterator, Iterator
 
 from sketchd.app.config import Config
 from sketchd.app.daemon import Daemon
+from sketchd.db import jumps
 from sketchd.model.display import printable
-from sketchd.model.durations import to_seconds
 from sketchd.storage.directory import Directory
 from sketchd.storage.store import Store
-
-_CLOCK_SLACK_SECONDS = 60
 
 logger = logging.getLogger(__name__)
 
@@ -29,12 +26,13 @@ def directory_of(config: Config) -> contextlib.AbstractContextManager[Directory 
 @contextlib.asynccontextmanager
 async def storing(daemon: Daemon, store: Store) -> AsyncIterator[None]:
     """Enter after recovery, and before any input is read. Leaving saves everything."""
+    database = daemon.services.database
+    stopped, oddity = database.now, jumps.resume(database, daemon.wall)
     async with store.running():
-        if store.had_state and daemon.config.general.clock == "wall":
-            for rule in daemon.services.rules.running.values():
-                rule.hold_from(daemon.now())
+        if store.had_state and database.clock == "wall":
+            jumps.note_downtime(database, stopped)
         daemon.notifier.wake()
-        store.warnings += _oddities(daemon)
+        store.warnings += filter(None, [*_lost_receivers(daemon), oddity])
         for warning in store.warnings:
             logger.warning("%s", printable(warning))
         yield
@@ -42,11 +40,8 @@ async def storing(daemon: Daemon, store: Store) -> AsyncIterator[None]:
     logger.info("saved")
 
 
-def _oddities(daemon: Daemon) -> Iterator[str]:
-    database, receivers = daemon.services.database, {receiver.name for receiver in daemon.config.receivers}
+def _lost_receivers(daemon: Daemon) -> Iterator[str]:
+    receivers = {receiver.name for receiver in daemon.config.receivers}
     for name, running in daemon.services.rules.running.items():
         for receiver in sorted(set(running.rule.given.notify) - receivers):
             yield f"the rule `{name}` notifies `{receiver}`, which the config file no longer has"
-    ahead = to_seconds(database.now) - time.time()
-    if database.clock == "wall" and ahead > _CLOCK_SLACK_SECONDS:
-        yield f"the stored time is {ahead:.0f} s ahead of the system's, so windows stand still until then"

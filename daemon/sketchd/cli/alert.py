@@ -1,4 +1,4 @@
-"""`sketchd alert add`, `test`, `list`, `remove` and `tail`."""
+"""`sketchd alert add`, `test`, `list`, `remove` and `tail`, with the commands for silences."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -9,8 +9,9 @@ import typer
 from sketchd.cli.failures import pointing_into
 from sketchd.cli.options import TIME_FORMS, Json, QueryText, To, Url, completing, connect, named_values
 from sketchd.cli.output import counted, interval, local_time, print_json, table, warn
+from sketchd.cli.silences import silence, silence_table, unsilence
 from sketchd.model.display import format_estimate, format_labels, format_row, printable
-from sketchd.model.messages import Alert, Event, SketchdError, Standing
+from sketchd.model.messages import Alert, Event, Silence, SketchdError, Standing
 
 if TYPE_CHECKING:
     from sketchd.client import Client
@@ -141,24 +142,26 @@ def backtest(
 
 @app.command("list")
 def list_rules(as_json: Json = False, url: Url = None) -> None:
-    """Show the standing queries, and the alerts that are pending or firing."""
+    """Show the standing queries, the alerts that are pending or firing, and the silences."""
     with connect(url) as client:
-        rules = client.standing()
+        rules, silences = client.standing(), _silences(client)
     if as_json:
-        print_json({"standing": rules})
+        print_json({"standing": rules, "silences": silences})
         return
     if not rules:
         print("No rules yet. Add one with: sketchd alert add flood 'distinct(src[1m]) > 9000'")
-        return
-    rows = [(rule.name, _state(rule), _latest(rule), rule.every, rule.for_, rule.q) for rule in rules]
-    print(table(("NAME", "STATE", "VALUE", "EVERY", "FOR", "QUERY"), rows), flush=True)
+    else:
+        rows = [(rule.name, _state(rule), _latest(rule), rule.every, rule.for_, rule.q) for rule in rules]
+        print(table(("NAME", "STATE", "VALUE", "EVERY", "FOR", "QUERY"), rows), flush=True)
     alerts = [
-        (rule.name, alert.state, local_time(alert.since), _figure(alert), _subject(alert), _examples(alert))
+        (rule.name, _phase(alert), local_time(alert.since), _figure(alert), _subject(alert), _examples(alert))
         for rule in rules
         for alert in rule.alerts
     ]
     if alerts:
         print(f"\n{table(('ALERT', 'STATE', 'SINCE', 'VALUE', 'ROW', 'EXAMPLES'), alerts)}", flush=True)
+    if silences:
+        print(f"\n{silence_table(silences)}", flush=True)
     for rule in rules:
         _warn_of(rule)
 
@@ -178,6 +181,10 @@ def remove(
         print_json({"name": name})
     else:
         print(f"Removed {printable(name)}.")
+
+
+app.command()(silence)
+app.command()(unsilence)
 
 
 @app.command()
@@ -203,7 +210,7 @@ def tail(
 
 
 def event_line(event: Event) -> str:
-    parts = [local_time(event.time), f"#{event.seq}", f"{event.state:8}", event.name, _subject(event)]
+    parts = [local_time(event.time), f"#{event.seq}", f"{_phase(event):8}", event.name, _subject(event)]
     parts += [_figure(event), event.summary, f"examples: {_examples(event)}" if event.examples else ""]
     parts += [f"warning: {warning}" for warning in event.warnings]
     return printable("  ".join(filter(None, parts)))
@@ -243,9 +250,23 @@ def _verdict(events: Sequence[Event], end: float) -> str:
 def _state(rule: Standing) -> str:
     if rule.error is not None:
         return "unhealthy"
-    states = Counter(alert.state for alert in rule.alerts)
-    quiet = "ok" if rule.condition else "recording"
-    return ", ".join(f"{count} {state}" for state, count in sorted(states.items())) or quiet
+    states = [f"{count} {state}" for state, count in sorted(Counter(map(_phase, rule.alerts)).items())]
+    return ", ".join(states + ["cannot tell"] * bool(rule.cannot_tell)) or (
+        "ok" if rule.condition else "recording"
+    )
+
+
+def _phase(alert: Alert | Event) -> str:
+    return f"{alert.state} (silenced)" if alert.silenced else alert.state
+
+
+def _silences(client: "Client") -> list[Silence]:
+    try:
+        return client.silences()
+    except SketchdError as error:
+        if error.code != "not_found":  # An older daemon has none.
+            raise
+        return []
 
 
 def _latest(rule: Standing) -> str:

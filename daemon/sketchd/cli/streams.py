@@ -1,11 +1,12 @@
-"""`sketchd streams`, with `labels` and `drop`."""
+"""`sketchd streams`, with `labels`, `set` and `drop`."""
 
+import json
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sketchd.cli.options import Json, Url, completing, connect
+from sketchd.cli.options import Json, Url, completing, connect, named_values
 from sketchd.cli.output import print_json, table, warn
 from sketchd.model.display import format_bytes, printable
 from sketchd.model.messages import Dropped, LabelValues, SketchdError, StreamInfo
@@ -14,8 +15,11 @@ if TYPE_CHECKING:
     from sketchd.client import Client
 
 app = typer.Typer(
-    help="List the streams, show the labels of one, or drop one.", subcommand_metavar="[labels|drop NAME]"
+    help="List the streams, or show the labels of one, change its settings or drop it.",
+    subcommand_metavar="[labels|set|drop NAME]",
 )
+
+_LISTS = ("keep_labels", "also")
 
 StreamName = Annotated[
     str, typer.Argument(autocompletion=completing(lambda client: (s.name for s in client.streams())))
@@ -62,6 +66,32 @@ def labels(context: typer.Context, name: StreamName, as_json: Json = False, url:
         warn(warning)
 
 
+@app.command("set")
+def change(
+    context: typer.Context,
+    name: StreamName,
+    settings: Annotated[
+        list[str],
+        typer.Argument(metavar="SETTING=VALUE...", help="Such as k=8192, horizon=6h or keep_labels=dc,host."),
+    ],
+    as_json: Json = False,
+    url: Url = None,
+) -> None:
+    """Change some settings of a stream, and no other. The value `null` unsets one."""
+    outer_json, outer_url = context.obj
+    given = {key: _value(key, text) for key, text in named_values("set", "SETTING=VALUE", settings).items()}
+    with connect(url or outer_url) as client:
+        stream = client.change(name, **given)
+    if as_json or outer_json:
+        print_json(stream)
+        return
+    shown = ("k" if key == "error" else key for key in given)
+    now = ", ".join(f"{key} = {json.dumps(stream.settings[key], ensure_ascii=False)}" for key in shown)
+    print(printable(f"{name} now has {now}."), flush=True)
+    for warning in stream.warnings:
+        warn(warning)
+
+
 @app.command()
 def drop(
     context: typer.Context,
@@ -92,6 +122,15 @@ def drop(
         print(f"Dropped {dropped.series:,} series of {printable(name)}, and any history with those labels.")
     else:
         print(f"Dropped {printable(name)}.")
+
+
+def _value(setting: str, text: str) -> object:
+    if setting in _LISTS and text != "null" and not text.startswith("["):
+        return text.split(",")
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text
 
 
 def _hint_at_labels(client: "Client", stream: str, chosen: Iterable[str]) -> None:

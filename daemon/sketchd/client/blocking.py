@@ -25,6 +25,9 @@ from sketchd.model.messages import (
     Rule,
     RuleHistory,
     RuleList,
+    Silence,
+    SilenceList,
+    SilenceOptions,
     SketchdError,
     Standing,
     Status,
@@ -228,12 +231,29 @@ class Client:
         """
         return self._transport.call("GET", "/v1/events", Events, after=after, log=log, limit=limit)
 
+    def silence(
+        self, name: str, rule: str, *, for_: str, labels: Mapping[str, str] | None = None, comment: str = ""
+    ) -> Silence:
+        """Tell no receiver that alerts with these labels fire, of the rules that match the glob `rule`."""
+        options = SilenceOptions(rule=rule, for_=for_, labels=dict(labels or {}), comment=comment)
+        return self._transport.call("PUT", _path("silences", name), Silence, json=options)
+
+    def unsilence(self, name: str) -> None:
+        self._transport.call("DELETE", _path("silences", name), dict)
+
+    def silences(self) -> list[Silence]:
+        return self._transport.call("GET", "/v1/silences", SilenceList).silences
+
     def streams(self) -> list[StreamInfo]:
         return self._transport.call("GET", "/v1/streams", StreamList).streams
 
     def declare(self, /, name: str, **settings: Any) -> StreamInfo:
         """Create a stream with the settings of a `[[streams]]` entry."""
         return self._transport.call("PUT", _path("streams", name), StreamInfo, json=settings)
+
+    def change(self, /, name: str, **settings: Any) -> StreamInfo:
+        """Change these settings of a stream, and no other."""
+        return self._transport.call("PATCH", _path("streams", name), StreamInfo, json=settings)
 
     def drop(self, name: str) -> None:
         self._transport.call("DELETE", _path("streams", name), dict)

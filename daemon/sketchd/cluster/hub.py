@@ -1,7 +1,6 @@
 """A hub: finds the sites on the broker, follows each, and knows how far behind it is."""
 
 import asyncio
-import time
 from collections.abc import Awaitable, Callable, Iterator
 
 from sketchd.cluster.broker import Broker, BrokerError
@@ -10,7 +9,9 @@ from sketchd.cluster.replicas import Replicas
 from sketchd.cluster.settings import ClusterSettings, is_name
 from sketchd.cluster.trouble import Trouble
 from sketchd.cluster.wire import Wishes
-from sketchd.model.durations import to_seconds
+from sketchd.db.blind_spots import BlindSpot
+from sketchd.db.history.index import FOREVER
+from sketchd.model.durations import MINUTE, to_seconds
 from sketchd.model.messages import SiteStatus, SketchdError
 from sketchd.storage.codec import frames
 from sketchd.work.waiting import nap
@@ -19,6 +20,9 @@ _SITES_AT_ONCE = 8
 _LOOK_SECONDS = 2.0
 _MOST_WARNINGS = 10
 _STORING_SECONDS = 0.05
+_GONE_AFTER = 15 * MINUTE
+"""A site that is silent for so long, while the broker answers, holds no alert back any more."""
+_UNREACHED = "this hub has not reached the broker since it started, so it lacks every site"
 
 
 class _Link:
@@ -26,7 +30,6 @@ class _Link:
         self.follower = follower
         self.trouble = Trouble(f"the site `{follower.site}`")
         self.news = asyncio.Event()
-        self.tried = False
 
 
 class Hub:
@@ -43,18 +46,16 @@ class Hub:
         self._turns = asyncio.Semaphore(_SITES_AT_ONCE)
         self._news = asyncio.Event()
         self._listed = False
+        self._deaf_until = 0
         self.trouble = Trouble("following the sites")
         broker.listen(broker.root("*"), self._hear)
-
-    @property
-    def caught_up(self) -> bool:
-        """Whether it has been through every site on the broker once."""
-        return self._listed and all(link.tried for link in self._links.values())
 
     async def run(self) -> None:
         await self._broker.tried.wait()
         async with asyncio.TaskGroup() as group:
             while True:
+                if self.trouble.error or not self._listed:
+                    self._deaf_until = self._replicas.database.wall.now()
                 with self.trouble.watching():
                     if self.trouble.error or not self._listed:
                         await self._broker.ensure_stream()
@@ -70,7 +71,7 @@ class Hub:
         return {name: link.follower.as_of for name, link in self._links.items() if link.follower.as_of}
 
     def sites(self) -> Iterator[SiteStatus]:
-        now = time.time()
+        now = self._replicas.database.wall.seconds()
         for name, link in sorted(self._links.items()):
             root, as_of = link.follower.root, link.follower.as_of
             lag = None if as_of is None else max(0.0, now - to_seconds(as_of))
@@ -79,12 +80,24 @@ class Hub:
 
     def warnings(self) -> list[str]:
         if not self._listed:
-            return ["this hub has not reached the broker since it started, so it lacks every site"]
+            return [_UNREACHED]
         troubled = [site for site in self.sites() if site.late or site.error]
         lines = [_warning(site) for site in troubled[:_MOST_WARNINGS]]
         if rest := troubled[_MOST_WARNINGS:]:
             lines.append(f"these sites are late or refused too: {', '.join(site.name for site in rest)}")
         return lines
+
+    def blind_spots(self) -> Iterator[BlindSpot]:
+        now = self._replicas.database.wall.now()
+        if not self._listed:
+            yield BlindSpot(_UNREACHED, 0, FOREVER)
+        for site in self.sites():
+            as_of = self._links[site.name].follower.as_of or 0
+            is_gone = now - max(as_of, self._deaf_until) > _GONE_AFTER
+            if (site.late and not is_gone) or not self._broker.connected:
+                yield BlindSpot(
+                    f"the latest sketches of `{site.name}` have not arrived", as_of, FOREVER, site=site.name
+                )
 
     async def _follow(self, link: _Link) -> None:
         follower = link.follower
@@ -94,14 +107,12 @@ class Hub:
                     if not await follower.catch_up():
                         continue
                 link.trouble.set(None)
-                link.tried = True
                 if follower.root:
                     await self._reach(follower.root.now)
             except BrokerError:
                 pass  # No fault of the site. `run` reports an outage once, and the lag shows the rest.
             except SketchdError as error:
                 link.trouble.set(error.message)
-                link.tried = True
             await nap(link.news, _LOOK_SECONDS)
 
     async def _tell_wishes(self) -> None:

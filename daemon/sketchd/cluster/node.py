@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import secrets
-import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from functools import partial
 from typing import IO, TYPE_CHECKING
@@ -15,8 +14,9 @@ from sketchd.cluster.following import Following
 from sketchd.cluster.replicas import Replicas
 from sketchd.cluster.settings import ClusterSettings, check_name
 from sketchd.cluster.wire import Identity, Site
+from sketchd.db.blind_spots import BlindSpot
 from sketchd.db.database import Database
-from sketchd.model.durations import to_micros, to_seconds
+from sketchd.model.durations import to_seconds
 from sketchd.model.messages import BrokerStatus, ClusterStatus, Imported, SiteStatus, SketchdError
 from sketchd.work.queue import Priority, WorkQueue
 
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from sketchd.cluster.publisher import Publisher
 
 _LAST_ROUND_SECONDS = 3.0
-_CATCH_UP_SECONDS = 30.0
 
 
 class Node:
@@ -69,12 +68,6 @@ class Node:
                 with contextlib.suppress(TimeoutError), self._publisher.trouble.watching():
                     await asyncio.wait_for(self._publisher.publish(all_levels=True), _LAST_ROUND_SECONDS)
 
-    async def caught_up(self) -> None:
-        """A hub starts empty, and its alerts must not resolve for that."""
-        deadline = time.monotonic() + _CATCH_UP_SECONDS
-        while self._hub and not self._hub.caught_up and time.monotonic() < deadline:
-            await asyncio.sleep(0.05)
-
     async def make_history(self) -> None:
         """Of the copies. Call it at least once a minute."""
         if self._following and not self._importing.locked():
@@ -86,6 +79,10 @@ class Node:
     def warnings(self) -> list[str]:
         """For every answer."""
         return self._hub.warnings() if self._hub else []
+
+    def blind_spots(self) -> Iterable[BlindSpot]:
+        """On the event clock, sites that are behind only hold the time back."""
+        return self._hub.blind_spots() if self._hub and self.replicas.database.clock == "wall" else ()
 
     async def export(self, name: str | None) -> AsyncIterator[bytes]:
         own = self._own_site(name)
@@ -114,8 +111,9 @@ class Node:
 
     def status(self) -> ClusterStatus | None:
         held = self.replicas.by_site() if self.replicas.sites or self._hub else {}
+        now = self.replicas.database.wall.seconds()
         sites = {
-            name: SiteStatus(name=name, source="import", lag=max(0.0, time.time() - to_seconds(site.as_of)))
+            name: SiteStatus(name=name, source="import", lag=max(0.0, now - to_seconds(site.as_of)))
             for name, (source, site) in self.replicas.sites.items()
             if source == "import" and name in held
         }
@@ -149,7 +147,7 @@ class Node:
 
     def _own_site(self, name: str | None = None) -> Site:
         name = name or self.settings.site or f"site-{self.identity[:8]}"
-        return Site(name=name, identity=self.identity, as_of=to_micros(time.time()))
+        return Site(name=name, identity=self.identity, as_of=self.replicas.database.wall.now())
 
     def _join(self, grace_seconds: float) -> None:
         try:

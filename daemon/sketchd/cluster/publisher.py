@@ -89,7 +89,7 @@ class Publisher:
         if self._resend and time.monotonic() - self._resent > _WISH_SECONDS:
             self._resend, self._resent, self._outgoing, self._index = False, time.monotonic(), {}, None
             shelf.forget()
-        sent, (streams, waiting) = time.time(), self._local_series()
+        sent, (streams, waiting) = self._database.wall.seconds(), self._local_series()
         seed = self._database.seed
         self._outgoing = {one.identity: self._outgoing.get(one.identity) or Outgoing(seed) for one in waiting}
         self._wished_until = {name: end for name, end in self._wished_until.items() if end > time.monotonic()}
@@ -139,7 +139,7 @@ class Publisher:
             numbers, live = [], await self._make_room(numbers, live, time.monotonic() - self._full_since)
         shelf = Shelf(self._broker, self._site, numbers, live, self._grace)
         # Until the first round ends, hubs keep seeing what was there, and how old it is.
-        claim = root or self._root(time.time(), None)
+        claim = root or self._root(self._database.wall.seconds(), None)
         index = claim.index if live else None
         claim = msgspec.structs.replace(claim, run=self._run, round=next(self._rounds), index=index)
         await self._broker.put(self._broker.root(self._site), bytes(frames.encode(claim)), after=sequence)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,12 +10,17 @@ from typing import Any, Literal
 import numpy as np
 from msgspec.structs import replace
 
+from sketchd.db.blind_spots import AFTERMATH, BlindSpot, BlindSpots
 from sketchd.db.budget import MEMORY_IS_FULL, MemoryBudget
-from sketchd.db.catalog import copies, expiry
+from sketchd.db.catalog import copies, declaring, expiry
 from sketchd.db.catalog.admission import Admission
 from sketchd.db.catalog.catalog import Catalog
 from sketchd.db.catalog.freezing import freeze, freeze_all
+from sketchd.db.catalog.reconcile import change_rules
+from sketchd.db.catalog.rewind import rewind
 from sketchd.db.catalog.shrinking import Shrinker
+from sketchd.db.catalog.streams import Stream
+from sketchd.db.clock import FARTHEST_EVENT, SystemClock
 from sketchd.db.head.series import Head
 from sketchd.db.history.contents import Keeping
 from sketchd.db.history.index import Erasure
@@ -47,7 +51,7 @@ _TAILS_ARE_FULL = "updates are refused, since queries under way hold all the roo
 
 
 class Database:
-    """One thread changes it, and any may use a version. Times are microseconds, and never go back."""
+    """One thread changes it, and any may use a version. Times are microseconds. Only `rewind` goes back."""
 
     def __init__(
         self,
@@ -61,6 +65,7 @@ class Database:
         budget: MemoryBudget | None = None,
         tuning: Tuning | None = None,
         history: Path | None = None,
+        wall: SystemClock | None = None,
     ) -> None:
         """`history` is the folder of its files. Somebody else must seal its batches."""
         if clock not in ("wall", "event"):
@@ -77,7 +82,8 @@ class Database:
         self._admission = Admission(
             self._catalog, clock == "event", MAX_STREAM_SERIES if max_series is None else None
         )
-        self._warnings = StreamWarnings()
+        self.wall = wall or SystemClock()
+        self._warnings, self.blind_spots = StreamWarnings(), BlindSpots()
         self._caches = ReaderCaches(seed, head.tuning)
         self._shrinker = Shrinker(self._catalog, self.budget, self._caches.clear)
 
@@ -95,12 +101,15 @@ class Database:
         """Goes up when a name may have stopped leading to the same series."""
         return self._catalog.generation
 
+    @property
+    def latest_time(self) -> int:
+        """That an update may have."""
+        return self.wall.now() + FARTHEST_EVENT if self.clock == "event" else self._catalog.now + MINUTE
+
     def moment(self, seconds: float | None = None) -> int:
         """That time, or else the present, and never one before `now`."""
         if seconds is None:
-            return (
-                self._catalog.now if self.clock == "event" else max(self._catalog.now, to_micros(time.time()))
-            )
+            return self._catalog.now if self.clock == "event" else max(self._catalog.now, self.wall.now())
         if not (math.isfinite(seconds) and seconds < MAX_SECONDS):
             raise SketchdError("bad_argument", f"the time must be Unix seconds, below 10^11, not {seconds}")
         return max(self._catalog.now, to_micros(seconds))
@@ -119,17 +128,22 @@ class Database:
             self._shrinker.check()
             start = stop
         if start < len(batch):
-            self.warn(
-                None, "updates were refused lately, at the limit `max_memory`", self._catalog.now + MINUTE
-            )
+            self.note_loss("updates were refused lately, at the limit `max_memory`", batch)
             rejects.extend(_for_lack_of_memory(batch, start, len(batch) - start, MEMORY_IS_FULL))
         return rejects
 
     def declare(self, name: str, settings: Mapping[str, Any]) -> StreamInfo:
         """Creates a stream with these settings in place of its rule's, or changes those that can change."""
+        return self._configured(*declaring.declare(self._catalog, name, settings))
+
+    def change(self, name: str, settings: Mapping[str, Any]) -> StreamInfo:
+        """Those settings, and no other."""
+        return self._configured(*declaring.change(self._catalog, name, settings))
+
+    def change_rules(self, streams: Sequence[Mapping[str, Any]]) -> list[str]:
+        """In place of the `streams` that it was made with. Returns a warning for each that cannot apply."""
         self._caches.clear()
-        stream = self._catalog.declare(name, settings)
-        return totals_of(self._catalog, stream).describe([0])[0]
+        return change_rules(self._catalog, StreamRules(streams))
 
     def install(self, stream: StreamDefinition, series: SeriesContents, provenance: Provenance) -> None:
         """Adds a series that was made elsewhere, or replaces the earlier copy of it."""
@@ -148,6 +162,7 @@ class Database:
             raise unknown_stream(name, tuple(self._catalog.streams))
         self.erase_history(name)
         self._warnings.forget(name)
+        self.blind_spots.forget(name)
 
     def erase_history(self, name: str, labels: Labels = ()) -> None:
         """Of the series that have these labels. They must have been removed."""
@@ -218,6 +233,7 @@ class Database:
                 *catalog.wiring.overfull(names),
                 *self._warnings.about(names, now or self._catalog.now),
             ],
+            blind_spots=self.blind_spots.about(names),
             views=cache,
         )
 
@@ -262,7 +278,17 @@ class Database:
         if expire:
             expiry.expire(self._catalog, self._catalog.now)
             self._warnings.expire(self._catalog.now)
+            self.blind_spots.expire(self._catalog.now)
             self._caches.expire(self._catalog.now)
+
+    def rewind(self, by: int) -> None:
+        """Sets the time back by whole seconds. Each live update keeps its age, and history its times."""
+        self.cut_history()
+        self._caches.clear()
+        self._catalog.journal.rewound(by)
+        rewind(self._catalog, by)
+        self._warnings.move_back(by)
+        self.blind_spots.move_back(by)
 
     def maintain(self) -> None:
         """What cannot wait for the event clock. Call it about once a second, on the wall clock."""
@@ -279,6 +305,16 @@ class Database:
         """Puts a warning on answers over this stream, or over all of them."""
         self._warnings.add(stream, text, until)
 
+    def note_loss(self, cause: str, batch: Batch | None = None, of_new_series_of: str | None = None) -> None:
+        """Updates are being lost now. Any answer says so for a minute, and a window while it has them."""
+        now, stream = self._catalog.now, of_new_series_of
+        self.warn(stream, cause, now + MINUTE)
+        end = now + AFTERMATH
+        if batch and self.clock == "event":  # Updates that are refused do not move it.
+            times = batch.records["time"]
+            end = int(times.max(initial=now, where=times <= self.latest_time)) + AFTERMATH
+        self.blind_spots.add(BlindSpot(cause, now, end, stream, of_new_series=bool(stream)))
+
     def warnings_past(self, time: int) -> Iterator[tuple[str | None, str, int]]:
         return self._warnings.lasting_past(time)
 
@@ -293,15 +329,19 @@ class Database:
             [*catalog.rules.settings(), *(stream.settings for stream in catalog.streams.values())]
         )
 
+    def _configured(self, stream: Stream, warnings: list[str]) -> StreamInfo:
+        self._caches.clear()
+        return replace(totals_of(self._catalog, stream).describe([0])[0], warnings=warnings)
+
     def _append(self, batch: Batch) -> Rejects:
-        slots, rejects, self._catalog.now = self._admission.admit(batch, self._catalog.now)
+        slots, rejects, self._catalog.now = self._admission.admit(batch, self._catalog.now, self.latest_time)
         done = self._catalog.append(batch, slots)
         if done < len(batch):
-            self.warn(None, _TAILS_ARE_FULL, self._catalog.now + MINUTE)
+            self.note_loss(_TAILS_ARE_FULL, batch)
             rejects.extend(_for_lack_of_memory(batch, done, int((slots[done:] >= 0).sum()), _TAILS_ARE_FULL))
         for stream, limit in self._admission.refused_streams:
             text = f"new series of `{stream}` were refused lately, at the limit `{limit}`"
-            self.warn(stream, text, self._catalog.now + MINUTE)
+            self.note_loss(text, batch, stream)
         return rejects
 
 

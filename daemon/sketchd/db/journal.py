@@ -38,5 +38,8 @@ class Journal:
     def history_cut(self, number: int, sealed: int) -> None:
         """It made the batch of this number. Those up to `sealed` are in files."""
 
+    def rewound(self, by: int) -> None:
+        """The clock went back by this much, and the series with it."""
+
     def rows_applied(self, batch: Batch, numbers: Slots, seconds: float) -> None:
         """These stamped updates went to their series, which took this much processor time."""

@@ -12,7 +12,6 @@ TICK_LAG = 5 * SECOND
 """How far behind the clock a standing query's windows may end."""
 
 _ROWS_PER_LIMITED_K = 4
-_STEP_K = 1024
 
 
 class Layout(msgspec.Struct, frozen=True, kw_only=True):
@@ -33,9 +32,7 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True):
         return cls(
             whole=whole,
             pane=pane,
-            step=msgspec.structs.replace(
-                pane, k=settings.history_k or min(_STEP_K, pane.k), levels=False, step=True
-            ),
+            step=msgspec.structs.replace(pane, k=settings.step_k, levels=False, step=True),
             history=parse_duration(settings.history_length) * has_history,
             seed=seed,
             horizon=parse_duration(settings.horizon),

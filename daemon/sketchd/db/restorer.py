@@ -6,6 +6,7 @@ import numpy as np
 
 from sketchd.db.catalog.catalog import Catalog
 from sketchd.db.catalog.reconcile import reconcile
+from sketchd.db.catalog.rewind import rewind
 from sketchd.db.head.series import Facts
 from sketchd.db.values import BloomFilter, SeriesContents, StreamDefinition
 from sketchd.model.batch import Batch, Labels, Rows, SeriesTable, Slots
@@ -72,6 +73,9 @@ class Restorer:
             catalog.filters.apply(rows.records, numbers, catalog.head.stream_of, catalog.traits, passed=True)
         catalog.append(Batch(SeriesTable(), *rows), numbers)
 
+    def rewind(self, by: int) -> None:
+        rewind(self._catalog, by)
+
     def mark_incomplete(self, number: int) -> None:
         self._catalog.series(number).mark_incomplete()
 
@@ -98,7 +102,7 @@ class Restorer:
 
     def reconcile(self) -> list[str]:
         """The last step. Returns a warning for each thing that the config file asks for and cannot have."""
-        return reconcile(self._catalog)
+        return reconcile(self._catalog, self._catalog.streams.values())
 
     def _column(self, name: str) -> Integers:
         head = self._catalog.head

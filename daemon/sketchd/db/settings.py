@@ -19,6 +19,7 @@ CHANGEABLE_SETTINGS = (
     "horizon",
     "last",
     "resolution",
+    "keep_labels",
     "expire_after",
     "only_in",
     "not_in",
@@ -26,6 +27,8 @@ CHANGEABLE_SETTINGS = (
     "history",
     "history_k",
 )
+OVER_RULE = "over_rule"
+"""Among a stream's declared settings, this says that the others come from its rule. It is stored."""
 
 Fraction = Annotated[float, Meta(gt=0, lt=1)]
 Copies = Annotated[int, Meta(ge=16, le=16_384)]
@@ -33,6 +36,7 @@ SignatureBits = Annotated[int, Meta(ge=8, le=32)]
 MethodName = Literal["bloom", "fm", "pams", "pfm", "two_level", "two_level_window", "worlds"]
 """Each but `bloom` is the module of that name in `sketches.published`."""
 
+_STEP_K = 1024
 _METRIC = {"k": 256, "deletion_proof": "off", "expire_after": "1d"}
 _DEFAULTS_BY_KIND: dict[str, dict[str, Any]] = {
     "set": {"expire_after": "1d"},
@@ -90,6 +94,10 @@ class StreamSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
     def history_length(self) -> str:
         return self.history or ("90d" if parse_duration(self.horizon) else "0s")
 
+    @property
+    def step_k(self) -> int:
+        return self.history_k or min(_STEP_K, self.k)
+
     def kept_labels(self, labels: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
         keep = self.keep_labels
         return labels if keep is None else tuple(label for label in labels if label[0] in keep)
@@ -110,6 +118,16 @@ def parse_settings(given: Mapping[str, Any], kind: str = "") -> StreamSettings:
         return msgspec.convert(chosen, StreamSettings)
     except msgspec.ValidationError as error:
         raise SketchdError("bad_settings", str(error).replace("`$.", "`")) from None
+
+
+def overlaid(given: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`k` and `error` are two ways to write one setting."""
+    replaced = ("k", "error") if changes.keys() & {"k", "error"} else ()
+    return {name: value for name, value in given.items() if name not in replaced} | dict(changes)
+
+
+def follows_rule(declared: Mapping[str, Any] | None) -> bool:
+    return declared is None or OVER_RULE in declared
 
 
 def k_for_error(error: float, confidence: float = 0.95) -> int:
@@ -159,8 +177,11 @@ class StreamRules:
                 raise SketchdError(error.code, f"[[streams]] entry {number}: {error}") from None
             self._rules.append((glob, given))
 
-    def given_for(self, stream: str) -> dict[str, Any]:
-        return next((given for glob, given in self._rules if fnmatchcase(stream, glob)), {})
+    def given_for(self, stream: str, declared: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """All that users wrote for it."""
+        rules = self._rules if follows_rule(declared) else []
+        given = next((given for glob, given in rules if fnmatchcase(stream, glob)), {})
+        return overlaid(given, {name: value for name, value in (declared or {}).items() if name != OVER_RULE})
 
     def settings(self) -> list[StreamSettings]:
         return [parse_settings(given) for _, given in self._rules]

@@ -19,6 +19,10 @@ class StreamWarnings:
         for stream, texts in self._until.items():
             yield from ((stream, text, until) for text, until in texts.items() if until > time)
 
+    def move_back(self, by: int) -> None:
+        for texts in self._until.values():
+            texts.update({text: until - by for text, until in texts.items()})
+
     def forget(self, stream: str) -> None:
         self._until.pop(stream, None)
 

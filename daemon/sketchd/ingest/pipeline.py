@@ -10,8 +10,9 @@ import numpy as np
 
 from sketchd.alerting.schedule import Schedule
 from sketchd.db.database import Database
-from sketchd.model.batch import MAX_SECONDS, Batch, Decoded, Rejects
-from sketchd.model.durations import MINUTE, to_micros
+from sketchd.db.jumps import Skips
+from sketchd.model.batch import Batch, Decoded, Rejects
+from sketchd.model.durations import MINUTE
 from sketchd.model.messages import Receipt, RecentReject, UpdateCounts
 from sketchd.work.queue import Priority, WorkQueue
 
@@ -24,6 +25,8 @@ RATE_SAMPLES = 6
 RECENT_REJECTS = 50
 # One bad input must not push every other source's rejects out of the list.
 RECENT_FROM_ONE_INPUT = 10
+_NOTICEABLE_SHARE = 0.01
+"""Of a second's updates."""
 
 
 class Pipeline:
@@ -33,7 +36,7 @@ class Pipeline:
         self._database, self._schedule, self._work = database, schedule, work
         self.mid_batch = asyncio.Lock()
         """Held while the ticks inside a batch run. Other input waits, and so do commits."""
-        self._replay_began = False
+        self._replay_began, self._skips = False, Skips(database)
         self.accepted = 0
         self.rejected_by_reason: Counter[str] = Counter()
         self.dropped_by_reason: Counter[str] = Counter()
@@ -82,7 +85,13 @@ class Pipeline:
         """Count datagrams that were lost unread. Nobody knows their streams, so every answer is warned."""
         if count > 0:
             self.dropped_by_reason[reason] += count
-            self.warn(None, f"datagrams were dropped lately ({reason}), so the figures may be off")
+            text = f"datagrams were dropped lately ({reason}), so the figures may be off"
+            # A trickle of drops, which a busy port always has, must not hold every alert for ever.
+            if count >= _NOTICEABLE_SHARE * self.rate():
+                self._database.advance(self._database.moment(), expire=False)
+                self._database.note_loss(text)
+            else:
+                self.warn(None, text)
 
     def warn(self, stream: str | None, text: str, lasting: int = MINUTE) -> None:
         """Put a warning on answers over a stream, or over all of them."""
@@ -145,15 +154,18 @@ class Pipeline:
         if database.clock == "wall":
             return database.append(batch, database.moment())
         times = batch.records["time"]
-        reached = np.maximum.accumulate(np.where(times < to_micros(MAX_SECONDS), times, 0))
+        reached = np.maximum.accumulate(np.where(times <= database.latest_time, times, 0))
         self._begin_replay(max(0, int(reached[0])))
-        refused, start = Rejects(), 0
+        refused, start, before = Rejects(), 0, database.now
         while start < len(batch):
             tick = self._schedule.next_due()
             stop = len(batch) if tick is None else int(np.searchsorted(reached, tick))
             if stop > start:
                 refused.extend(database.append(batch.slice(start, stop), database.now))
-                start = stop
+                self._skips.note(before, min(int(reached[start]), database.now))
+                start, before = stop, database.now
             else:
-                self._schedule.run_until(int(reached[start]), quiet_since=database.now)
+                # An alert that a blind spot holds changes when that has left its window.
+                quiet_since = max(database.now, database.blind_spots.until)
+                self._schedule.run_until(int(reached[start]), quiet_since=quiet_since)
         return refused

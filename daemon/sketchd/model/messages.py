@@ -107,6 +107,8 @@ class StreamInfo(msgspec.Struct, frozen=True, kw_only=True):
     """Whether any update had a probability below 1."""
     grouped: bool
     """Whether any update had a group."""
+    warnings: list[str] = []
+    """In reply to a change: the settings that were left out and stayed, since that would discard data."""
 
 
 class LabelValues(msgspec.Struct, frozen=True, kw_only=True):
@@ -176,6 +178,7 @@ class Alert(msgspec.Struct, frozen=True, kw_only=True):
     examples: list[str]
     """Keys behind the row when it entered this state."""
     summary: str
+    silenced: bool = False
 
 
 class Standing(Rule, frozen=True, kw_only=True):
@@ -192,6 +195,26 @@ class Standing(Rule, frozen=True, kw_only=True):
     threshold: float | None
     """The constant that a condition compares its leftmost value with."""
     source: Literal["config", "api"]
+    cannot_tell: str | None = None
+    """Why a condition may hold for rows that have no alert, or not hold for those that have."""
+
+
+class SilenceOptions(msgspec.Struct, frozen=True, kw_only=True):
+    rule: str
+    """A glob."""
+    labels: dict[str, str] = {}
+    for_: str = msgspec.field(name="for")
+    comment: str = ""
+
+
+class Silence(SilenceOptions, frozen=True, kw_only=True):
+    name: str
+    since: float
+    until: float
+
+
+class SilenceList(msgspec.Struct, frozen=True):
+    silences: list[Silence]
 
 
 class StreamList(msgspec.Struct, frozen=True):
@@ -222,6 +245,8 @@ class Event(msgspec.Struct, frozen=True, kw_only=True, tag="alert"):
     warnings: list[str]
     summary: str
     query: str
+    silenced: bool | UnsetType = UNSET
+    """True if no receiver is told of it."""
 
 
 class Events(msgspec.Struct, frozen=True, kw_only=True):

@@ -34,6 +34,8 @@ class Function(NamedTuple):
     lists_keys: bool = False
     has_examples: bool = False
     """Whether some keys of its set, drawn evenly, say anything about its value."""
+    trend: Literal[-1, 0, 1] = 1
+    """Which way more insertions move it, or 0 for either."""
 
 
 _SET = Parameter("SET", "set")
@@ -43,7 +45,7 @@ _CALL = Parameter("FUNCTION", "call")
 
 FUNCTIONS = {
     "distinct": Function(distinct.distinct, (_SET,), grouped.distinct, has_examples=True),
-    "jaccard": Function(distinct.jaccard, (_SET, _SET), grouped.jaccard, has_examples=True),
+    "jaccard": Function(distinct.jaccard, (_SET, _SET), grouped.jaccard, has_examples=True, trend=0),
     "count": Function(counts.count, (_SET,), grouped.count, has_examples=True),
     "selfjoin": Function(joins.selfjoin, (_SET,), grouped.selfjoin, has_examples=True),
     "join": Function(joins.join, (_SET, _SET), grouped.join, has_examples=True),
@@ -56,13 +58,13 @@ FUNCTIONS = {
     "sample": Function(keys.sample, (_LIMIT, _SET), lists_keys=True),
     "spreaders": Function(keys.spreaders, (_LIMIT, _SET), lists_keys=True),
     "sum": Function(numeric.total, (_SET,), numeric.grouped(numeric.totals)),
-    "avg": Function(numeric.average, (_SET,), numeric.grouped(numeric.averages)),
-    "min": Function(numeric.minimum, (_SET,), numeric.grouped(numeric.quantiles, 0.0)),
+    "avg": Function(numeric.average, (_SET,), numeric.grouped(numeric.averages), trend=0),
+    "min": Function(numeric.minimum, (_SET,), numeric.grouped(numeric.quantiles, 0.0), trend=-1),
     "max": Function(numeric.maximum, (_SET,), numeric.grouped(numeric.quantiles, 1.0)),
-    "stdvar": Function(numeric.variance_of_values, (_SET,), numeric.grouped(numeric.variances)),
+    "stdvar": Function(numeric.variance_of_values, (_SET,), numeric.grouped(numeric.variances), trend=0),
     "quantile": Function(
-        numeric.quantile, (Parameter("q", "fraction"), _SET), numeric.grouped(numeric.quantiles)
+        numeric.quantile, (Parameter("q", "fraction"), _SET), numeric.grouped(numeric.quantiles), trend=0
     ),
-    "variance": Function(spread.variance, (_CALL,)),
-    "central": Function(spread.central, (Parameter("k", "integer", 1, 6), _CALL)),
+    "variance": Function(spread.variance, (_CALL,), trend=0),
+    "central": Function(spread.central, (Parameter("k", "integer", 1, 6), _CALL), trend=0),
 }

@@ -10,6 +10,7 @@ from itertools import zip_longest
 import msgspec
 import numpy as np
 
+from sketchd.model.durations import SECOND
 from sketchd.native.caching import cached_property
 from sketchd.sketches import ams, heavy, table, timeline, weights
 from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, bytes_held, sorted_distinct
@@ -183,6 +184,22 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
             buckets=msgspec.structs.replace(self.buckets, held_sums=np.roll(self.buckets.sums, 3, axis=1)),
             levels=(),
         )
+
+    def earlier(self, by: int) -> "Summary":
+        """As if its updates had come this many microseconds sooner, which must be whole seconds."""
+        if self.last < 0:
+            return self
+        starts = np.maximum(self.timeline.hashes, by // SECOND) - np.uint64(by // SECOND)
+        return msgspec.structs.replace(
+            self,
+            first=max(self.first - by, 0),
+            last=max(self.last - by, 0),
+            sample=self.sample.earlier(by),
+            timeline=msgspec.structs.replace(self.timeline.earlier(by), hashes=starts),
+            heavy=self.heavy and msgspec.structs.replace(self.heavy, table=self.heavy.table.earlier(by)),
+            pairs=self.pairs.earlier(by),
+            buckets=self.buckets.earlier(by),
+        ).packed()
 
     def resized(self, plan: Plan) -> "Summary":
         """With a smaller k, or a larger one while the sample is still complete."""

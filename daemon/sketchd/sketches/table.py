@@ -63,6 +63,14 @@ class KeyTable(msgspec.Struct, frozen=True, eq=False):
             return self
         return KeyTable(self.hashes, *narrow, self.threshold)
 
+    def earlier(self, by: int) -> "KeyTable":
+        """For a table that starts its maxima with times, if it has any."""
+        maxima = self.maxima.copy()
+        if maxima.shape[1] > LAST_TIME:
+            maxima[:, NEGATED_FIRST_TIME] = np.minimum(maxima[:, NEGATED_FIRST_TIME] + by, 0)
+            maxima[:, LAST_TIME] = np.maximum(maxima[:, LAST_TIME] - by, 0)
+        return KeyTable(self.hashes, self.held_sums, maxima, self.threshold)
+
     def take(self, rows: Integers | Mask | slice) -> "KeyTable":
         if isinstance(rows, slice):
             return KeyTable(self.hashes[rows], self.held_sums[rows], self.held_maxima[rows], self.threshold)

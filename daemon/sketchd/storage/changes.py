@@ -13,7 +13,16 @@ from sketchd.db.values import StreamDefinition
 from sketchd.model.batch import Batch, Labels, Rows, Slots
 from sketchd.storage.codec import frames, schema
 from sketchd.storage.codec.arrays import store_array
-from sketchd.storage.codec.files import Added, Change, Cut, Dropped, Incomplete, Numbered, RemovedMany
+from sketchd.storage.codec.files import (
+    Added,
+    Change,
+    Cut,
+    Dropped,
+    Incomplete,
+    Numbered,
+    RemovedMany,
+    Rewound,
+)
 from sketchd.storage.codec.rows import RowPacker
 from sketchd.storage.codec.series import store_series, store_stream
 
@@ -66,6 +75,9 @@ class ChangeBuffer(Journal):
 
     def history_cut(self, number: int, sealed: int) -> None:
         self._add(Cut(number, sealed))
+
+    def rewound(self, by: int) -> None:
+        self._add(Rewound(by))
 
     def rows_applied(self, batch: Batch, numbers: Slots, seconds: float) -> None:
         if not self._begun:

@@ -22,6 +22,7 @@ from sketchd.storage.codec.files import (
     Removed,
     RemovedMany,
     Renumbered,
+    Rewound,
 )
 from sketchd.storage.codec.frames import CorruptError, require
 from sketchd.storage.codec.rows import load_rows
@@ -84,6 +85,8 @@ class Replayer:
                 restorer.drop(stream)
             case Cut(number, sealed):
                 restorer.cut_history(number, sealed)
+            case Rewound(by):
+                restorer.rewind(by)
 
     def settings_of(self, stream: str) -> StreamSettings:
         if (settings := self._database.settings_of(stream)) is None:

@@ -48,6 +48,12 @@ class Notifier:
         for receiver in self.receivers.values():
             receiver.wake()
 
+    def review_silences(self) -> None:
+        """Tells of the alerts that have outlasted theirs."""
+        for running in self._rules.running.values() if self._rules.silences.review() else ():
+            for event in running.unsilenced():
+                self._route(event)
+
     def status(self) -> list[ReceiverStatus]:
         return [receiver.status() for receiver in self.receivers.values()]
 
@@ -63,7 +69,7 @@ class Notifier:
         await asyncio.gather(*tasks, return_exceptions=True)
 
     def _route(self, event: Event) -> None:
-        if event.state in ("firing", "resolved"):
+        if event.state in ("firing", "resolved") and not event.silenced:
             running = self._rules.running[event.name]
             for name, receiver in self.receivers.items():
                 if self._notifies(running, name):

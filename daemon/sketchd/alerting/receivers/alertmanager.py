@@ -1,7 +1,6 @@
 """Alertmanager's API v2. It is told the state of things, again and again, so a lost post heals itself."""
 
 import asyncio
-import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
@@ -52,7 +51,7 @@ class Alertmanager(Receiver[_Notice]):
         self._ended: OrderedDict[Identity, _Notice] = OrderedDict()
 
     def take(self, event: Event) -> None:
-        now, identity = time.time(), _identify(event.name, event)
+        now, identity = self._delivery.now(), _identify(event.name, event)
         self._ended.pop(identity, None)
         if event.state == "firing":
             self._starts[identity] = now
@@ -69,14 +68,16 @@ class Alertmanager(Receiver[_Notice]):
             group.create_task(self._keep_resending())
             while True:
                 self._sending = await self._backlog.take(ALERTS_IN_A_POST)
-                await self._deliver(session, self._url, lambda: self._posts(self._sending, time.time()))
+                await self._deliver(
+                    session, self._url, lambda: self._posts(self._sending, self._delivery.now())
+                )
                 self._sending = []
                 if len(self._backlog) < ALERTS_IN_A_POST:
                     await asyncio.sleep(PAUSE_SECONDS)
 
     async def _keep_resending(self) -> None:
         while True:
-            for count, (identity, notice) in enumerate(self._current(time.time()), 1):
+            for count, (identity, notice) in enumerate(self._current(self._delivery.now()), 1):
                 self._backlog.put(notice.rule, identity, notice)
                 if count % ALERTS_IN_A_POST == 0:
                     await asyncio.sleep(0)
@@ -92,7 +93,7 @@ class Alertmanager(Receiver[_Notice]):
         unseen = self._starts.copy()
         for running in self._alerting():
             name, query = running.rule.name, running.rule.given.q
-            for alert in running.each_alert():
+            for alert in running.each_alert(withheld=False):
                 if alert.state == "firing":
                     unseen.pop(identity := _identify(name, alert), None)
                     yield identity, _Notice(name, query, alert, self._starts.setdefault(identity, now))

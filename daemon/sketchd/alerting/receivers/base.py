@@ -35,6 +35,7 @@ class Delivery(NamedTuple):
     """The least time between reports of a full queue."""
     longest_retry_after: float = 120.0
     """Short enough that the lease of a firing alert in Alertmanager outlasts it."""
+    now: Callable[[], float] = time.time
 
 
 class _Outcome(NamedTuple):
@@ -164,7 +165,7 @@ class Receiver(ABC, Generic[Item]):
         if HTTPStatus.OK <= status < HTTPStatus.MULTIPLE_CHOICES:
             return _Outcome()
         transient = status >= 500 or status in (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)
-        wait = _seconds_asked(retry_after, time.time()) if transient else 0.0
+        wait = _seconds_asked(retry_after, self._delivery.now()) if transient else 0.0
         return _Outcome(f"it answered{route} with HTTP status {status}", transient, wait)
 
 

@@ -36,13 +36,11 @@ class Trial(Rule, frozen=True, kw_only=True):
 
 
 def one(services: Services, named: Named) -> Standing:
-    return services.rules.describe(services.rules.find(named.name))
+    return services.rules.find(named.name).describe()
 
 
 def list_all(services: Services, _: Nothing) -> RuleList:
-    return RuleList(
-        [services.rules.describe(rule) for _, rule in paced(sorted(services.rules.running.items()))]
-    )
+    return RuleList([rule.describe() for _, rule in paced(sorted(services.rules.running.items()))])
 
 
 def one_or_all(services: Services, wanted: MaybeNamed) -> Standing | RuleList:

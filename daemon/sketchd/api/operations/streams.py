@@ -1,5 +1,8 @@
 """Listing, declaring and dropping streams, their labels, and their recent past."""
 
+import logging
+from collections.abc import Callable
+
 from aiohttp import web
 from msgspec import UNSET, UnsetType
 
@@ -7,13 +10,18 @@ from sketchd.api.http.endpoints import named_body, ok, parameters_of
 from sketchd.api.operation import JSON, Body, Endpoint, Port, bound
 from sketchd.api.operations.requests import Named, Nothing, Since
 from sketchd.api.services import Services
+from sketchd.db.database import Database
 from sketchd.db.settings import Fraction, StreamSettings
+from sketchd.model.batch import Labels
+from sketchd.model.display import printable
 from sketchd.model.limits import LIMIT_BY_CODE
 from sketchd.model.messages import Dropped, SketchdError, StreamHistory, StreamInfo, StreamLabels, StreamList
 from sketchd.query.execution.selection import matching
 from sketchd.query.label_values import label_values
 from sketchd.query.language.syntax import Matcher
 from sketchd.query.stream_points import stream_history
+
+logger = logging.getLogger(__name__)
 
 
 class Declaration(StreamSettings, frozen=True, kw_only=True):
@@ -27,17 +35,38 @@ class Selection(Named):
     """Each is NAME=VALUE. With any, only the series that match them all."""
 
 
+class Change(Named):
+    settings: Body
+
+
 def list_all(services: Services, _: Nothing) -> StreamList:
     return StreamList(services.database.describe())
 
 
 def declare(services: Services, name: str, settings: Body) -> StreamInfo:
+    return _configure(services, services.database.declare, name, settings)
+
+
+def change(services: Services, asked: Change) -> StreamInfo:
+    return _change(services, asked.name, asked.settings)
+
+
+def _change(services: Services, name: str, settings: Body) -> StreamInfo:
+    return _configure(services, services.database.change, name, settings)
+
+
+def _configure(
+    services: Services, configure: Callable[[str, Body], StreamInfo], name: str, settings: Body
+) -> StreamInfo:
     try:
-        return services.database.declare(name, settings)
+        stream = configure(name, settings)
     except SketchdError as error:
         if limit := LIMIT_BY_CODE.get(error.code):
             services.refused[limit] += 1
         raise
+    for warning in stream.warnings:
+        logger.warning("`%s`: %s", printable(name), warning)
+    return stream
 
 
 def labels(services: Services, stream: Named) -> StreamLabels:
@@ -54,11 +83,24 @@ async def _drop(port: Port, request: web.Request) -> web.Response:
 
 
 def drop(services: Services, asked: Selection) -> Dropped:
-    database, name = services.database, asked.name
-    if not asked.label:
+    name, matchers = asked.name, list(map(_matcher, asked.label))
+    chosen = tuple((one.label, one.text) for one in matchers)
+    try:
+        dropped = _drop_stored(services.database, name, matchers, chosen)
+    except SketchdError as error:
+        # Alerts can be all that is left of a stream that has expired.
+        if error.code == "unknown_stream" and services.rules.end_dropped(name, chosen):
+            return Dropped(name=name, series=0 if chosen else UNSET)
+        raise
+    services.rules.end_dropped(name, chosen)
+    return dropped
+
+
+def _drop_stored(database: Database, name: str, matchers: list[Matcher], chosen: Labels) -> Dropped:
+    if not matchers:
         database.drop(name)
         return Dropped(name=name)
-    version, matchers = database.read([name]), list(map(_matcher, asked.label))
+    version = database.read([name])
     has_expired = name in version.missing and version.missing[name].has_expired
     stream = version.missing[name] if has_expired else version.existing(name)
     for label in (one.label for one in matchers if not one.text and one.label not in stream.label_names):
@@ -66,7 +108,7 @@ def drop(services: Services, asked: Selection) -> Dropped:
         raise SketchdError("bad_request", message)
     series = matching(stream.series, matchers)
     database.drop_series(series)
-    database.erase_history(name, tuple((one.label, one.text) for one in matchers))
+    database.erase_history(name, chosen)
     return Dropped(name=name, series=len(series))
 
 
@@ -83,4 +125,5 @@ def history(services: Services, since: Since) -> StreamHistory:
 
 
 DECLARE = named_body(Declaration, declare)
+CHANGE = named_body(Declaration, _change)
 DROP = Endpoint(_drop, ok(Dropped), parameters=Selection)

@@ -26,7 +26,7 @@ from sketchd.model.batch import (
     SeriesTable,
     Slots,
 )
-from sketchd.model.durations import MINUTE, to_seconds
+from sketchd.model.durations import to_seconds
 from sketchd.model.messages import Reject
 from sketchd.native.decimals import parse_decimal
 from sketchd.native.jit import borrowing_kernel, kernel
@@ -56,6 +56,7 @@ class _Routes:
     generation: int
     newest: int
     """The catalog's generation and its newest series, when all of them were last known to be right."""
+    relabellings: int
     in_use: int = 0
 
 
@@ -67,16 +68,18 @@ class Admission:
         self.refused_streams: set[tuple[str, str]] = set()
         """Those that the last batch could not give a new series, each with the limit in the way."""
 
-    def admit(self, batch: Batch, now: int) -> tuple[Slots, Rejects, int]:
-        """Each update's slot, the rejects, and the time afterwards, which only the event clock moves."""
+    def admit(self, batch: Batch, now: int, latest: int) -> tuple[Slots, Rejects, int]:
+        """Each update's slot, the rejects, and the time afterwards, which only the event clock moves.
+
+        Times past `latest` are rejected.
+        """
         catalog, routes = self._catalog, self._routes_for(batch.table)
         slots = np.empty(len(batch), np.int32)
-        done, now = self._screen(batch, 0, routes.slots, now, slots)
+        done, now = self._screen(batch, 0, routes.slots, now, latest, slots)
         if done < len(batch):
-            latest = NEVER if self._event_clock else now + MINUTE
             numbers = _new_names(batch.records[done:], routes.slots, len(batch.table.names), latest)
             routes.slots[numbers] = found = self._resolve(batch, numbers, latest)
-            _, now = self._screen(batch, done, routes.slots, now, slots)
+            _, now = self._screen(batch, done, routes.slots, now, latest, slots)
             routes.slots[numbers[found == _NOT_A_NUMBER]] = _UNRESOLVED  # A later update may be a number.
             routes.in_use += int((found >= 0).sum())
         routes.newest, batch.table.in_use = catalog.head.newest, min(routes.in_use, catalog.series_count)
@@ -84,14 +87,19 @@ class Admission:
             catalog.filters.apply(batch.records, slots, catalog.head.stream_of, catalog.traits)
         return slots, self._rejects(batch, slots, now), now
 
-    def _screen(self, batch: Batch, start: int, routes: Slots, now: int, slots: Slots) -> tuple[int, int]:
+    def _screen(
+        self, batch: Batch, start: int, routes: Slots, now: int, latest: int, slots: Slots
+    ) -> tuple[int, int]:
         streams = self._catalog.head.stream_of, self._catalog.traits
-        return _screen(batch.records, batch.text, start, routes, *streams, now, self._event_clock, slots)
+        return _screen(
+            batch.records, batch.text, start, routes, *streams, now, latest, self._event_clock, slots
+        )
 
     def _routes_for(self, table: SeriesTable) -> _Routes:
         catalog = self._catalog
-        if (routes := self._routes.get(table)) is None:
-            routes = self._routes[table] = _Routes(np.empty(0, np.int32), catalog.generation, -1)
+        if (routes := self._routes.get(table)) is None or routes.relabellings != catalog.relabellings:
+            routes = _Routes(np.empty(0, np.int32), catalog.generation, -1, catalog.relabellings)
+            self._routes[table] = routes
         if routes.generation != catalog.generation:
             # A slot that was freed has no identity, or that of a later series.
             right = routes.slots >= 0
@@ -153,10 +161,15 @@ class Admission:
     def _add(self, stream: Stream, labels: list[Labels]) -> dict[Labels, int]:
         """As many of the first as there is room for."""
         catalog = self._catalog
-        in_all, in_stream = (
-            catalog.max_series - catalog.series_count,
-            self._limit_of(stream) - len(stream.series),
+        # Series from before a change of `keep_labels` must not shut out those that it is for.
+        names = stream.series.label_names
+        unwanted = (
+            names.keys() - stream.settings.keep_labels if stream.settings.keep_labels is not None else ()
         )
+        in_stream = (
+            self._limit_of(stream) - len(stream.series) + max(map(names.__getitem__, unwanted), default=0)
+        )
+        in_all = catalog.max_series - catalog.series_count
         allowed = max(0, min(in_all, in_stream, len(labels)))
         count = catalog.room_for(stream, labels[:allowed])
         slots = catalog.add_series(stream, labels[:count]).tolist() if count else []
@@ -189,7 +202,9 @@ class Admission:
     def _explain(self, batch: Batch, row: int, verdict: int, now: int) -> Reject:
         record = batch.records[row]
         name = batch.table.names[record["series"]]
-        if verdict == _FUTURE_TIME:
+        if verdict == _FUTURE_TIME and self._event_clock:
+            reason = "t is over ten years past this machine's date, and would stop the event clock there"
+        elif verdict == _FUTURE_TIME:
             ahead = to_seconds(int(record["time"]) - now)
             reason = (
                 f"t is {ahead:.0f} s in the future, and at most a minute is allowed; check the sender's clock"
@@ -256,6 +271,7 @@ def _screen(
     stream_of: Slots,
     traits: NDArray[np.void],
     now: int,
+    latest: int,
     event_clock: bool,
     slots: Slots,
 ) -> tuple[int, int]:
@@ -263,7 +279,7 @@ def _screen(
     for index in range(start, len(records)):
         record = records[np.uint64(index)]
         slot, time = routes[np.uint64(record["series"])], record["time"]
-        if not event_clock and time > now + MINUTE:
+        if time > latest:
             slot = _FUTURE_TIME
         elif slot == _UNRESOLVED:
             return index, now

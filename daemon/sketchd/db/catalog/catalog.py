@@ -25,16 +25,17 @@ from sketchd.db.journal import Journal
 from sketchd.db.layout import Layout
 from sketchd.db.panes.folded import Folded
 from sketchd.db.panes.methods import bytes_of_sketches, empty_sketches
-from sketchd.db.settings import CHANGEABLE_SETTINGS, StreamRules, StreamSettings, parse_settings
+from sketchd.db.retention import keeping_as_much
+from sketchd.db.settings import CHANGEABLE_SETTINGS, StreamRules, StreamSettings, overlaid, parse_settings
 from sketchd.db.sites import Provenance
 from sketchd.db.values import SeriesContents, StreamDefinition
-from sketchd.model.batch import Batch, Labels, SeriesName, SeriesTable, Slots
+from sketchd.model.batch import Batch, Labels, SeriesTable, Slots
 from sketchd.model.durations import parse_duration
 from sketchd.model.messages import SketchdError
 from sketchd.native.columns import lengthened
 from sketchd.sketches.summary import Summary
 
-_NEW_STREAM_BYTES, _NEW_SERIES_BYTES, _LABEL_BYTES = 4000, 1200, 200
+NEW_STREAM_BYTES, _NEW_SERIES_BYTES, _LABEL_BYTES = 4000, 1200, 200
 
 EVERY_STREAM = ""
 
@@ -69,6 +70,8 @@ class Catalog:
         self.wiring = Wiring(self.filters, self.streams, rules.filter_sources())
         self.generation = 0
         """Goes up when a name may have stopped leading to the same series."""
+        self.relabellings = 0
+        """Goes up when a name may lead to another series, though the earlier one is still there."""
         self.gated = False
 
     def series(self, slot: int) -> Series:
@@ -82,10 +85,13 @@ class Catalog:
     def append(self, batch: Batch, slots: Slots) -> int:
         """Returns how many updates the tails had room for."""
         began, worker = time.thread_time() + self.head.worker.seconds, self.head.worker
-        done = self.head.tails.append(batch, slots, self._fold, worker.wait)
+        done = self.head.tails.append(batch, slots, self.fold, worker.wait)
         self.journal.rows_applied(batch, slots[:done], time.thread_time() + worker.seconds - began)
         self.report_failed_folds()
         return done
+
+    def fold(self, slot: int) -> None:
+        self.series(slot).fold()
 
     def report_failed_folds(self) -> None:
         while self.head.failed:
@@ -125,15 +131,28 @@ class Catalog:
         if stream and (stream.series or not kind):
             return stream
         declared = stream.declared if stream else None
-        settings = parse_settings(self.rules.given_for(name) if declared is None else declared, kind)
+        settings, _ = self.settings_from(name, self.rules.given_for(name, declared), kind)
         return Stream(name, settings, self.layout_of(settings), kind, declared)
+
+    def settings_from(
+        self, name: str, written: Mapping[str, Any], kind: str, over: Mapping[str, Any] | None = None
+    ) -> tuple[StreamSettings, list[str]]:
+        """With a warning for each that stays as it is, though it is neither `written` nor in `over`."""
+        settings = parse_settings(overlaid(over or {}, written), kind)
+        old = self.streams.get(name) or self.former(name)
+        # Without series, a declared stream has a past only if some have expired.
+        if old and (
+            old.series or (old.layout.history and (old.declared is None or old.settings.expire_after))
+        ):
+            return keeping_as_much(old.settings, settings, written, bool(old.series))
+        return settings, []
 
     def room_for(self, stream: Stream, labels: Sequence[Labels]) -> int:
         """How many of these new series memory allows, with the Bloom filters that would come with them."""
         each = _NEW_SERIES_BYTES + (bytes_of_sketches(stream.settings) if stream.settings.also else 0)
         once = 0
         if self.streams.get(stream.name) is not stream:
-            once = _NEW_STREAM_BYTES + self.wiring.new_bytes(stream.name, stream.settings)
+            once = NEW_STREAM_BYTES + self.wiring.new_bytes(stream.name, stream.settings)
         count, step = 0, len(labels)
         while step and count < len(labels):
             some = labels[count : count + step]
@@ -173,7 +192,7 @@ class Catalog:
         series.replace_with(contents, provenance)
         slots = np.full(len(contents.tail.records), series.slot, np.int32)
         batch = Batch(SeriesTable(), *contents.tail)
-        if self.head.tails.append(batch, slots, self._fold, self.head.worker.wait) < len(slots):
+        if self.head.tails.append(batch, slots, self.fold, self.head.worker.wait) < len(slots):
             series.mark_incomplete()
         series.set_counters(contents.counters)
         if is_new_here and provenance == "local" and self.history and stream.layout.history:
@@ -186,23 +205,6 @@ class Catalog:
         if series.provenance != "broker":
             labels = self.streams[series.stream].series.index.labels_at(series.row)
             self.journal.series_limited(series.slot, series.stream, labels, k)
-
-    def declare(self, name: str, given: Mapping[str, Any]) -> Stream:
-        try:
-            SeriesName.checked(name, {})
-        except ValueError as error:
-            raise SketchdError("bad_argument", str(error)) from None
-        old = self.streams.get(name)
-        if not old and len(self.streams) >= self.max_series:
-            raise SketchdError("series_limit", f"there are {self.max_series} streams, the limit `max_series`")
-        kind = old.kind if old else ""
-        settings = parse_settings(given, kind)
-        size = self.wiring.new_bytes(name, settings) + (0 if old else _NEW_STREAM_BYTES)
-        if size and not self.take_room(size):
-            raise SketchdError(
-                "memory_limit", f"`{name}` needs {size:,} bytes at once, and `max_memory` leaves no room"
-            )
-        return self.configure(name, settings, kind, dict(given))
 
     def configure(
         self, name: str, settings: StreamSettings, kind: str, declared: dict[str, Any] | None
@@ -259,9 +261,6 @@ class Catalog:
     def _readers_of(self, stream: Stream) -> Readers:
         return [readers for name in (stream.name, EVERY_STREAM) if (readers := self.pinned.get(name))]
 
-    def _fold(self, slot: int) -> None:
-        self.series(slot).fold()
-
     def _successor(
         self, name: str, settings: StreamSettings, kind: str, declared: dict[str, Any] | None
     ) -> Stream:
@@ -289,6 +288,8 @@ class Catalog:
                 self.series(slot).fit_layout()
         if old and old.settings.max_series != stream.settings.max_series:
             self.generation += 1
+        if old and old.settings.keep_labels != stream.settings.keep_labels:
+            self.relabellings += 1
 
     def _note_in_history(self, history: History, old: Stream | None, new: Stream) -> None:
         history.longest = max(history.longest, new.layout.history)

@@ -82,7 +82,8 @@ def _stream_for(catalog: Catalog, theirs: StreamDefinition, provenance: Provenan
         return catalog.streams[theirs.name]
     # Stored series must keep their settings after a restart, whatever the config file's rules are.
     declared = None if provenance == "broker" else given
-    return catalog.configure(theirs.name, parse_settings(given), theirs.kind, declared)
+    settings, _ = catalog.settings_from(theirs.name, given, "")
+    return catalog.configure(theirs.name, settings, theirs.kind, declared)
 
 
 def _portable(settings: StreamSettings) -> dict[str, Any]:

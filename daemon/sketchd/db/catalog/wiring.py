@@ -12,26 +12,26 @@ from sketchd.sketches import bloom
 class Wiring:
     def __init__(self, filters: BloomFilters, streams: Mapping[str, Stream], sources: set[str]) -> None:
         """`streams` is the catalog's own mapping, and `sources` are those that the config's rules read."""
-        self._filters, self._streams, self._sources = filters, streams, sources
+        self._filters, self._streams, self.sources = filters, streams, sources
 
     def connect(self, stream: Stream) -> Iterable[Stream]:
         """Adds the filters that it feeds or reads. Returns the streams whose `numbers` may have changed."""
         filters, before = self._filters, list(self._filters.streams)
         if not stream.series and stream.name in before:
             filters.remove(stream.name)  # Still empty, and its size may have changed.
-        self._sources.update(_sources(stream.settings))
+        self.sources.update(_sources(stream.settings))
         for name in (stream.name, *_sources(stream.settings)):
             source = self._streams.get(name)
             if not source or source.series or name in filters.streams:
                 continue
-            if name in self._sources or "bloom" in source.settings.also:
+            if name in self.sources or "bloom" in source.settings.also:
                 filters.add(name, source.settings.bloom_capacity, source.settings.bloom_false_positives)
         return self._streams.values() if filters.streams != before else [stream]
 
     def restore(self, stream: Stream, has_bloom: bool) -> Iterable[Stream]:
         """Like `connect`, with just the filter that the stream had when it was stored."""
         filters, name, settings = self._filters, stream.name, stream.settings
-        self._sources.update(_sources(settings))
+        self.sources.update(_sources(settings))
         had_bloom = name in filters.streams
         if had_bloom and not stream.series:
             filters.remove(name)
@@ -51,7 +51,7 @@ class Wiring:
         new = [
             streams[one].settings for one in sources if one in streams and one not in self._filters.streams
         ]
-        feeds = "bloom" in settings.also or name in self._sources or name in sources
+        feeds = "bloom" in settings.also or name in self.sources or name in sources
         if feeds and not (name in streams and streams[name].series):
             new.append(settings)
         words = sum(bloom.shape_for(each.bloom_capacity, each.bloom_false_positives)[0] for each in new)

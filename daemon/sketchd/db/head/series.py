@@ -124,6 +124,9 @@ class Head:
         """One of the facts, for every slot that was ever used."""
         return self.facts[name][: self.tails.slots]
 
+    def revise(self, slots: Slots) -> None:
+        self.facts["revision"][slots] = list(itertools.islice(_revisions, len(slots)))
+
     def weigh(self, slot: int) -> None:
         if (latest := self.latest[slot]) is not None:
             self.facts["folded_bytes"][slot] = settled(latest).bytes

@@ -18,7 +18,7 @@ from sketchd.db.head.series import LOCAL, NO_STREAM, Head, settled
 from sketchd.db.history.batches import Batch, Home
 from sketchd.db.history.blocks import Shelf
 from sketchd.db.history.edges import fine_since
-from sketchd.db.history.index import Erasure, Former, Hole, Index, is_among
+from sketchd.db.history.index import EVERY_STREAM, Erasure, Former, Hole, Index, is_among
 from sketchd.db.history.unsealed import Unsealed
 from sketchd.db.layout import Layout
 from sketchd.db.reader.series import SeriesSet
@@ -26,6 +26,8 @@ from sketchd.model.batch import Slots
 from sketchd.model.changed_keys import ChangedKeys
 
 _SHORTER = "its `history` was shorter then"
+_SKIPPED = "the system clock jumped over that span"
+_REPEATED = "the system clock was set back, which also left it some that are misdated"
 _EXPIRIES_AT_ONCE = 1000
 
 
@@ -180,6 +182,24 @@ class History:
             self.note([Hole.of(stream, 0, now - new.history, _SHORTER)])
         elif new.history > old.history > 0:
             self.note([Hole.of(stream, 0, now - old.history, _SHORTER)])
+
+    def note_jump(self, before: int, after: int) -> None:
+        """Of the clock. After one back, the times that are there already will come again."""
+        if after > before:
+            self.note([Hole(EVERY_STREAM, before, after, _SKIPPED)])
+            return
+        # What the clock skipped is still to come.
+        holes = (
+            replace(one, end=min(one.end, after)) if one.cause == _SKIPPED else one
+            for one in self.index.holes
+        )
+        followed = {site: min(until, after) for site, until in self.index.followed_until.items()}
+        self.index = replace(
+            self.index, holes=tuple(one for one in holes if one.start < one.end), followed_until=followed
+        )
+        spans = [Hole(EVERY_STREAM, file.first, file.last + 1, _REPEATED) for file in self.index.files]
+        spans += [hole for batch in self.batches for hole in batch.as_holes(_REPEATED)]
+        self.note(replace(one, start=max(one.start, after)) for one in spans if one.end > after)
 
     def discard_sealed(self, number: int) -> None:
         self.batches = tuple(batch for batch in self.batches if batch.number > number)

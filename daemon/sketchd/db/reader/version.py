@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from sketchd.db.blind_spots import BlindSpot
 from sketchd.db.layout import Layout
 from sketchd.db.reader.series import SeriesSet, SeriesVersion
 from sketchd.db.values import BloomFilter, StreamDefinition
@@ -42,6 +43,7 @@ class Version:
     blooms: dict[str, BloomFilter]
     """Only if they were asked for."""
     warnings: list[str]
+    blind_spots: list[BlindSpot]
     views: "ViewCache"
 
     def existing(self, name: str) -> StreamVersion:

@@ -11,6 +11,7 @@ from sketchd.db.reader.cache import MOST_VIEW_BYTES
 from sketchd.model.messages import SketchdError
 from sketchd.query.estimators import grouped, keys
 from sketchd.query.estimators.methods import method_of
+from sketchd.query.execution.blindness import in_doubt
 from sketchd.query.execution.grouping import Grouping
 from sketchd.query.execution.rounding import EXACT_BELOW, allowing_for_rounding
 from sketchd.query.execution.rows import KEY, RowNames
@@ -46,6 +47,8 @@ def table_of(context: Context, call: Call, all_returned: bool) -> ResultTable:
     estimator = method.estimator if method else function.estimator
     grouping = Grouping(context, call, needs_panes)
     table = _table_of(context, call, grouping, estimator, all_returned)
+    if context.doubt:
+        return in_doubt(context, context.doubt, call, grouping.windows, table)
     if grouping.lacks_updates:
         table.cells[:, EXACT] = FALSE
         return replace(table, absent=lambda: _not_exact(table.absent()))

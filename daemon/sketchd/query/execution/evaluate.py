@@ -1,8 +1,9 @@
 """A query's tree to its rows."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from msgspec import UNSET
@@ -20,7 +21,14 @@ from sketchd.query.language.syntax import Call, Condition, SetExpression, Value
 from sketchd.query.statistics.intervals import normal_quantile
 from sketchd.work.pacing import paced, take_bytes
 
-Kept = Literal["all", "holding", "holding if too many"] | list[dict[str, str]]
+
+class EvenIfAbsent(NamedTuple):
+    """A row without series is there as an empty series would give it, if it holds or is in doubt."""
+
+    labels: list[dict[str, str]]
+
+
+Kept = Literal["all", "holding", "holding if too many"] | list[dict[str, str]] | EvenIfAbsent
 """Which rows to return. A list has their labels, and `max_rows` does not count it."""
 
 OPEN_INTERVAL = "an interval is open at one end, as where a divisor may be 0"
@@ -29,9 +37,8 @@ OPEN_INTERVAL = "an interval is open at one end, as where a divisor may be 0"
 def evaluate(context: Context, root: Value | Condition, kept: Kept) -> list[Row]:
     with np.errstate(all="ignore"):
         table = result_of(context, root, all_returned=kept == "all")
-        if isinstance(kept, list):
-            names = table.rows.ids.keys() - {KEY}
-            table = table.take(np.isin(table.rows.ids_on(names), RowNames.of(kept, names).ids_on(names)))
+        if not isinstance(kept, str):
+            table = _with_labels(context, table, kept)
         else:
             if kept == "holding" or (kept != "all" and table.rows.size > context.cost.limits.max_rows):
                 table = table.take(table.cells[:, HOLDS] == TRUE)
@@ -42,6 +49,20 @@ def evaluate(context: Context, root: Value | Condition, kept: Kept) -> list[Row]
             context.cost.check_rows(table.rows.size)
         take_bytes(ROW_BYTES * table.rows.size)
         return _rows(context, table, syntax.is_condition(root))
+
+
+def _with_labels(
+    context: Context, table: ResultTable, kept: list[dict[str, str]] | EvenIfAbsent
+) -> ResultTable:
+    labels, names = kept if isinstance(kept, list) else kept.labels, table.rows.ids.keys() - {KEY}
+    table = table.take(np.isin(table.rows.ids_on(names), RowNames.of(labels, names).ids_on(names)))
+    if isinstance(kept, list) or table.keyed or not (context.doubt or table.absent()[0, HOLDS] == TRUE):
+        return table
+    names = names.union(*labels)
+    wanted = RowNames.of(labels, names)
+    absent = wanted.take(~np.isin(wanted.ids_on(names), table.rows.ids_on(names)))
+    cells = np.concatenate([table.cells, table.absent().repeat(absent.size, axis=0)])
+    return replace(table, rows=table.rows.followed_by(absent), cells=cells)
 
 
 def result_of(context: Context, root: Value | Condition, all_returned: bool) -> ResultTable:
@@ -69,6 +90,8 @@ def _table(context: Context, node: Value | Condition, all_returned: bool) -> Res
         case syntax.Number(value):
             cells = np.array([[value, value, value, TRUE, FALSE, NULL, NULL]])
             return ResultTable(ONE_ROW, cells, lambda: cells)
+        case syntax.Unary("low" | "high", operand) if context.doubt:
+            return of(operand)  # An end of the interval would make a certainty of the doubt.
         case syntax.Unary(operator, operand):
             table = of(operand)
             return paired(table, table, lambda cells, _: tables.calculate(operator, cells))

@@ -11,6 +11,7 @@ from sketchd.db.reader.tail import runs_of
 from sketchd.db.reader.version import StreamVersion, unknown_stream
 from sketchd.model.validation import near_names
 from sketchd.native.caching import cached_property
+from sketchd.query.execution.blindness import Window, warn_of_blind_spots
 from sketchd.query.execution.cohort import Cohort
 from sketchd.query.execution.rows import ONE_ROW, RowNames
 from sketchd.query.execution.scope import Context, Scope
@@ -38,7 +39,7 @@ class Grouping:
         }
         self._series: dict[Selector, SeriesSet] = {}
         self.lacks_updates = False
-        """Whether history may lack some of a window's, so that no figure is exact."""
+        """Whether a window may lack some, so that no figure is exact."""
         for stream in dict.fromkeys(self._streams.values()):
             extents = {one: self._extents[one] for one, its in self._streams.items() if its is stream}
             self._check_existence(stream, extents)
@@ -47,10 +48,16 @@ class Grouping:
             context.warnings.update(dict.fromkeys(warnings))
             self.lacks_updates |= bool(warnings)
         self._series = {selector: self._series[selector] for selector in self._streams}
+        if context.version.blind_spots:
+            self.lacks_updates |= warn_of_blind_spots(context, call, self.windows)
         for selector in self._streams:
             self._warn_if_unknown([matcher.label for matcher in selector.matchers], [selector])
         self._warn_if_unknown(call.by, self._streams)
         self.rows = self._own_rows() if rows is None else RowNames.of(rows, call.by)
+
+    @property
+    def windows(self) -> list[Window]:
+        return [Window(one, stream, self._extents[one]) for one, stream in self._streams.items()]
 
     def scope_for(self, row: int | None) -> Scope:
         """With no row, every selector is empty."""

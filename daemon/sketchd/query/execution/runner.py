@@ -7,16 +7,17 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
+from sketchd.db.blind_spots import BlindSpot
 from sketchd.db.database import Database
 from sketchd.db.history.blocks import DamagedFileError
 from sketchd.db.layout import TICK_LAG
 from sketchd.model.durations import to_micros, to_seconds
-from sketchd.model.messages import Answer, Range, SketchdError
+from sketchd.model.messages import Answer, Range, Row, SketchdError
 from sketchd.model.times import format_time, seconds_of
-from sketchd.query.execution.evaluate import Kept, evaluate, example_keys, result_of
+from sketchd.query.execution.evaluate import EvenIfAbsent, Kept, evaluate, example_keys, result_of
 from sketchd.query.execution.limits import Cost, QueryLimits
 from sketchd.query.execution.ranges import RangeTable, step_advice, times_between
-from sketchd.query.execution.scope import Context
+from sketchd.query.execution.scope import Context, Doubt
 from sketchd.query.language.parser import Query, parse
 from sketchd.work.pacing import paced
 
@@ -34,9 +35,11 @@ class Queries:
         database: Database,
         limits: QueryLimits | None = None,
         warnings: Callable[[], Iterable[str]] = tuple,
+        blind_spots: Callable[[], Iterable[BlindSpot]] = tuple,
     ) -> None:
-        """`warnings` gives those for every answer."""
+        """`warnings` gives those for every answer, and `blind_spots` those that the database is not told."""
         self._database, self.limits, self._warnings = database, limits or QueryLimits(), warnings
+        self._blind_spots = blind_spots
         self._replays = False
 
     def replaying(self) -> "Queries":
@@ -68,9 +71,21 @@ class Queries:
             query=query.text,
             time=to_seconds(context.now),
             confidence=confidence,
-            warnings=[*context.warnings, *context.version.warnings, *general],
+            warnings=[*context.warnings | dict.fromkeys(context.version.warnings), *general],
             results=rows,
         )
+
+    def blind_spots(self, query: Query, tick: float) -> list[BlindSpot]:
+        """Those in which some updates that it would read may be missing."""
+        now, spots = to_micros(tick), [*self._database.blind_spots.about(query.streams), *self._blind_spots()]
+        start = now - to_micros(query.reach)
+        return [spot for spot in spots if spot.lacks_updates and spot.start <= now and start < spot.end]
+
+    def doubting(self, query: Query, rows: list[dict[str, str]], tick: float, doubt: Doubt) -> list[Row]:
+        """These rows of a condition. `holds_surely` is None where the missing updates could decide it."""
+        with self._reading(query, None, tick, None, 0.95, True) as context:
+            context.doubt = doubt
+            return _past_damage(context, lambda: evaluate(context, query.root, EvenIfAbsent(rows)))
 
     def over_range(
         self,
@@ -104,7 +119,7 @@ class Queries:
             query=query.text,
             confidence=confidence,
             times=list(map(to_seconds, times)),
-            warnings=[*table.warnings.texts, *context.version.warnings, *general],
+            warnings=list(dict.fromkeys([*table.warnings.texts, *context.version.warnings, *general])),
             results=rows,
         )
 

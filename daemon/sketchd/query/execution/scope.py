@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
+from sketchd.db.blind_spots import BlindSpot
 from sketchd.db.reader.edges import ALL_TIME, Extent
 from sketchd.db.reader.past import PastStream
 from sketchd.db.reader.series import SeriesSet
@@ -20,6 +21,15 @@ _ENOUGH_SAMPLES = 400  # Gives about 10% at 95% confidence.
 
 
 @dataclass
+class Doubt:
+    blind_spots: list[BlindSpot]
+    with_intervals: bool
+    """Whether sampling error counts as well."""
+    causes: dict[str, None] = field(default_factory=dict)
+    """Of the blind spots that a window turned out to hold."""
+
+
+@dataclass
 class Context:
     """What all parts of one answer share."""
 
@@ -34,6 +44,8 @@ class Context:
     """Whether to refuse a window that is narrower than its panes or steps."""
     kept_only: bool = False
     """Whether to refuse windows of which history has nothing but a hole."""
+    doubt: Doubt | None = None
+    """If it is set, intervals say what the missing updates could make of each figure."""
     warnings: dict[str, None] = field(default_factory=dict)
     """An ordered set."""
     pasts: dict[Hashable, PastStream] = field(default_factory=dict)

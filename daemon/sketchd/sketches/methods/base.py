@@ -94,3 +94,7 @@ class Sketch(msgspec.Struct, frozen=True, eq=False):
     def add(self, updates: Updates) -> None:
         """How the updates are split between calls never shows in the state."""
         raise NotImplementedError
+
+    def earlier(self, by: int) -> Self:
+        """As if its updates had come this many microseconds sooner."""
+        return self

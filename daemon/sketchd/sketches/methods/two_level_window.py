@@ -15,6 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
+from msgspec.structs import replace
 
 from sketchd.native.jit import borrowing_kernel, inline_kernel
 from sketchd.sketches.arrays import Hashes, Integers
@@ -60,6 +61,11 @@ class TwoLevelWindow(Sketch, frozen=True):
         self.updates[0] += len(updates.hashes)
         hashes, _, _, times, positions = updates.insertions()
         _add(self.by_time, self.by_position, self.bits, hashes, times, positions)
+
+    def earlier(self, by: int) -> Self:
+        by_time = self.by_time.copy()
+        by_time[..., _LATEST:] = np.maximum(by_time[..., _LATEST:] - by, _NEVER)
+        return replace(self, by_time=by_time)
 
 
 def _distinct(question: MethodQuery[TwoLevelWindow]) -> Interval:

@@ -85,6 +85,12 @@ class Cut(Record, frozen=True, tag="cut"):
     """The batches up to this one are in its files."""
 
 
+class Rewound(Record, frozen=True, tag="rewound"):
+    """The clock and the local series go back by this much. Since format 2."""
+
+    by: Annotated[int, Meta(ge=0, le=schema.END_OF_TIME, multiple_of=1_000_000)]
+
+
 Change = (
     schema.Rows
     | schema.Stream
@@ -97,6 +103,7 @@ Change = (
     | Renumbered
     | Dropped
     | Cut
+    | Rewound
 )
 
 

@@ -1,0 +1,47 @@
+"""Settings that a user gives one stream. Both calls return it, and a warning for each setting that stayed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from msgspec import to_builtins
+
+from sketchd.db.catalog.catalog import NEW_STREAM_BYTES, Catalog
+from sketchd.db.catalog.streams import Stream
+from sketchd.db.reader.version import unknown_stream
+from sketchd.db.settings import OVER_RULE, StreamSettings, overlaid
+from sketchd.model.batch import SeriesName
+from sketchd.model.messages import SketchdError
+
+
+def declare(catalog: Catalog, name: str, given: Mapping[str, Any]) -> tuple[Stream, list[str]]:
+    """In place of its rule's, and of those that it was declared with."""
+    try:
+        SeriesName.checked(name, {})
+    except ValueError as error:
+        raise SketchdError("bad_argument", str(error)) from None
+    kind = catalog.streams[name].kind if name in catalog.streams else ""
+    settings, kept = catalog.settings_from(name, given, kind)
+    return _configure(catalog, name, settings, kind, dict(given)), kept
+
+
+def change(catalog: Catalog, name: str, changes: Mapping[str, Any]) -> tuple[Stream, list[str]]:
+    """Its other settings stay, and go on following its rule if they did."""
+    if not (old := catalog.streams.get(name) or catalog.former(name)):
+        raise unknown_stream(name, tuple(catalog.streams))
+    settings, kept = catalog.settings_from(name, changes, old.kind, over=to_builtins(old.settings))
+    declared = overlaid({OVER_RULE: True} if old.declared is None else old.declared, changes)
+    return _configure(catalog, name, settings, old.kind, declared), kept
+
+
+def _configure(
+    catalog: Catalog, name: str, settings: StreamSettings, kind: str, declared: dict[str, Any]
+) -> Stream:
+    is_new = name not in catalog.streams
+    if is_new and len(catalog.streams) >= catalog.max_series:
+        raise SketchdError("series_limit", f"there are {catalog.max_series} streams, the limit `max_series`")
+    size = catalog.wiring.new_bytes(name, settings) + NEW_STREAM_BYTES * is_new
+    if size and not catalog.take_room(size):
+        raise SketchdError(
+            "memory_limit", f"`{name}` needs {size:,} bytes at once, and `max_memory` leaves no room"
+        )
+    return catalog.configure(name, settings, kind, declared)

@@ -1,0 +1,164 @@
+"""Clocks that jump: the system's under Debian's faketime, and the event clock under one wrong line."""
+
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from sketchd.db.clock import WallClock
+from sketchd.model.durations import HOUR, SECOND
+from tests.alerting.replays import START, Replay
+from tests.daemons import Daemon, wait_until
+from tests.outside import program
+
+DAY = 86_400
+LEFT_BY_THE_RELEASE = Path(__file__).with_name("a_day_ahead")
+_SERVE = "import sketchd.db.clock as c, sketchd.cli as cli; c.PATIENCE = {} * 10**6; cli.main()"
+
+
+class FakedDaemon(Daemon):
+    """It believes a jump after `patience` seconds."""
+
+    def __init__(self, folder, patience, offset=0):
+        library = subprocess.check_output(
+            [program("faketime"), "-m", "now", "printenv", "LD_PRELOAD"], text=True
+        )
+        self._file, self._patience = folder / "faketime", patience
+        self.set_clock(offset)
+        flags = dict.fromkeys(["FAKETIME_NO_CACHE", "FAKETIME_DONT_FAKE_MONOTONIC", "NO_FAKE_STAT"], "1")
+        env = {"LD_PRELOAD": library.strip(), "FAKETIME_TIMESTAMP_FILE": str(self._file)} | flags
+        # Or it would date the kernels' cache, and make every wait of a thread a busy one.
+        env |= {"FAKE_UTIME": "0", "FAKETIME_FORCE_MONOTONIC_FIX": "0"}
+        super().__init__("--data-dir", folder / "data", env=env)
+
+    def set_clock(self, offset):
+        self.offset = offset
+        (fresh := self._file.with_suffix(".new")).write_text(f"{offset:+.0f}")
+        fresh.replace(self._file)
+
+    def wait_for_log(self, text, count=1):
+        wait_until(lambda: self.log.count(text) >= count, f"`{text}` in the log")
+
+    def check_that_windows_slide(self, stream):
+        assert self.status()["time"] == pytest.approx(time.time() + self.offset, abs=30)
+        self.send([f"{stream} now", f"{stream} stamped t={time.time() + self.offset}"])
+        assert self.value(f"distinct({stream}[1m])") == 2
+        wait_until(lambda: self.value(f"distinct({stream}[1s])") == 0, "the window to empty")
+
+    def _spawn(self, command):
+        return super()._spawn([sys.executable, "-c", _SERVE.format(self._patience), *command[1:]])
+
+
+def figure(daemon, q):
+    answer = daemon.query(q)
+    return answer["results"][0]["value"], answer["results"][0]["exact"]
+
+
+def busy_and_quiet(daemon):
+    daemon.send([f"busy k{number % 100}" for number in range(9000)] + ["quiet a", "quiet b"])
+
+
+def test_a_jump_is_believed_once_it_has_stayed_the_same_for_a_minute():
+    steady, error = 0, 0
+    clock = WallClock(lambda: START + steady + error, lambda: steady)
+    adopted = {}
+    for steady in range(300):
+        error = DAY if 10 <= steady < 69 else 5000 if 100 <= steady < 140 else -3600 * (steady >= 140)
+        if jump := clock.review():
+            adopted[steady] = jump
+        assert clock.now() == (START + steady) * SECOND - HOUR * bool(adopted)
+    assert adopted == {200: -HOUR}
+
+
+def test_a_brief_jump_harms_nothing(tmp_path):
+    with FakedDaemon(tmp_path, patience=60) as daemon:
+        busy_and_quiet(daemon)
+        daemon.request("PUT", "/v1/standing/beat", {"q": "count(quiet[10m]) < 1"})
+        for count, offset in enumerate((400 * DAY, -3600), 1):
+            daemon.set_clock(offset)
+            daemon.wait_for_log("keeps its own time", count)
+            daemon.send(f"quiet during-{count}")
+            daemon.set_clock(0)
+            daemon.wait_for_log("is right again", count)
+        daemon.stop()
+        daemon.start()
+        for q, value in (("count(busy[10m])", 9000), ("count(quiet[10m])", 4), ("count(quiet[7d])", 4)):
+            assert figure(daemon, q) == (value, True)
+            assert not any("clock" in text for text in daemon.query(q)["warnings"])
+        assert daemon.get("/v1/events")["events"] == []
+        daemon.check_that_windows_slide("later")
+
+
+def test_after_a_lasting_jump_windows_slide_and_answers_warn(tmp_path):
+    def warnings(q):
+        return " ".join(daemon.query(q)["warnings"])
+
+    with FakedDaemon(tmp_path, patience=1) as daemon:
+        busy_and_quiet(daemon)
+        daemon.request("PUT", "/v1/standing/beat", {"q": "count(quiet[10m]) < 1"})
+        daemon.set_clock(-3600)
+        daemon.wait_for_log("moved back with it")
+        daemon.check_that_windows_slide("first")
+        daemon.kill()
+        daemon.start()
+        assert [figure(daemon, f"count({name}[10m])") for name in ("busy", "quiet")] == [
+            (9000, False),
+            (2, False),
+        ]
+        assert "the system clock jumped back by 1h" in warnings("count(busy[10m])")
+        daemon.check_that_windows_slide("second")
+
+        daemon.set_clock(DAY - 3600)
+        daemon.wait_for_log("windows lack what came before")
+        assert figure(daemon, "count(busy[10m])") == (0, False)
+        assert "the system clock jumped forward by 1d" in warnings("count(busy[10m])")
+        assert figure(daemon, "count(busy[7d])") == (9000, False)
+        daemon.check_that_windows_slide("third")
+        assert "holds its state" in daemon.get("/v1/standing/beat")["cannot_tell"]
+        assert daemon.get("/v1/events")["events"] == []
+
+
+def test_a_directory_that_the_release_left_a_day_ahead_comes_back_to_the_present(tmp_path):
+    """It had `x` a to c, then its clock was a day ahead for two seconds, and then it had d and e."""
+    shutil.copytree(LEFT_BY_THE_RELEASE, tmp_path / "data")
+    with FakedDaemon(tmp_path, patience=1, offset=START + 200 - round(time.time())) as daemon:
+        assert "ahead of the system's" in daemon.status()["storage"]["warnings"][0]
+        daemon.wait_for_log("moved back with it")
+        assert daemon.value("distinct(x)") == 5
+        assert any("jumped back" in text for text in daemon.query("distinct(x[5s])")["warnings"])
+        wait_until(lambda: daemon.value("distinct(x[1s])") == 0, "the window to empty")
+        daemon.check_that_windows_slide("later")
+        daemon.stop()
+        daemon.start()
+        assert daemon.status()["storage"]["warnings"] == []
+
+
+def test_the_event_clock_rejects_a_time_ten_years_ahead_and_warns_of_a_jump(tmp_path):
+    with Daemon("--clock", "event", "--data-dir", tmp_path) as daemon:
+        daemon.request("PUT", "/v1/standing/beat", {"q": "count(x[10m]) < 1"})
+        lines = f"x a t={START}\nnew b t=17000000000\nx c t={START + 1}"
+        (error,) = daemon.request("POST", "/v1/updates", lines)[1]["errors"]
+        assert (error["line"], error["code"], daemon.status()["time"]) == (2, "future_time", START + 1)
+        assert daemon.value("count(x[1m])") == 2
+        assert daemon.get("/v1/events")["events"] == []
+
+        daemon.send([f"x d t={START + 1 + DAY}", f"x e t={START + 2}"])
+        assert "the event clock jumped forward by 1d" in daemon.log
+        daemon.kill()
+        daemon.start()
+        assert "the event clock jumped forward by 1d" in daemon.query("count(x[1h])")["warnings"][0]
+        assert not any("jumped" in text for text in daemon.query("count(x[2d])")["warnings"])
+
+
+def test_the_timers_of_an_alert_start_again_when_the_clock_is_set_back():
+    replay = Replay()
+    replay.at(0, ["x k"])
+    replay.register("r", "count(x) > 0", for_="1m")
+    replay.at(10)
+    replay.services.database.rewind(HOUR)
+    replay.daemon.schedule.restart(replay.services.database.now)
+    replay.at(-3500)
+    assert replay.story() == [(1, "pending"), (-3529, "firing")]
