@@ -33,6 +33,7 @@ DAY = 86_400
 CONFIG = """
 [storage]
 snapshot_after_bytes = 1024
+max_replay_time = "100ms"
 
 [[streams]]
 k = 256
@@ -89,7 +90,9 @@ def deliver(url, number, request):
 
 
 class Sender:
-    def __init__(self):
+    def __init__(self, echo=lambda number, request: None):
+        """`echo` is given each request once it is acknowledged."""
+        self._echo = echo
         self.url = None
         self.replies = []
         self.retries = 0
@@ -105,6 +108,7 @@ class Sender:
                     continue
                 try:
                     self.replies.append(deliver(url, number, request))
+                    self._echo(number, request)
                 except (OSError, http.client.HTTPException):
                     self.retries += 1
 
@@ -155,7 +159,7 @@ def check_log(daemon):
 def kill_once(daemon, sender, disk, moment, rng):
     """Starts it and kills it. Returns what it turned out to be doing."""
     daemon.url, folder = f"http://{ANY_PORT}", disk.folder
-    daemon.prepare = partial(disk.attach, fatal_fsync=rng.randrange(1, 50) if moment == "fsync" else None)
+    daemon.prepare = partial(disk.attach, fatal_fsync=rng.randrange(1, 40) if moment == "fsync" else None)
     if moment == "fsync":  # That is when the most is at stake.
         daemon.launch()
         watch_for(lambda: daemon.process.poll() is not None or "ready at" in daemon.log)
@@ -167,7 +171,7 @@ def kill_once(daemon, sender, disk, moment, rng):
         daemon.launch()
         watch_for(lambda: "the data directory is" in daemon.log)
     else:
-        sender.url, enough = daemon.start().url, len(sender.replies) + rng.randrange(12)
+        sender.url, enough = daemon.start().url, len(sender.replies) + rng.randrange(6)
         watch_for(lambda: len(sender.replies) >= enough)
     if moment == "snapshot":
         earlier = max(folder.glob("journal-*"))
@@ -191,8 +195,12 @@ def kill_once(daemon, sender, disk, moment, rng):
 
 
 def torture(kills, seed, without_fsync=None):
-    rng, sender, moments, undone = random.Random(seed), Sender(), Counter(), Counter()
+    rng, moments, undone, echoes = random.Random(seed), Counter(), Counter(), []
     with contextlib.ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        calm = stack.enter_context(ForkedDaemon("--clock", "event", "--data-dir", folder, config=CONFIG))
+        echoing = stack.enter_context(ThreadPoolExecutor(1))
+        sender = Sender(lambda *request: echoes.append(echoing.submit(deliver, calm.url, *request)))
         disk = Disk(Path(stack.enter_context(tempfile.TemporaryDirectory())), without_fsync)
         daemon = ForkedDaemon("--clock", "event", "--data-dir", disk.folder, config=CONFIG)
         daemon.prepare = disk.attach
@@ -217,11 +225,7 @@ def torture(kills, seed, without_fsync=None):
         sending.result()
         tortured = outcome(daemon)
         check_log(daemon)
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        ForkedDaemon("--clock", "event", "--data-dir", folder, config=CONFIG) as calm,
-    ):
-        replies = [deliver(calm.url, number, request_number(number)) for number in range(len(sender.replies))]
+        replies = [echo.result() for echo in echoes]
         expected = outcome(calm)
     assert sender.replies == replies, f"seed {seed}: the receipts differ"
     for part, value in expected.items():
