@@ -2,16 +2,6 @@
 
 from pathlib import Path
 
-TARGETS = [
-    "lines",
-    "statsd",
-    "flows",
-    "captures",
-    "tables",
-    "queries",
-    "config",
-    "stored",
-    "exports",
-    "broker",
-]
+TARGETS = ["lines", "statsd", "flows", "captures", "tables", "queries", "config"]
+TARGETS += ["stored", "history", "backups", "exports", "broker"]
 FINDINGS = Path(__file__).with_name("findings")

@@ -14,6 +14,7 @@ from sketchd.alerting.backtest import backtest
 from sketchd.db.history import parquet
 from sketchd.model.messages import Rule
 from sketchd.query.execution.ranges import times_between
+from tests.fuzz import history as forging
 from tests.history.archives import DAY, HOUR, MINUTE, START, TINY, Archive
 from tests.history.test_past import later, spread
 
@@ -113,6 +114,26 @@ def test_a_damaged_file_costs_only_its_own_span(tmp_path, harm, size, caplog):
         engine.compact()
     assert path.with_suffix(".corrupt").exists() == (harm != "removed")
     assert "is damaged" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        ("updates", "p", 0, 7.0),
+        ("updates", "key]", 1, 0),
+        ("steps", "keys_hash", 1, 0),
+        ("steps", "keys_sums]", 1, 1),
+        ("steps", "keys_sums", 0, np.nan),
+        ("steps", "keys_first]", 1, 0),
+        ("steps", "pairs_more]", 1, 1),
+        ("steps", "keys_text]", 1, 1),
+        ("steps", "k", 0, 0),
+    ],
+    ids=str,
+)
+def test_a_file_with_good_checksums_and_unsound_columns_is_damaged(change, caplog):
+    forging.check(forging.change(*change))
+    assert re.search(r"is damaged \(its column `\w+` is malformed\)", caplog.text)
 
 
 def test_while_the_disk_is_full_the_past_is_answered_from_memory_and_nothing_is_lost(tmp_path, monkeypatch):

@@ -73,6 +73,8 @@ def _values_and_ranks(tape: Bytes, picks: Picks) -> tuple[Floats, Hashes]:
     for index in range(len(picks)):
         start, length = key_at(tape, picked(tape, picks, index))
         value = parse_decimal(tape, start, start + length) + 0.0
+        if math.isnan(value):  # Only a forged file of history has such a key.
+            value = 0.0
         distance = 0 if value == 0 else _ONE_RANK + math.floor(math.log(abs(value)) / _LOG_RATIO)
         values[index], ranks[index] = value, _ZERO_RANK + (distance if value > 0 else -distance)
     return values, ranks

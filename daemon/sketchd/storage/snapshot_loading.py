@@ -1,5 +1,6 @@
 """Fills an empty database from a snapshot. After a CorruptError the database holds some part of it."""
 
+import os
 from collections.abc import Iterator
 from itertools import groupby
 from operator import itemgetter
@@ -59,7 +60,7 @@ def load_snapshot(path: Path, origin: Origin, database: Database, replayer: Repl
                     require(first == origin, "it belongs elsewhere")
                     return _load_format_1(record, bodies, replayer)
                 case Parts():
-                    file.seek(min(file.tell() + record.size, 1 << 62))
+                    file.seek(min(file.tell() + record.size, os.fstat(file.fileno()).st_size))
                 case Block():
                     loader.note_block(record)
                 case State():

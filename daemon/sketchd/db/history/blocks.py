@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 import numpy as np
 
 from sketchd.db.history import columns
+from sketchd.db.history.checks import CheckedColumns, DamageError
 from sketchd.db.history.columns import StepColumns, outline_of
 from sketchd.db.history.contents import Contents, Name, Step, erased_before, labels_in
 from sketchd.db.history.index import FOREVER, Erasure, File
@@ -183,7 +184,7 @@ class Shelf:
         for group in reader.groups_of():
             names, sizes = self._guarded(file, reader.names, group)
             of_row = np.arange(len(names)).repeat(sizes)
-            read = functools.partial(self._guarded, file, reader.columns, group)
+            read = self._columns(file, group, slice(None))
             if file.kind == "updates":
                 rows = columns.updates_of(read(columns.UPDATE_COLUMNS), self._seed)
                 rows.records["series"] = of_row
@@ -204,7 +205,7 @@ class Shelf:
             rows = slice(sizes[: own[0]].sum(), sizes[: own[-1] + 1].sum())
             names, sizes = names[own[0] : own[-1] + 1], sizes[own]
             series, erased = roster.rows_of(names), erased_before(names, erasures)
-            read = functools.partial(self._guarded, file, reader.columns, group, rows=rows)
+            read = self._columns(file, group, rows)
             if file.kind == "updates":
                 updates = functools.partial(self._updates, read, series, sizes, erased)
                 yield UpdateBlock(roster, series, (file.first, max(file.last, file.late_to)), updates)
@@ -218,16 +219,18 @@ class Shelf:
         records["series"] = series.repeat(sizes)
         return Rows(records[records["time"] >= erased.repeat(sizes)] if erased.max() >= 0 else records, text)
 
+    def _columns(self, file: File, group: int, rows: slice) -> Callable[[Sequence[str]], columns.Columns]:
+        read = functools.partial(self._reader(file).columns, group, rows=rows)
+        return functools.partial(self._guarded, file, CheckedColumns(file.kind, read))
+
     def _reader(self, file: File) -> Any:
         from sketchd.db.history.parquet import reader_of
 
         return self._guarded(file, reader_of, self.folder / file.name, file.footer)
 
-    def _guarded(self, file: File, read: Callable[..., T], *arguments: Any, **named: Any) -> T:
-        from sketchd.db.history.parquet import DamageError
-
+    def _guarded(self, file: File, read: Callable[..., T], *arguments: Any) -> T:
         try:
-            return read(*arguments, **named)
+            return read(*arguments)
         except DamageError as error:
             self.damaged[file] = str(error)
             raise DamagedFileError from None

@@ -37,7 +37,7 @@ _TABLES: dict[str, Callable[[Summary], KeyTable]] = {
     "pairs": lambda step: step.pairs,
     "buckets": lambda step: step.buckets,
 }
-_MORE_MAXIMA = {"pairs": 1, "buckets": 2}
+MORE_MAXIMA = {"pairs": 1, "buckets": 2}
 
 
 def columns_of_updates(rows: Rows) -> Columns:
@@ -167,7 +167,7 @@ class StepColumns:
         if not len(first):
             return np.empty((size, 0), np.int64)
         first += self.outlines[row, 0] // SECOND
-        more = _item(self._get(f"{name}_more")[0], row).reshape(size, -1) if name in _MORE_MAXIMA else None
+        more = _item(self._get(f"{name}_more")[0], row).reshape(size, -1) if name in MORE_MAXIMA else None
         times = [-first * SECOND, (first + lasted + 1) * SECOND - 1]
         return np.column_stack(times if more is None else [*times, more])
 
@@ -216,9 +216,9 @@ def _columns_of_tables(name: str, tables: list[KeyTable], seconds: Integers) -> 
         f"{name}_first": (offsets, first - seconds.repeat(np.diff(offsets))),
         f"{name}_lasted": (offsets, last - first),
     }
-    if name in _MORE_MAXIMA:
+    if name in MORE_MAXIMA:
         columns[f"{name}_more"] = _lists(
-            [one[:, 2 : 2 + _MORE_MAXIMA[name]].ravel() for one in maxima], np.int64
+            [one[:, 2 : 2 + MORE_MAXIMA[name]].ravel() for one in maxima], np.int64
         )
     return columns
 

@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 import xxhash
 from numpy.typing import NDArray
 
+from sketchd.db.history.checks import DamageError, check_names
 from sketchd.db.history.columns import Columns, offsets_of
 from sketchd.db.history.contents import Name
 from sketchd.db.history.index import is_among
@@ -27,10 +28,6 @@ Ragged = tuple[Array, Any]
 
 _TIMES = ("time", "first", "last")
 _FOOTER_END = 8
-
-
-class DamageError(Exception):
-    """A file is not as it was written."""
 
 
 def write(path: Path, names: Sequence[Name], name_of_row: Array, columns: Columns, groups: list[int]) -> int:
@@ -68,6 +65,23 @@ def write(path: Path, names: Sequence[Name], name_of_row: Array, columns: Column
         return xxhash.xxh3_64_intdigest(_footer_of(file))
 
 
+@contextlib.contextmanager
+def _damage() -> Iterator[None]:
+    """Running out of descriptors, say, is no fault of the file's."""
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        if isinstance(error, MemoryError) or getattr(error, "errno", None) not in (
+            None,
+            errno.ENOENT,
+            errno.EIO,
+        ):
+            raise
+        raise DamageError(getattr(error, "strerror", None) or str(error).partition("\n")[0]) from None
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise DamageError("it does not have the columns of history") from None
+
+
 class Reader:
     """It keeps no file open. Every method may raise DamageError."""
 
@@ -77,16 +91,19 @@ class Reader:
             if xxhash.xxh3_64_intdigest(footer := _footer_of(file)) != checksum:
                 raise DamageError("its footer has changed")
             self._metadata = pq.read_metadata(pa.BufferReader(footer))
-        self._places = {
-            name: place for place, name in enumerate(self._metadata.schema.to_arrow_schema().names)
-        }
-        groups = map(self._metadata.row_group, range(self._metadata.num_row_groups))
-        self._streams = [(known.min, known.max) for known in (one.column(0).statistics for one in groups)]
+            self._places = {
+                name: place for place, name in enumerate(self._metadata.schema.to_arrow_schema().names)
+            }
+            groups = map(self._metadata.row_group, range(self._metadata.num_row_groups))
+            self._streams = [(known.min, known.max) for known in (one.column(0).statistics for one in groups)]
+        if not all(isinstance(name, str) for held in self._streams for name in held):
+            raise DamageError("it does not say which streams it has")
 
     def groups_of(self, stream: str | None = None) -> list[int]:
         """The row groups that may have it, or all."""
         return [place for place, held in enumerate(self._streams) if stream is None or is_among(stream, held)]
 
+    @_damage()
     def names(self, group: int) -> tuple[list[Name], Array]:
         """The series of a row group, and how many rows each has."""
         streams, labels = self._read(group, ["stream", "labels"])
@@ -96,16 +113,16 @@ class Reader:
         )
         known = streams.dictionary.to_pylist(), labels.dictionary.view(pa.binary()).to_pylist()
         codes = zip(of_stream[firsts].tolist(), of_labels[firsts].tolist(), strict=True)
-        return [(known[0][one], known[1][other]) for one, other in codes], np.diff(
-            firsts, append=len(of_stream)
-        )
+        check_names(names := [(known[0][one], known[1][other]) for one, other in codes])
+        return names, np.diff(firsts, append=len(of_stream))
 
+    @_damage()
     def columns(self, group: int, names: Sequence[str], rows: slice = slice(None)) -> Columns:
         return {name: _column(one[rows]) for name, one in zip(names, self._read(group, names), strict=True)}
 
     def _read(self, group: int, names: Sequence[str]) -> list[Any]:
         reader = pq.ParquetReader()  # `ParquetFile` takes longer to open than most reads do.
-        with _damage(), pa.OSFile(str(self._path)) as file:
+        with pa.OSFile(str(self._path)) as file:
             reader.open(
                 file, metadata=self._metadata, read_dictionary=[0, 1], page_checksum_verification=True
             )
@@ -121,21 +138,6 @@ reader_of = functools.lru_cache(maxsize=32)(Reader)
 
 def texts_of(texts: Sequence[bytes]) -> Ragged:
     return offsets_of([len(one) for one in texts]), np.frombuffer(b"".join(texts), np.uint8)
-
-
-@contextlib.contextmanager
-def _damage() -> Iterator[None]:
-    """Running out of descriptors, say, is no fault of the file's."""
-    try:
-        yield
-    except (pa.ArrowException, OSError) as error:
-        if isinstance(error, MemoryError) or getattr(error, "errno", None) not in (
-            None,
-            errno.ENOENT,
-            errno.EIO,
-        ):
-            raise
-        raise DamageError(getattr(error, "strerror", None) or str(error).partition("\n")[0]) from None
 
 
 def _footer_of(file: BinaryIO) -> bytes:
