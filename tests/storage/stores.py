@@ -28,6 +28,10 @@ async def storing(path, engine, timing=NO_TIMED_SNAPSHOTS, **settings):
 
 async def crash(store, copy):
     await store.stored()
+    return copied(store, copy)
+
+
+def copied(store, copy):
     synced = (store.folder / "synced").read_bytes()  # First, or it could get ahead of the journal's copy.
     (shutil.copytree(store.folder, copy) / "synced").write_bytes(synced)
     return copy

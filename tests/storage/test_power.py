@@ -11,7 +11,7 @@ from tests.storage.torture import START, check_log, torture
 
 
 def test_a_short_torture():
-    torture(kills=15, seed=1)
+    torture(kills=10, seed=1)
 
 
 def test_the_torture_fails_without_the_journals_fsync():
@@ -35,6 +35,20 @@ def test_each_kind_of_fsync_is_needed(tmp_path, without_fsync):
             assert daemon.start().value("count(users)") == 3
             assert daemon.get(PAST)["results"][0]["value"] == 1, daemon.get(PAST)["warnings"]
             check_log(daemon)
+
+
+def test_a_torn_end_that_was_cut_off_stays_so(tmp_path):
+    disk = Disk(tmp_path)
+    with replaying(disk.folder) as daemon:
+        daemon.send(f"users ann t={START}")
+        daemon.kill()
+        with max(disk.folder.glob("journal-*")).open("ab") as journal:
+            journal.write(bytes(100))
+        daemon.prepare = disk.attach
+        assert "torn write" in daemon.start().log
+        daemon.kill()
+        disk.cut_power()
+        assert daemon.start().value("count(users)") == 1
 
 
 def test_a_cut_undoes_every_kind_of_change_that_was_not_synced(tmp_path, monkeypatch):

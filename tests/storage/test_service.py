@@ -1,7 +1,6 @@
 """What the server keeps beside the engine."""
 
 import asyncio
-import shutil
 import time
 
 import pytest
@@ -15,7 +14,7 @@ from tests.alerting.test_receivers import inbox  # noqa: F401
 from tests.daemons import until
 from tests.storage.engines import START
 from tests.storage.services import post, serving
-from tests.storage.stores import crash
+from tests.storage.stores import copied, crash
 
 
 def value(service, query):
@@ -49,10 +48,10 @@ async def test_the_retry_of_an_interrupted_body_goes_on_where_it_stopped(tmp_pat
             await asyncio.sleep(0)
         # So that the copy is made at once, while the body is still being applied.
         service.store._changes.due.set()
-        while (journal := min((tmp_path / "live").glob("journal-*"))).stat().st_size < 3000:
+        while min((tmp_path / "live").glob("journal-*")).stat().st_size < 3000:
             await asyncio.sleep(0)
             time.sleep(0.001)
-        crashed = shutil.copytree(journal.parent, tmp_path / "crashed")
+        crashed = copied(service.store, tmp_path / "crashed")
         receipt = await sending
     async with serving(crashed, overrides={"uploads": UploadSizes(slice_bytes=777)}) as service:
         assert 0 < value(service, "count(s)") < 2970

@@ -76,12 +76,16 @@ class _Recovery:
         found.renumbering = self._replayer.renumbering()
         self._check_the_end(journals)
         self._check_history()
+        self._repair()
         if journals:
             # After a kill its end may be in the kernel's cache alone, and from now on it is relied on.
             sync_path(self._directory.file("journal", journals[-1]))
         sync_path(self._directory.path)
         self._directory.synced.save(found.next_commit)
-        self._repair()
+        # Only now, since until then these are what excuses a journal that is missing.
+        self._directory.remove_partials()
+        if self._accepts_loss:
+            (self._directory.path / ACCEPT_LOSS).unlink()
         return found
 
     def _check_the_end(self, journals: list[int]) -> None:
@@ -189,9 +193,6 @@ class _Recovery:
             self._found.warnings.append(
                 f"{cause}; it was set aside as {aside.name}, and earlier files gave all that it held"
             )
-        self._directory.remove_partials()
-        if self._accepts_loss:
-            (self._directory.path / ACCEPT_LOSS).unlink()
 
     def _loss(self, cause: str, useless_from: int, *steps: str) -> CorruptError:
         journals = [number for number in self._directory.numbers("journal") if number >= useless_from]
