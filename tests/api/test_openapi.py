@@ -134,6 +134,10 @@ def test_every_route_takes_and_gives_what_it_says(replay, description):
     assert call("GET /v1/status")["recent_rejects"]
     for route in ("GET /v1/openapi.json", "GET /metrics", "GET /healthz", "GET /readyz"):
         call(route)
+    call("PATCH /v1/streams/{name}", {"k": 8192}, name="a")
+    call("PUT /v1/silences/{name}", {"rule": "b*", "labels": {"dc": "ams"}, "for": "1h"}, name="work")
+    assert call("GET /v1/silences")["silences"]
+    call("DELETE /v1/silences/{name}", name="work")
     call("DELETE /v1/standing/{name}", name="busy")
     call("DELETE /v1/streams/{name}", name="a")
     call("GET /v1/query", q="distinct(", status=400)

@@ -162,3 +162,12 @@ def test_the_timers_of_an_alert_start_again_when_the_clock_is_set_back():
     replay.daemon.schedule.restart(replay.services.database.now)
     replay.at(-3500)
     assert replay.story() == [(1, "pending"), (-3529, "firing")]
+
+
+async def test_another_site_cannot_stop_the_event_clock_either():
+    replay = Replay()
+    replay.at(0, ["x k"])
+    await replay.daemon.pipeline.reach(17_000_000_000 * SECOND)
+    answer = replay.engine.query("count(x[1m])")
+    assert (answer.time, answer.results[0].value) == (START, 1)
+    assert any("ten years ahead" in text for text in answer.warnings)

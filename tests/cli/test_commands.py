@@ -119,8 +119,10 @@ def test_finding_a_label_with_too_many_values_and_dropping_by_label(daemon):
         "req         9  exact         r=0, r=1, r=2, r=3, r=4",
         "dc          2  exact         d0, d1",
     ]
-    holding = sketchd(daemon.url, "query", "count(cli_wide) by (req) > 4", "--holding").stdout
-    assert holding.splitlines()[1:] == ["r=5      5  exact         yes"]
+    holding = sketchd(daemon.url, "query", "count(cli_wide) by (dc, req) > 4", "--holding").stdout
+    assert holding.splitlines()[1:] == ["d1  r=5      5  exact         yes"]
+    # Such a row could have had one of the series that were refused.
+    assert not any(row["exact"] for row in daemon.query("count(cli_wide[1h]) by (dc)")["results"])
     for label in ("", "dc", "=d0"):
         assert daemon.request("DELETE", f"/v1/streams/cli_wide?label={label}")[0] == 400
         assert sketchd(daemon.url, "streams", "drop", "cli_wide", "--label", label).returncode

@@ -92,7 +92,7 @@ async def test_a_site_that_never_fits_is_late_on_a_new_hub_and_not_damaged():
         add_bulk(site, "bulk", 20)
         await until(lambda: hub.node._hub._links["ams"].follower.root.index is None)
         new = cluster.join(hub=True)
-        await until(lambda: new.node._hub.caught_up)
+        await until(lambda: (link := new.node._hub._links.get("ams")) and link.follower.root)
         assert "the site `ams` is late: its sketches have not all arrived yet" in new.warnings()
         assert hub.value("count(a)") == 1
 

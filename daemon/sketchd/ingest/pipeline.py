@@ -101,11 +101,19 @@ class Pipeline:
         """Another site's sketches have got this far. That moves the event clock as an update would."""
 
         def run_ticks() -> None:
+            before = self._database.now
             self._begin_replay(time)
-            self._schedule.run_until(time, quiet_since=self._database.now)
+            self._schedule.run_until(time, quiet_since=before)
             self._database.advance(time, expire=False)
+            self._skips.note(before, time)
 
-        if self._database.clock == "event" and time > self._database.now:
+        if self._database.clock != "event" or time <= self._database.now:
+            return
+        if time > self._database.latest_time:
+            self.warn(
+                None, "another site's clock is over ten years ahead, so windows lack its latest updates"
+            )
+        else:
             await self._between_ticks(run_ticks)
 
     def counts(self) -> UpdateCounts:
