@@ -118,7 +118,6 @@ async def test_a_key_that_looks_like_a_commit_does_not_keep_the_daemon_down(path
         crashed = await crash(store, path.with_name("again"))
     (journal,) = (file for file in named(crashed, "journal") if b"last key" in file.read_bytes())
     os.truncate(journal, journal.read_bytes().index(b"last key"))
-    as_if_never_synced(journal)
     assert recovered(crashed)[0] == 9
 
 

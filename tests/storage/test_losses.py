@@ -1,4 +1,4 @@
-"""Files that somebody removed, emptied or cut short: a real daemon refuses, and says how to go on."""
+"""Files that somebody removed, emptied or cut short: a real daemon notices, and says how to go on."""
 
 import os
 import re
@@ -37,11 +37,13 @@ SLIPS = {
     "journal deleted": lambda path: remove(newest(path)),
     "journal emptied": lambda path: os.truncate(newest(path), 0),
     "journal a frame short": lambda path: os.truncate(newest(path), frame_ends(newest(path))[-2]),
-    "journal a byte short": lambda path: os.truncate(newest(path), frame_ends(newest(path))[-1] - 1),
-    "last commit damaged": lambda path: flip(newest(path), -1),
     "snapshot and journal deleted": lambda path: remove(newest(path), newest(path, "snapshot")),
     "every journal deleted": lambda path: remove(*named(path, "journal")),
     "all of them deleted": lambda path: remove(*named(path, "journal"), *named(path, "snapshot")),
+}
+TEARS = {
+    "journal a byte short": lambda path: os.truncate(newest(path), frame_ends(newest(path))[-1] - 1),
+    "last commit damaged": lambda path: flip(newest(path), -1),
 }
 
 
@@ -77,19 +79,26 @@ def test_a_lost_end_of_the_journal_is_refused_with_a_way_on(left, tmp_path, endi
     assert not (path / "accept-loss").exists()
 
 
+@pytest.mark.parametrize("tear", TEARS)
+def test_a_torn_end_that_had_been_synced_is_reported_as_a_loss(left, tmp_path, tear):
+    TEARS[tear](path := shutil.copytree(left / "crash", tmp_path / "data"))
+    with replaying(path) as daemon:
+        assert re.search(r"the journal lacks the last 1 of .* is lost", warnings_of(daemon))
+        daemon.kill()
+        assert warnings_of(daemon.start()) == ""
+
+
 def test_a_restored_directory_is_guarded_from_the_start(left, tmp_path):
     remove(newest(path := shutil.copytree(left / "restore", tmp_path / "data")))
     assert "the journal lacks the last" in refusal(path)
 
 
 @pytest.mark.parametrize("gone", ["a file", "the folder"])
-def test_missing_history_is_refused_with_a_way_on(left, tmp_path, gone):
+def test_missing_history_is_reported_and_costs_only_its_span(left, tmp_path, gone):
     path = shutil.copytree(left / "stop", tmp_path / "data")
     remove(min(path.glob("history/*"))) if gone == "a file" else shutil.rmtree(path / "history")
-    message = refusal(path)
-    assert re.search(r"parquet is missing.*Some history from 2023-11-14 22:13:20 UTC to", message)
-    follow(message, path)
     with replaying(path) as daemon:
+        assert re.search(r"parquet is missing.*from 2023-11-14 22:13:20 UTC to", warnings_of(daemon))
         assert "may lack updates" in daemon.get(PAST)["warnings"][0]
         wait_until(lambda: daemon.status()["storage"]["history"]["warnings"], "the hole to be noted")
         daemon.stop()
@@ -109,7 +118,7 @@ def test_format_1_is_held_to_the_journal_that_follows_each_snapshot(tmp_path, sl
     path = shutil.copytree(SAMPLES / "1", tmp_path / "data")
     os.truncate(newest(path), frame_ends(newest(path))[1])  # As after a stop.
     (path / "journal-0000000000000000").touch()  # The release keeps it, and does not read it.
-    SLIPS[slip](path)
+    (SLIPS | TEARS)[slip](path)
     follow(refusal(path), path)
     with replaying(path) as daemon:
         assert "is lost, as accept-loss allowed" in warnings_of(daemon)

@@ -109,7 +109,11 @@ class _Recovery:
         if synced is not None:
             if synced > found.next_commit:
                 lacking = f"{synced - found.next_commit:,} of {synced:,} commits"
-                self._refuse_unless_accepted(f"the journal lacks the last {lacking}: {cause}. {self._lost()}")
+                loss = f"the journal lacks the last {lacking}: {cause}. {self._lost()}"
+                if self._torn:  # As after a power cut, if the disk does not honour fsync.
+                    found.warnings.append(loss)
+                else:
+                    self._refuse_unless_accepted(loss)
         # Format 1 has no such file. But a snapshot gets its name only once the journal after it has a commit.
         elif found.snapshot_bytes and found.next_commit == found.snapshot and not partial(following).exists():
             if min(directory.numbers("journal") + directory.numbers("snapshot")) < found.snapshot:
@@ -125,7 +129,7 @@ class _Recovery:
         if missing := [file for file in files_in(self._found.entries) if not is_there(file.name)]:
             more = f", and so are {len(missing) - 1:,} more" if len(missing) > 1 else ""
             first, last = min(file.first for file in missing), max(file.last for file in missing)
-            self._refuse_unless_accepted(
+            self._found.warnings.append(
                 f"history/{missing[0].name} is missing{more}. "
                 f"Some history from {format_time(first)} to {format_time(last)} is lost"
             )
