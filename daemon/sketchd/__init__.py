@@ -25,11 +25,11 @@ if TYPE_CHECKING:
         Silence,
         SketchdError,
         Standing,
-        Status,
         StreamHistory,
         StreamInfo,
         StreamLabels,
     )
+    from sketchd.model.status import Status
 
 __version__ = "0.1.0"
 __all__ = [
@@ -61,6 +61,7 @@ _HOMES = {
     "AsyncClient": "sketchd.client.asynchronous",
     "Client": "sketchd.client",
     "Engine": "sketchd.engine",
+    "Status": "sketchd.model.status",
 }
 
 

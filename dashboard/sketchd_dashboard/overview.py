@@ -7,7 +7,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 from sketchd import Client
-from sketchd.model.messages import Event, Standing, Status, StreamInfo
+from sketchd.model.messages import Event, Standing, StreamInfo
+from sketchd.model.status import Status
 from sketchd_dashboard import timeline
 
 _RATE_SECONDS = 5

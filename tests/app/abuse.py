@@ -14,7 +14,7 @@ from typing import NamedTuple
 from websockets.sync.client import connect
 
 from sketchd import Client
-from sketchd.model.messages import Status
+from sketchd.model.status import Status
 from tests.daemons import Daemon
 
 MEGABYTE = 1 << 20

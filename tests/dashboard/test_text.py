@@ -9,6 +9,8 @@ from sketchd.model.messages import UNBOUNDED, Answer, Row
 from sketchd_dashboard import markup
 from sketchd_dashboard.export import as_csv
 from sketchd_dashboard.figures import figure, roughly, row_name, span
+from sketchd_dashboard.rule_views import state_of
+from tests.alerting.replays import Replay
 
 
 def row(value, low, high, **more):
@@ -93,3 +95,10 @@ def test_csv_keeps_numbers_and_other_text_as_they_are():
         "exact": "False",
     }
     assert second["label.value"] == second["value"] == ""
+
+
+def test_a_rule_that_cannot_tell_is_not_shown_as_ok():
+    replay = Replay()
+    replay.at(0, ["a k"])
+    rules = {"count(a) > 1": "ok", "count(a) / count(b) > 1": "cannot tell"}
+    assert {q: state_of(replay.register(q, q)) for q in rules} == rules

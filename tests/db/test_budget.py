@@ -9,7 +9,7 @@ from sketchd import SketchdError
 from sketchd.db.budget import MemoryBudget
 from sketchd.formats.lines import LineDecoder
 from sketchd.model.display import memory_troubles
-from sketchd.model.messages import Memory
+from sketchd.model.status import Memory
 from sketchd.native.memory import allowed_bytes
 from tests.engines import OpenEngine
 

@@ -14,16 +14,8 @@ from sketchd.alerting.silences import Silences
 from sketchd.model.batch import Labels
 from sketchd.model.changed_keys import ChangedKeys
 from sketchd.model.durations import MINUTE, to_micros, to_seconds
-from sketchd.model.messages import (
-    Answer,
-    Problem,
-    Rule,
-    RuleCounts,
-    Silence,
-    SilenceOptions,
-    SketchdError,
-    Standing,
-)
+from sketchd.model.messages import Answer, Problem, Rule, Silence, SilenceOptions, SketchdError, Standing
+from sketchd.model.status import RuleCounts
 from sketchd.model.validation import nearest
 from sketchd.query import Query, parse
 from sketchd.query.execution.runner import Queries

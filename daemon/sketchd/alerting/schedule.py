@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from sketchd.model.durations import SECOND
-from sketchd.model.messages import TickCounts
+from sketchd.model.status import TickCounts
 from sketchd.work.pacing import pause_point
 from sketchd.work.queue import Priority, WorkQueue
 

@@ -10,7 +10,8 @@ from prometheus_client.registry import Collector
 from sketchd.alerting.running_rule import RunningRule
 from sketchd.db.totals import Totals
 from sketchd.model.label_names import prometheus_labels
-from sketchd.model.messages import UNBOUNDED, ClusterStatus, Status
+from sketchd.model.messages import UNBOUNDED
+from sketchd.model.status import ClusterStatus, Status
 from sketchd.work.pacing import paced
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

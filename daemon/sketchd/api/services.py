@@ -12,7 +12,7 @@ from sketchd.db.rates import StreamRates
 from sketchd.formats.lines import LineDecoder
 from sketchd.ingest.captures import CaptureDecoders
 from sketchd.ingest.uploads import Uploads
-from sketchd.model.messages import Status
+from sketchd.model.status import Status
 from sketchd.query.execution.runner import Queries
 from sketchd.storage.store import Store
 from sketchd.work.queue import WorkQueue

@@ -39,7 +39,7 @@ from sketchd.ingest.sources.table import SOURCES
 from sketchd.ingest.uploads import Uploads, UploadSizes
 from sketchd.model.durations import MINUTE, to_seconds
 from sketchd.model.limits import LIMIT_BY_CODE
-from sketchd.model.messages import LimitStatus, Memory, Status
+from sketchd.model.status import LimitStatus, Memory, Status
 from sketchd.native.memory import allowed_bytes
 from sketchd.query.execution.limits import QueryLimits
 from sketchd.query.execution.runner import Queries

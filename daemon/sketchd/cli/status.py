@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from sketchd.cli.options import Json, Url, connect
 from sketchd.cli.output import counted, local_time, print_json, table
 from sketchd.model.display import format_bytes, memory_troubles
-from sketchd.model.messages import ClusterStatus, Status
+from sketchd.model.status import ClusterStatus, Status
 
 _RECENT_REJECTS = 5
 

@@ -30,12 +30,12 @@ from sketchd.model.messages import (
     SilenceOptions,
     SketchdError,
     Standing,
-    Status,
     StreamHistory,
     StreamInfo,
     StreamLabels,
     StreamList,
 )
+from sketchd.model.status import Status
 from sketchd.model.times import Step, Time
 
 if TYPE_CHECKING:

@@ -12,7 +12,8 @@ from sketchd.cluster.wire import Wishes
 from sketchd.db.blind_spots import BlindSpot
 from sketchd.db.history.index import FOREVER
 from sketchd.model.durations import MINUTE, to_seconds
-from sketchd.model.messages import SiteStatus, SketchdError
+from sketchd.model.messages import SketchdError
+from sketchd.model.status import SiteStatus
 from sketchd.storage.codec import frames
 from sketchd.work.waiting import nap
 

@@ -17,7 +17,8 @@ from sketchd.cluster.wire import Identity, Site
 from sketchd.db.blind_spots import BlindSpot
 from sketchd.db.database import Database
 from sketchd.model.durations import to_seconds
-from sketchd.model.messages import BrokerStatus, ClusterStatus, Imported, SiteStatus, SketchdError
+from sketchd.model.messages import Imported, SketchdError
+from sketchd.model.status import BrokerStatus, ClusterStatus, SiteStatus
 from sketchd.work.queue import Priority, WorkQueue
 
 if TYPE_CHECKING:

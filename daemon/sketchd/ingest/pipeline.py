@@ -13,7 +13,8 @@ from sketchd.db.database import Database
 from sketchd.db.jumps import Skips
 from sketchd.model.batch import Batch, Decoded, Rejects
 from sketchd.model.durations import MINUTE
-from sketchd.model.messages import Receipt, RecentReject, UpdateCounts
+from sketchd.model.messages import Receipt
+from sketchd.model.status import RecentReject, UpdateCounts
 from sketchd.work.queue import Priority, WorkQueue
 
 T = TypeVar("T")

@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from sketchd.model.messages import UNBOUNDED, Memory, Row
+from sketchd.model.messages import UNBOUNDED, Row
+from sketchd.model.status import Memory
 
 NO_VALUE = "n/a"
 _SIGNIFICANT = 10  # Beyond this, sums of floats show their rounding noise.

@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 from sketchd.db.database import Database
 from sketchd.model.display import format_bytes, printable
-from sketchd.model.messages import SketchdError, StorageStatus, spell
+from sketchd.model.messages import SketchdError, spell
+from sketchd.model.status import StorageStatus
 from sketchd.storage.backups import Backup
 from sketchd.storage.changes import ChangeBuffer
 from sketchd.storage.checkpoints import Checkpoint, Checkpoints

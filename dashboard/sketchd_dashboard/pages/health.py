@@ -3,7 +3,7 @@
 from functools import partial
 
 from sketchd.model.display import format_bytes, memory_troubles
-from sketchd.model.messages import SiteStatus, Status
+from sketchd.model.status import SiteStatus, Status
 from sketchd_dashboard import panels, sources
 from sketchd_dashboard.figures import Figure, counted, roughly
 from sketchd_dashboard.links import link

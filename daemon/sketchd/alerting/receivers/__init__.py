@@ -12,7 +12,8 @@ from sketchd.alerting.receivers.settings import ReceiverSettings
 from sketchd.alerting.receivers.webhook import Webhook
 from sketchd.alerting.rule_book import RuleBook
 from sketchd.alerting.running_rule import RunningRule
-from sketchd.model.messages import Event, ReceiverStatus
+from sketchd.model.messages import Event
+from sketchd.model.status import ReceiverStatus
 
 KINDS: dict[str, type[Receiver[Any]]] = {"alertmanager": Alertmanager, "webhook": Webhook}
 

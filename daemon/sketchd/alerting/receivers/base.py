@@ -20,7 +20,8 @@ from sketchd.alerting.receivers.proxies import proxy_for
 from sketchd.alerting.receivers.settings import ReceiverSettings
 from sketchd.alerting.running_rule import RunningRule
 from sketchd.model.durations import parse_duration, to_seconds
-from sketchd.model.messages import Event, ReceiverStatus, SketchdError
+from sketchd.model.messages import Event, SketchdError
+from sketchd.model.status import ReceiverStatus
 
 logger = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from sketchd.api.operations.requests import Nothing
 from sketchd.api.replies import json_response
 from sketchd.api.services import Services
 from sketchd.db.budget import MEMORY_IS_FULL
-from sketchd.model.messages import Status
+from sketchd.model.status import Status
 
 
 def status(services: Services, _: Nothing) -> Status:

@@ -7,7 +7,8 @@ from collections.abc import Callable, Sequence
 import msgspec
 
 from sketchd.client.transport import Transport, encode_json
-from sketchd.model.messages import Receipt, Reject, Status
+from sketchd.model.messages import Receipt, Reject
+from sketchd.model.status import Status
 
 _EXAMPLES = 20
 _OLD_SECONDS = 3600  # The default horizon.

@@ -23,7 +23,8 @@ from sketchd.db.history.history import History
 from sketchd.db.history.index import EVERY_STREAM, Erasure, File, Hole, damage_in
 from sketchd.model.display import format_bytes, printable
 from sketchd.model.durations import to_seconds
-from sketchd.model.messages import HistoryStatus, SketchdError
+from sketchd.model.messages import SketchdError
+from sketchd.model.status import HistoryStatus
 from sketchd.model.times import format_time
 from sketchd.storage.codec.frames import CorruptError
 from sketchd.storage.history import planning
