@@ -1,5 +1,8 @@
 """No alert changes for what the daemon failed to see, and no rule is listed as ok that cannot tell."""
 
+import itertools
+import shutil
+import signal
 import time
 
 import pytest
@@ -13,6 +16,7 @@ from tests.cli.commands import sketchd
 from tests.daemons import Daemon, wait_until
 from tests.outside import program
 from tests.storage.services import post, serving
+from tests.storage.test_daemon import limit_files
 
 FLOOD, HEARTBEAT = "distinct(x[2s]) > 5", "count(x[2s]) < 1"
 
@@ -134,30 +138,49 @@ def test_past_max_memory_no_flood_resolves_and_no_heartbeat_fires(replay):
     ]
 
 
-def test_a_real_daemon_that_refuses_updates_holds_its_alerts():
-    def step():
-        daemon.request("POST", "/v1/updates", "\n".join(keys("x", range(9))))
-        return daemon.get("/v1/standing/flood")
+def run_out_of_memory(daemon, beat):
+    """A rule's summary cannot shrink, so enough of them leave no room for updates."""
+    for number in itertools.takewhile(lambda _: beat() == 200, range(1000)):
+        daemon.request("PUT", f"/v1/standing/{number}", {"q": "1", "every": "1h", "summary": "x" * 10**6})
 
-    with Daemon(config='[limits]\nmax_memory = "1MB"') as daemon:
-        daemon.request("PUT", "/v1/standing/flood", {"q": FLOOD})
-        wait_until(lambda: step()["alerts"], "the flood")
-        daemon.request("PUT", "/v1/standing/beat", {"q": HEARTBEAT})
-        # A rule's summary cannot shrink, so enough of them leave no room for updates.
-        for number in range(1000):
-            daemon.request("PUT", f"/v1/standing/{number}", {"q": "1", "every": "1h", "summary": "x" * 10**6})
-            if (
-                step()
-                and number % 20 == 0
-                and daemon.request("GET", "/v1/status")[1]["memory"]["refusing_updates"]
-            ):
-                break
-        wait_until(lambda: step()["last"]["results"][0]["value"] == 0, "the window to empty")
-        wait_until(
-            lambda: "holds its state" in ((step() and daemon.get("/v1/standing/beat")["cannot_tell"]) or "")
-        )
+
+def run_out_of_disk(daemon, _):
+    limit_files(daemon, 1)
+
+
+def stand_still(daemon, _):
+    daemon.process.send_signal(signal.SIGSTOP)
+    until = time.monotonic() + 6  # No clock can be passed to a process that is stopped.
+    wait_until(lambda: time.monotonic() > until)
+    daemon.process.send_signal(signal.SIGCONT)
+
+
+@pytest.mark.parametrize(
+    ("blind", "cause"),
+    [(run_out_of_memory, "`max_memory`"), (run_out_of_disk, "not be stored"), (stand_still, "stood still")],
+)
+def test_a_real_daemon_that_is_blind_holds_its_alerts(tmp_path, blind, cause):
+    def beat():
+        return daemon.request("POST", "/v1/updates", "\n".join(keys("x", range(9))))[0]
+
+    def why(rule):
+        if blind is not stand_still:
+            beat()
+        return daemon.get(f"/v1/standing/{rule}")["cannot_tell"] or ""
+
+    flags = ("--data-dir", tmp_path) * (blind is run_out_of_disk)
+    config = '[limits]\nmax_memory = "1MB"' * (blind is run_out_of_memory)
+    with Daemon(*flags, config=config) as daemon:
+        beat()
+        for name, q in (("flood", "distinct(x[5s]) > 5"), ("beat", "count(x[5s]) < 1")):
+            daemon.request("PUT", f"/v1/standing/{name}", {"q": q, "every": "100ms"})
+        wait_until(lambda: beat() and daemon.get("/v1/standing/flood")["alerts"], "the flood")
+        blind(daemon, beat)
+        wait_until(lambda: all("holds its state" in why(rule) for rule in ("flood", "beat")), "both to hold")
+        assert cause in why("flood")
         events = daemon.get("/v1/events")["events"]
         assert [(event["name"], event["state"]) for event in events] == [("flood", "firing")]
+        daemon.kill()
 
 
 def test_too_many_keys_are_too_many_right_after_a_restart(tmp_path):
@@ -206,6 +229,25 @@ def test_a_hub_holds_what_a_missing_broker_or_site_could_explain(tmp_path):
         site.kill()
         wait_until(lambda: "`ams` have not arrived" in (hub.get("/v1/standing/quiet")["cannot_tell"] or ""))
         assert ("quiet", {"site": "ams"}, "firing") not in states()
+
+        hub.stop()
+        brokers.kill(0)
+        shutil.rmtree(brokers.folder / "n0")
+        brokers.start(0)
+        hub.start()
+        wait_until(lambda: "has nothing of `ams`" in (hub.get("/v1/standing/open")["cannot_tell"] or ""))
+        assert ("open", {"site": "ams"}, "resolved") not in states()
+
+
+def test_a_host_that_dies_unseen_alerts_even_if_its_series_expires_first(replay):
+    replay.at(0, ["beat,host=dead up", "beat,host=dropped up"])
+    replay.register("silent", "count(beat[10s]) by (host) < 1")
+    miss(replay, 5, 300)
+    replay.at(299)
+    assert (replay.services.database.series_count, replay.story()) == (1, [])
+    streams.drop(replay.services, streams.Selection("beat", ("host=dropped",)))
+    replay.at(400)
+    assert [(one.time - START, one.labels) for one in replay.events()] == [(310, {"host": "dead"})]
 
 
 def test_the_alert_of_a_silent_host_outlasts_its_series(replay):

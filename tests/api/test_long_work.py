@@ -69,7 +69,7 @@ async def value(daemon, q):
 @contextlib.asynccontextmanager
 async def ticking(daemon):
     task = asyncio.create_task(
-        run_ticks(daemon.schedule, daemon.services.work, daemon.services.database.wall.now)
+        run_ticks(daemon.schedule, daemon.services.work, daemon.wall.now, lambda _: None)
     )
     yield
     assert task.cancel()

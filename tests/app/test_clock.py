@@ -8,11 +8,13 @@ from pathlib import Path
 
 import pytest
 
+from sketchd.app import daemon as wiring
 from sketchd.db.clock import WallClock
 from sketchd.model.durations import HOUR, SECOND
 from tests.alerting.replays import START, Replay
 from tests.daemons import Daemon, wait_until
 from tests.outside import program
+from tests.storage.services import post, serving
 
 DAY = 86_400
 LEFT_BY_THE_RELEASE = Path(__file__).with_name("a_day_ahead")
@@ -119,6 +121,63 @@ def test_after_a_lasting_jump_windows_slide_and_answers_warn(tmp_path):
         daemon.check_that_windows_slide("third")
         assert "holds its state" in daemon.get("/v1/standing/beat")["cannot_tell"]
         assert daemon.get("/v1/events")["events"] == []
+
+
+def test_after_a_jump_back_no_rule_or_answer_trusts_the_times_in_history(tmp_path):
+    with FakedDaemon(tmp_path, patience=1) as daemon:
+        daemon.send([f"busy k{number} t={time.time() - 600}" for number in range(50)])
+        for name, q in (("flood", "count(busy[2h]) > 9"), ("beat", "count(busy[2h]) < 1")):
+            daemon.request("PUT", f"/v1/standing/{name}", {"q": q})
+        daemon.request("PUT", "/v1/silences/work", {"rule": "none", "for": "5m"})
+        wait_until(lambda: daemon.get("/v1/events")["events"], "the flood")
+        daemon.set_clock(-3600)
+        daemon.wait_for_log("moved back with it")
+        assert daemon.get("/v1/silences")["silences"][0]["until"] < daemon.status()["time"] + 301
+        daemon.stop()
+        daemon.start()
+        for name in ("flood", "beat"):
+            wait_until(
+                lambda name=name: "wrong time" in (daemon.get(f"/v1/standing/{name}")["cannot_tell"] or "")
+            )
+        assert len(daemon.get("/v1/events")["events"]) == 1
+        past = daemon.get(f"/v1/query?q=count(busy[5m])&at={time.time() - 3600 - 500}")
+        assert not past["results"][0]["exact"]
+        assert any("jumped back" in text for text in past["warnings"])
+
+
+@pytest.mark.parametrize("when", ["running", "stopped"])
+async def test_a_clock_that_is_a_year_ahead_has_a_day_before_it_costs_history(tmp_path, monkeypatch, when):
+    async def settle(service, error, seconds=61):
+        nonlocal offset, steady
+        offset = error
+        for _ in range(2):
+            service.daemon.keep_up()
+            steady += seconds
+        service.database.cut_history()
+        await service.store.archivist.seal()
+        while await service.store.archivist.compact():
+            pass
+
+    def past(service):
+        answer = service.engine.query("count(old[1h])", at=START - 60 * DAY + 1800)
+        return answer.results[0].value, answer.results[0].exact
+
+    offset = steady = 0
+    monkeypatch.setattr(
+        wiring, "WallClock", lambda: WallClock(lambda: START + steady + offset, lambda: steady)
+    )
+    async with serving(tmp_path, clock="wall") as service:
+        await post(service, f"old k t={START - 60 * DAY}")
+        await settle(service, 365 * DAY * (when == "running"))
+    offset = 365 * DAY
+    async with serving(tmp_path, clock="wall") as service:
+        await settle(service, offset)
+        await settle(service, 0)
+        assert past(service) == (1, True)
+        await settle(service, 365 * DAY, seconds=2 * DAY)
+        await settle(service, 365 * DAY)
+        await settle(service, 0)
+        assert past(service) == (0, False)
 
 
 def test_a_directory_that_the_release_left_a_day_ahead_comes_back_to_the_present(tmp_path):

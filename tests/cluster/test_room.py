@@ -90,9 +90,9 @@ async def test_a_site_that_never_fits_is_late_on_a_new_hub_and_not_damaged():
         site.add("a", ["x"])
         await hub.shows("count(a)", 1)
         add_bulk(site, "bulk", 20)
-        await until(lambda: hub.node._hub._links["ams"].follower.root.index is None)
+        await until(lambda: hub.node.hub._links["ams"].follower.root.index is None)
         new = cluster.join(hub=True)
-        await until(lambda: (link := new.node._hub._links.get("ams")) and link.follower.root)
+        await until(lambda: (link := new.node.hub._links.get("ams")) and link.follower.root)
         assert "the site `ams` is late: its sketches have not all arrived yet" in new.warnings()
         assert hub.value("count(a)") == 1
 

@@ -6,6 +6,9 @@ import signal
 import pytest
 
 from sketchd import Client, Engine, SketchdError
+from sketchd.alerting import events
+from sketchd.api.operations import rules
+from sketchd.storage.history import archivist
 from tests.cli.commands import sketchd
 from tests.daemons import Daemon, wait_until
 from tests.storage.services import post, serving
@@ -96,6 +99,30 @@ async def test_a_stream_that_comes_back_without_its_rule_keeps_its_history(tmp_p
     async with serving(tmp_path / "data") as service:
         await post(service, f"s 1 t={START + 150 * DAY}")
         assert service.engine.query("sum(s[160d])").results[0].value == 8
+
+
+async def test_a_stream_that_has_only_a_past_keeps_it_however_often_it_is_declared(tmp_path):
+    async with serving(tmp_path) as service:
+        service.database.declare("s", {"history": "200d", "expire_after": "1h", "numeric": True})
+        await post(service, f"s 7 t={START}")
+        for day in (1, 150):
+            await post(service, f"clock tick t={START + day * DAY}")
+        assert service.database.declare("s", {"k": 8192}).series == 0
+    async with serving(tmp_path) as service:
+        assert len(service.database.declare("s", {"k": 8192}).warnings) == 2
+        assert service.engine.query("sum(s[160d])").results[0].value == 7
+
+
+async def test_a_start_without_their_limits_costs_no_event_and_no_history(tmp_path, monkeypatch):
+    monkeypatch.setattr(events, "MAX_EVENTS", 3)
+    monkeypatch.setattr(archivist, "_MOST_BYTES", 10)
+    async with serving(tmp_path, max_events=20, max_history="1GB") as service:
+        rules.register(service, "odd", {"q": "count(s) > 0"})
+        await post(service, "\n".join(f"s k {(-1) ** second} t={START + second}" for second in range(10)))
+    async with serving(tmp_path) as service:
+        assert len(service.rules.log.after(0)) == 9
+        history = service.status().storage.history
+        assert history.limit == history.bytes > 10
 
 
 def test_a_patch_changes_only_what_it_names_and_the_rest_follows_the_file(live):

@@ -7,14 +7,17 @@ from itertools import islice
 
 from msgspec.structs import replace
 
+from sketchd.model.limits import MAX_EVENTS
 from sketchd.model.messages import Event
 
 
 class EventLog:
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int | None) -> None:
+        """With no capacity it has the default, or that of the stored log if that is longer."""
+        self.capacity, self._may_grow = capacity or MAX_EVENTS, capacity is None
         self.name = uuid.uuid4().hex
         self.last = 0
-        self._events: deque[Event] = deque(maxlen=capacity)
+        self._events: deque[Event] = deque(maxlen=self.capacity)
         self.followers: set[Callable[[Event], None]] = set()
         """Called with each new event. They must not block."""
 
@@ -34,7 +37,8 @@ class EventLog:
     def restore(self, name: str, events: Sequence[Event]) -> None:
         """Go on with a stored log. Nobody is told of its events again."""
         self.name, self.last = name, events[-1].seq if events else 0
-        self._events.extend(events)
+        self.capacity = max(self.capacity, len(events) * self._may_grow)
+        self._events = deque(events, self.capacity)
 
     def after(self, seq: int) -> list[Event]:
         # Readers are nearly always close to the end, so walk from there.

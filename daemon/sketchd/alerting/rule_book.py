@@ -142,7 +142,7 @@ class RuleBook:
 
     def end_dropped(self, stream: str, labels: Labels) -> bool:
         """Ends the alerts of series that were dropped by hand. Returns whether there were any."""
-        readers = [one for one in self.running.values() if one.active and stream in one.rule.query.streams]
+        readers = [one for one in self.running.values() if stream in one.rule.query.streams]
         return sum(one.end_dropped(labels, self._now()) for one in readers) > 0
 
     def follow_rule(self, name: str, listener: Listener) -> Unsubscribe:

@@ -72,6 +72,8 @@ class RunningRule:
         self._log = log
         self._silences = silences
         self._changed = changed
+        self._held: dict[RowId, Row] = {}
+        """Rows whose change waits. Like those of alerts, they are still asked about once they expire."""
         self._blindness: str | None = None
         self._overrun: str | None = None
 
@@ -89,7 +91,7 @@ class RunningRule:
         def is_current() -> bool:
             return self.rule is rule and self.active is active
 
-        verdicts = Verdicts(self._queries, rule, {row_id: one.row for row_id, one in active.items()}, now)
+        verdicts = Verdicts(self._queries, rule, self._watched(), now)
         if not is_current():
             return None
         if isinstance(answer := verdicts.answer, Problem):
@@ -118,20 +120,18 @@ class RunningRule:
         shown = set(map(identify, paced(self.last.results))) if self.last else set()
         # Such a series may have been part of a row that lacks the label, unless that had none already.
         rows = {
-            row_id: alert.row.labels
-            for row_id, alert in paced(list(self.active.items()))
-            if all(
-                alert.row.labels.get(name, value if row_id in shown else "") == value
-                for name, value in labels
-            )
+            row_id: row.labels
+            for row_id, row in paced(self._watched().items())
+            if all(row.labels.get(name, value if row_id in shown else "") == value for name, value in labels)
         }
         left = ask(self._queries, self.rule.query, now, list(rows.values())) if rows else None
         if not isinstance(left, Answer):
             return False
         gone = rows.keys() - set(map(identify, paced(left.results)))
-        if ended := [row_id for row_id in self.active if row_id in gone]:
-            self.end_alerts(now, "its series were dropped", ended)
-        return bool(ended)
+        if gone:
+            self._held = {row_id: row for row_id, row in self._held.items() if row_id not in gone}
+            self.end_alerts(now, "its series were dropped", [one for one in self.active if one in gone])
+        return bool(gone)
 
     def unsilenced(self) -> Iterator[Event]:
         """The withheld events of alerts that have outlasted their silence, with the latest figures."""
@@ -193,6 +193,9 @@ class RunningRule:
             cannot_tell=cannot_tell,
         )
 
+    def _watched(self) -> dict[RowId, Row]:
+        return self._held | {row_id: alert.row for row_id, alert in self.active.items()}
+
     def _note_cost(self, took: float, worked: float) -> None:
         """A cheap rule that only waited for the others is not to blame."""
         every, self._overrun = to_seconds(self.rule.every), None
@@ -226,15 +229,13 @@ class RunningRule:
             held |= verdicts.explained(
                 rule.clear, (one.row_id for one in steps if one.happened == "resolved")
             )
+        self._held = {one.row_id: one.row for one in steps if one.row_id in held}
         if held:
             what = "an alert holds its state" if len(held) == 1 else f"{len(held):,} alerts hold their state"
             self._blindness = f"it cannot tell, so {what}: {'; '.join(verdicts.causes)}"
         else:
-            ongoing = {
-                one.cause: None
-                for one in self._queries.blind_spots(rule.query, now)
-                if to_seconds(one.end) > now
-            }
+            spots = self._queries.blind_spots(rule.query, now)
+            ongoing = {one.cause: None for one in spots if one.kind == "lost" and to_seconds(one.end) > now}
             self._blindness = f"it cannot tell all that happens: {'; '.join(ongoing)}" if ongoing else None
         return [one for one in steps if one.row_id not in held]
 

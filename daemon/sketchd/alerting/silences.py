@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from sketchd.alerting.rules import check_name
 from sketchd.model.changed_keys import ChangedKeys
@@ -39,6 +39,12 @@ class Silences:
             hint = nearest(name, list(self.by_name)) or "it may have ended"
             raise SketchdError("unknown_silence", f"there is no silence `{name}`; {hint}")
         self._note(name)
+
+    def move(self, seconds: float) -> None:
+        """With a jump of the clock, so that each lasts as long as was asked."""
+        for name, one in self.by_name.items():
+            self.by_name[name] = replace(one, since=one.since + seconds, until=one.until + seconds)
+            self._note(name)
 
     def current(self) -> list[Silence]:
         now = self._now()

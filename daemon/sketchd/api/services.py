@@ -34,10 +34,12 @@ class Services(NamedTuple):
     status: Callable[[], Status]
 
     @contextlib.asynccontextmanager
-    async def acknowledging(self) -> AsyncIterator[None]:
+    async def acknowledging(self, has_updates: bool) -> AsyncIterator[None]:
         """Around a request that changes something: it is refused while nothing can be stored, and its
         reply waits until the change is."""
         if self.store:
+            if self.store.error and has_updates:
+                self.database.note_loss("updates were refused lately, since they could not be stored")
             self.store.check()
         yield
         if self.store:

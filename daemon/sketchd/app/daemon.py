@@ -189,7 +189,8 @@ class Daemon:
         """Call it about once a second."""
         database = self.services.database
         self.pipeline.sample_rate(time.monotonic())
-        jumps.follow(database, self.wall)
+        if jump := jumps.follow(database, self.wall):
+            self.services.rules.silences.move(to_seconds(jump))
         database.maintain()
         if database.clock == "wall":
             database.advance(database.moment())
@@ -246,6 +247,7 @@ class Daemon:
         values = asdict(limits) | {
             "max_memory": services.database.budget.limit,
             "max_series": services.database.max_series,
+            "max_events": services.rules.log.capacity,
             "max_query_time": limits.query_seconds,
             "max_query_memory": self._query_bytes,
         }

@@ -8,6 +8,7 @@ import logging
 import signal
 import socket
 from collections.abc import AsyncIterator, Callable
+from functools import partial
 
 import uvloop
 from aiohttp import web
@@ -156,7 +157,8 @@ async def _keep_rates(daemon: Daemon) -> None:
 async def _tick(daemon: Daemon) -> None:
     """On the event clock, the pipeline runs the ticks."""
     if daemon.config.general.clock == "wall":
-        await run_ticks(daemon.schedule, daemon.services.work, daemon.wall.now)
+        stalled = partial(daemon.services.database.note_absence, "the daemon stood still")
+        await run_ticks(daemon.schedule, daemon.services.work, daemon.wall.now, stalled)
 
 
 def _check_ports(config: Config) -> None:

@@ -27,10 +27,10 @@ def directory_of(config: Config) -> contextlib.AbstractContextManager[Directory 
 async def storing(daemon: Daemon, store: Store) -> AsyncIterator[None]:
     """Enter after recovery, and before any input is read. Leaving saves everything."""
     database = daemon.services.database
-    stopped, oddity = database.now, jumps.resume(database, daemon.wall)
+    oddity = jumps.resume(database, daemon.wall)
+    if store.had_state and database.clock == "wall":
+        database.note_absence("the daemon restarted", database.now)
     async with store.running():
-        if store.had_state and database.clock == "wall":
-            jumps.note_downtime(database, stopped)
         daemon.notifier.wake()
         store.warnings += filter(None, [*_lost_receivers(daemon), oddity])
         for warning in store.warnings:

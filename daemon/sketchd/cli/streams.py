@@ -77,7 +77,7 @@ def change(
     as_json: Json = False,
     url: Url = None,
 ) -> None:
-    """Change some settings of a stream, and no other. The value `null` unsets one."""
+    """Change some settings of a stream, and no other. `null` is no value, as in keep_labels=null."""
     outer_json, outer_url = context.obj
     given = {key: _value(key, text) for key, text in named_values("set", "SETTING=VALUE", settings).items()}
     with connect(url or outer_url) as client:

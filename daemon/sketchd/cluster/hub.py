@@ -48,6 +48,8 @@ class Hub:
         self._news = asyncio.Event()
         self._listed = False
         self._deaf_until = 0
+        self.expected: list[str] = []
+        """The sites that it followed before its restart. The broker may have lost them since."""
         self.trouble = Trouble("following the sites")
         broker.listen(broker.root("*"), self._hear)
 
@@ -84,6 +86,8 @@ class Hub:
             return [_UNREACHED]
         troubled = [site for site in self.sites() if site.late or site.error]
         lines = [_warning(site) for site in troubled[:_MOST_WARNINGS]]
+        if absent := self._absent():
+            lines.append(f"the broker has nothing of these sites any more: {', '.join(absent)}")
         if rest := troubled[_MOST_WARNINGS:]:
             lines.append(f"these sites are late or refused too: {', '.join(site.name for site in rest)}")
         return lines
@@ -92,6 +96,8 @@ class Hub:
         now = self._replicas.database.wall.now()
         if not self._listed:
             yield BlindSpot(_UNREACHED, 0, FOREVER)
+        for name in self._absent() if self._listed else ():
+            yield BlindSpot(f"the broker has nothing of `{name}`", 0, FOREVER, site=name)
         for site in self.sites():
             as_of = self._links[site.name].follower.as_of or 0
             is_gone = now - max(as_of, self._deaf_until) > _GONE_AFTER
@@ -99,6 +105,13 @@ class Hub:
                 yield BlindSpot(
                     f"the latest sketches of `{site.name}` have not arrived", as_of, FOREVER, site=site.name
                 )
+
+    def known_sites(self) -> list[str]:
+        return sorted([*self._links, *self._absent()])
+
+    def _absent(self) -> list[str]:
+        are_gone = self._listed and self._replicas.database.wall.now() - self._deaf_until > _GONE_AFTER
+        return [] if are_gone else [name for name in self.expected if name not in self._links]
 
     async def _follow(self, link: _Link) -> None:
         follower = link.follower

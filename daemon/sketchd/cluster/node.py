@@ -49,7 +49,7 @@ class Node:
         self._importing = asyncio.Lock()
         self._broker: Broker | None = None
         self._publisher: Publisher | None = None
-        self._hub: Hub | None = None
+        self.hub: Hub | None = None
         if settings.servers:
             self._join(grace_seconds)
 
@@ -61,7 +61,7 @@ class Node:
             return
         async with self._broker.running():
             async with asyncio.TaskGroup() as group:
-                tasks = [group.create_task(role.run()) for role in (self._publisher, self._hub) if role]
+                tasks = [group.create_task(role.run()) for role in (self._publisher, self.hub) if role]
                 yield
                 for task in tasks:
                     task.cancel()
@@ -73,17 +73,17 @@ class Node:
         """Of the copies. Call it at least once a minute."""
         if self._following and not self._importing.locked():
             await self._work.run(
-                partial(self._following.catch_up, self._hub.progress() if self._hub else {}),
+                partial(self._following.catch_up, self.hub.progress() if self.hub else {}),
                 Priority.BACKGROUND,
             )
 
     def warnings(self) -> list[str]:
         """For every answer."""
-        return self._hub.warnings() if self._hub else []
+        return self.hub.warnings() if self.hub else []
 
     def blind_spots(self) -> Iterable[BlindSpot]:
         """On the event clock, sites that are behind only hold the time back."""
-        return self._hub.blind_spots() if self._hub and self.replicas.database.clock == "wall" else ()
+        return self.hub.blind_spots() if self.hub and self.replicas.database.clock == "wall" else ()
 
     async def export(self, name: str | None) -> AsyncIterator[bytes]:
         own = self._own_site(name)
@@ -111,14 +111,14 @@ class Node:
             return Imported(sites=sites)
 
     def status(self) -> ClusterStatus | None:
-        held = self.replicas.by_site() if self.replicas.sites or self._hub else {}
+        held = self.replicas.by_site() if self.replicas.sites or self.hub else {}
         now = self.replicas.database.wall.seconds()
         sites = {
             name: SiteStatus(name=name, source="import", lag=max(0.0, now - to_seconds(site.as_of)))
             for name, (source, site) in self.replicas.sites.items()
             if source == "import" and name in held
         }
-        sites |= {site.name: site for site in (self._hub.sites() if self._hub else ())}
+        sites |= {site.name: site for site in (self.hub.sites() if self.hub else ())}
         if not (sites or self._broker):
             return None
         counted = [
@@ -136,7 +136,7 @@ class Node:
     def _broker_status(self) -> BrokerStatus | None:
         if not self._broker:
             return None
-        errors = [role.trouble.error for role in (self._publisher, self._hub) if role and role.trouble.error]
+        errors = [role.trouble.error for role in (self._publisher, self.hub) if role and role.trouble.error]
         return BrokerStatus(
             servers=self.settings.addresses,
             connected=self._broker.connected,
@@ -168,7 +168,7 @@ class Node:
                 settings, settings.site, lambda: self.identity, self.replicas.database, broker, grace_seconds
             )
         if settings.hub:
-            self._hub = Hub(settings, self.replicas, broker, self._reach)
+            self.hub = Hub(settings, self.replicas, broker, self._reach)
 
 
 class IdentityCheckpoint:
@@ -178,8 +178,11 @@ class IdentityCheckpoint:
         self._node = node
 
     def changes(self) -> Iterable[tuple[str, object | None]]:
-        return [("identity", self._node.identity)]
+        hub = self._node.hub
+        return [("identity", self._node.identity), ("followed", hub.known_sites() if hub else None)]
 
     def restore(self, values: Mapping[str, bytes]) -> None:
         if "identity" in values:
             self._node.identity = msgspec.json.decode(values["identity"], type=Identity)
+        if self._node.hub and "followed" in values:
+            self._node.hub.expected = msgspec.json.decode(values["followed"], type=list[str])

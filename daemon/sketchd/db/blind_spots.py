@@ -1,6 +1,7 @@
 """Spans of time in which the daemon knows that it did not see every update."""
 
 from collections.abc import Callable, Iterable
+from typing import Literal
 
 import msgspec
 from msgspec.structs import replace
@@ -28,8 +29,14 @@ class BlindSpot(msgspec.Struct, frozen=True, omit_defaults=True):
     """Whether only series that do not exist lack any."""
     warns: bool = True
     """Whether the answers over it carry its cause."""
-    lacks_updates: bool = True
-    """Or else the event clock skipped it, which matters only to the windows that this emptied."""
+    kind: Literal["lost", "absent", "skipped", "moved", "misdated"] = "lost"
+    """
+    lost       Updates were refused or dropped.
+    absent     The daemon did not live through it.
+    skipped    The event clock jumped it. No update is missing.
+    moved      The live series went back in time at its end, and history did not.
+    misdated   So history has too many updates there, or too few.
+    """
 
     @property
     def key(self) -> str:
@@ -58,6 +65,12 @@ class BlindSpots:
         causes = (self._by_stream.get(stream, {}) for stream in {None: None} | dict.fromkeys(streams))
         return [spot for by_cause in causes for alike in by_cause.values() for spot in alike]
 
+    def time_absent(self) -> int:
+        total = reached = 0
+        for start, end in sorted((one.start, one.end) for one in self.about(()) if one.kind == "absent"):
+            total, reached = total + max(0, end - max(start, reached)), max(reached, end)
+        return total
+
     def forget(self, stream: str | None, keeping: Callable[[BlindSpot], bool] = lambda _: False) -> None:
         for spot in [spot for alike in self._by_stream.pop(stream, {}).values() for spot in alike]:
             if keeping(spot):
@@ -71,12 +84,16 @@ class BlindSpots:
             for stream in list(self._by_stream):
                 self.forget(stream, lambda spot: spot.end >= now - REMEMBERED_FOR)
 
-    def move_back(self, by: int) -> None:
+    def move_back(self, by: int, now: int) -> None:
+        """Those that would still be to come."""
         spots = self.about(self._by_stream)
         for stream in list(self._by_stream):
             self.forget(stream)
         for spot in spots:
-            self.add(replace(spot, start=spot.start - by, end=spot.end - by))
+            if spot.kind != "misdated":
+                start, end = (spot.start - by, spot.end - by) if spot.start > now else (spot.start, now)
+                spot = replace(spot, start=start, end=min(spot.end, end))
+            self.add(spot)
 
     def _alike(self, spot: BlindSpot) -> list[BlindSpot]:
         return self._by_stream.setdefault(spot.stream, {}).setdefault(spot.cause, [])

@@ -21,6 +21,7 @@ from sketchd.native.memory import resident_bytes, trim_heap
 REFUSE_ABOVE, SHRINK_TO, SHRINK_ABOVE, FULL_ABOVE = 0.8, 0.9, 0.95, 1.05
 LEAST_ROOM_BYTES = 64_000_000
 MEMORY_IS_FULL = "updates are refused, since memory is past `max_memory` and no series can shrink"
+REFUSED_LATELY = "updates were refused lately, at the limit `max_memory`"
 _NOTICEABLE = 0.01
 _RESTORE_BELOW = 0.75
 

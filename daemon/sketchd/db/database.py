@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from sketchd.db.blind_spots import AFTERMATH, BlindSpot, BlindSpots
-from sketchd.db.budget import MEMORY_IS_FULL, MemoryBudget
+from sketchd.db.budget import MEMORY_IS_FULL, REFUSED_LATELY, MemoryBudget
 from sketchd.db.catalog import copies, declaring, expiry
 from sketchd.db.catalog.admission import Admission
 from sketchd.db.catalog.catalog import Catalog
@@ -93,6 +93,11 @@ class Database:
         return self._catalog.now
 
     @property
+    def aged_to(self) -> int:
+        """What decides which history is too old. A wrong clock has a day to be put right before it counts."""
+        return max(0, self._catalog.now - self.blind_spots.time_absent())
+
+    @property
     def series_count(self) -> int:
         return self._catalog.series_count
 
@@ -128,7 +133,7 @@ class Database:
             self._shrinker.check()
             start = stop
         if start < len(batch):
-            self.note_loss("updates were refused lately, at the limit `max_memory`", batch)
+            self.note_loss(REFUSED_LATELY, batch)
             rejects.extend(_for_lack_of_memory(batch, start, len(batch) - start, MEMORY_IS_FULL))
         return rejects
 
@@ -288,7 +293,7 @@ class Database:
         self._catalog.journal.rewound(by)
         rewind(self._catalog, by)
         self._warnings.move_back(by)
-        self.blind_spots.move_back(by)
+        self.blind_spots.move_back(by, self._catalog.now)
 
     def maintain(self) -> None:
         """What cannot wait for the event clock. Call it about once a second, on the wall clock."""
@@ -307,13 +312,20 @@ class Database:
 
     def note_loss(self, cause: str, batch: Batch | None = None, of_new_series_of: str | None = None) -> None:
         """Updates are being lost now. Any answer says so for a minute, and a window while it has them."""
-        now, stream = self._catalog.now, of_new_series_of
+        now, stream = self._catalog.now if batch else self.moment(), of_new_series_of
         self.warn(stream, cause, now + MINUTE)
         end = now + AFTERMATH
         if batch and self.clock == "event":  # Updates that are refused do not move it.
             times = batch.records["time"]
             end = int(times.max(initial=now, where=times <= self.latest_time)) + AFTERMATH
         self.blind_spots.add(BlindSpot(cause, now, end, stream, of_new_series=bool(stream)))
+
+    def note_absence(self, cause: str, since: int, *, warns: bool = False) -> None:
+        """No update could come from then until now, so that time makes no series idle."""
+        now = self.moment()
+        self.blind_spots.add(BlindSpot(cause, since, now, kind="absent", warns=warns))
+        seen_at = self._catalog.head.facts["seen_at"]
+        seen_at[seen_at <= since] += now - since
 
     def warnings_past(self, time: int) -> Iterator[tuple[str | None, str, int]]:
         return self._warnings.lasting_past(time)

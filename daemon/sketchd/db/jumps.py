@@ -1,6 +1,7 @@
-"""What a database does about a clock that has jumped, and about the time for which it was not running."""
+"""What a database does about a clock that has jumped."""
 
 import logging
+from itertools import product
 
 from sketchd.db.blind_spots import BlindSpot
 from sketchd.db.clock import WallClock, describe
@@ -28,27 +29,34 @@ def resume(database: Database, wall: WallClock) -> str | None:
     return text
 
 
-def note_downtime(database: Database, since: int) -> None:
-    """It refused whatever was sent meanwhile, so its answers are true to what it took."""
-    database.blind_spots.add(BlindSpot("the daemon restarted", since, database.moment(), warns=False))
-
-
-def follow(database: Database, wall: WallClock) -> None:
-    """Call it about once a second."""
+def follow(database: Database, wall: WallClock) -> int:
+    """Call it about once a second. Returns how far the database's time has jumped, or 0."""
     before = database.moment()
     if not (jump := wall.review()) or database.clock == "event":
-        return
-    if jump < 0:
-        database.advance(before, expire=False)
-        database.rewind(-(jump // SECOND) * SECOND)
-    after = database.moment()
-    outcome = "windows lack what came before" if jump > 0 else "earlier updates were moved back with it"
+        return 0
+    outcome = "windows lack what came before" if jump > 0 else "live updates were moved back with it"
     text = f"{describe(jump)}, so {outcome}"
+    if jump > 0:
+        database.note_absence(text, before, warns=True)
+        if database.history:
+            database.history.note_skip(before, database.moment())
+    else:
+        database.advance(before, expire=False)
+        _go_back(database, -(jump // SECOND) * SECOND, text)
     logger.warning("%s", text)
-    database.warn(None, text, after + HOUR)
-    database.blind_spots.add(BlindSpot(text, min(before, after - SECOND), after))
-    if database.history:
-        database.history.note_jump(before, after)
+    database.warn(None, text, database.moment() + HOUR)
+    return jump
+
+
+def _go_back(database: Database, by: int, text: str) -> None:
+    aged_to = database.aged_to
+    database.rewind(by)
+    now, spots = database.moment(), database.blind_spots
+    spots.add(BlindSpot(text, now - SECOND, now, kind="moved"))
+    spans = database.history.note_rewind(aged_to, now) if database.history else []
+    cause = f"{describe(-by)}, so history has some updates at the wrong time"
+    for shift, span in product((by, 0), spans):  # Where they belong, and where they are.
+        spots.add(BlindSpot(cause, span.start - shift, span.end - shift, kind="misdated"))
 
 
 class Skips:
@@ -62,8 +70,8 @@ class Skips:
             return
         text = f"{describe(after - before, 'event')} to {format_time(after)}, which emptied shorter windows"
         spots = self._database.blind_spots
-        spots.forget(None, keeping=lambda spot: spot.lacks_updates)
-        spots.add(BlindSpot(text, before, after, lacks_updates=False))
+        spots.forget(None, keeping=lambda spot: spot.kind != "skipped")
+        spots.add(BlindSpot(text, before, after, kind="skipped"))
         # Or a sparse recording would fill the log.
         if after - before > min(self._longest, HOUR):
             self._longest = after - before

@@ -24,6 +24,7 @@ class StreamDefinition(msgspec.Struct, frozen=True, eq=False):
     """What `declare` was given. It takes the place of the config file's rule."""
     has_bloom: bool
     has_history: bool
+    had_series: bool
 
 
 class SeriesContents(NamedTuple):

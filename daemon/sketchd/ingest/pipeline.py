@@ -89,7 +89,6 @@ class Pipeline:
             text = f"datagrams were dropped lately ({reason}), so the figures may be off"
             # A trickle of drops, which a busy port always has, must not hold every alert for ever.
             if count >= _NOTICEABLE_SHARE * self.rate():
-                self._database.advance(self._database.moment(), expire=False)
                 self._database.note_loss(text)
             else:
                 self.warn(None, text)

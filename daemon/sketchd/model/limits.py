@@ -19,6 +19,7 @@ LIMIT_BY_CODE = {
 
 MAX_SERIES, MAX_STREAM_SERIES = 200_000, 150_000
 """Where `max_series` is not set: for the daemon, and for any one stream, lest it shut others out."""
+MAX_EVENTS = 10_000
 
 Count = Annotated[int, Meta(ge=1, le=10**9)]
 
@@ -48,7 +49,7 @@ class Limits(msgspec.Struct, frozen=True, kw_only=True):
     max_rows: Count = 10_000
     max_query_time: str = "10s"
     max_query_memory: int | str | None = None
-    max_events: Annotated[int, Meta(ge=1, le=10**7)] = 10_000
+    max_events: Annotated[int, Meta(ge=1, le=10**7)] | None = None
 
     def __post_init__(self) -> None:
         for name in ("max_memory", "max_query_memory"):

@@ -57,7 +57,8 @@ def _handler(port: Port, operation: Operation) -> Handler:
             contextlib.nullcontext() if lasts else port.connections.ending_with(request.transport),
         ):
             await port.ready.wait()
-            async with port.services.acknowledging() if operation.stores else contextlib.nullcontext():
+            storing = port.services.acknowledging(operation.role == "write")
+            async with storing if operation.stores else contextlib.nullcontext():
                 return await serve(port, request)
 
     return handle

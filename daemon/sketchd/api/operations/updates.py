@@ -10,7 +10,7 @@ from sketchd.api.http.endpoints import json_of, ok, parameters_of, source_of
 from sketchd.api.operation import BINARY, JSON, TEXT, Body, Endpoint, Port
 from sketchd.api.operations.requests import Count
 from sketchd.api.replies import json_response
-from sketchd.db.budget import MEMORY_IS_FULL
+from sketchd.db.budget import MEMORY_IS_FULL, REFUSED_LATELY
 from sketchd.formats.lines import BodyDecoder, join_indented_object
 from sketchd.model.batch import MAX_TEXT_BYTES, Decoder, Rejects
 from sketchd.model.messages import Receipt, Reject, SketchdError
@@ -64,6 +64,7 @@ def _body_of(port: Port, request: web.Request) -> contextlib.AbstractAsyncContex
         raise SketchdError("bad_body", "send the file itself, not a form: with curl, --data-binary @FILE")
     if port.services.database.budget.full:
         port.services.refused["max_memory"] += 1
+        port.services.database.note_loss(REFUSED_LATELY)
         raise SketchdError("busy", MEMORY_IS_FULL)
     return port.bodies.reading(request)
 

@@ -183,7 +183,7 @@ class Session:
         if operation.role:
             self._port.access.require(operation.role, self._roles)
         if operation.stores:
-            async with self._services.acknowledging():
+            async with self._services.acknowledging(operation.role == "write"):
                 return await self._call(operation, fields)
         # The peer's goodbye is a message. aiohttp closes the connection once it has read that.
         self._read_ahead = asyncio.create_task(self._socket.receive())

@@ -107,7 +107,7 @@ class Catalog:
         if not (self.history and (former := self.history.former.get(name))):
             return None
         settings = convert(former.settings, StreamSettings)
-        return Stream(name, settings, self.layout_of(settings))
+        return Stream(name, settings, self.layout_of(settings), had_series=True)
 
     def layout_of(self, settings: StreamSettings, has_history: bool = True) -> Layout:
         return Layout.of(settings, self.zone, self.seed, has_history and self.history is not None)
@@ -115,7 +115,13 @@ class Catalog:
     def definition(self, stream: Stream) -> StreamDefinition:
         has_bloom = stream.name in self.filters.streams
         return StreamDefinition(
-            stream.name, stream.settings, stream.kind, stream.declared, has_bloom, stream.layout.history > 0
+            stream.name,
+            stream.settings,
+            stream.kind,
+            stream.declared,
+            has_bloom,
+            stream.layout.history > 0,
+            stream.had_series,
         )
 
     def pin(self, tails: FrozenTails, name: str) -> None:
@@ -140,10 +146,7 @@ class Catalog:
         """With a warning for each that stays as it is, though it is neither `written` nor in `over`."""
         settings = parse_settings(overlaid(over or {}, written), kind)
         old = self.streams.get(name) or self.former(name)
-        # Without series, a declared stream has a past only if some have expired.
-        if old and (
-            old.series or (old.layout.history and (old.declared is None or old.settings.expire_after))
-        ):
+        if old and (old.series or (old.had_series and old.layout.history)):
             return keeping_as_much(old.settings, settings, written, bool(old.series))
         return settings, []
 
@@ -168,6 +171,7 @@ class Catalog:
         if self.streams.get(stream.name) is not stream:
             self._install(stream)
         if is_first := not stream.series:
+            stream.had_series = True
             self.report_stream(stream)
         slots = self.head.open(stream.number, stream.layout, labels, len(stream.series.index), provenance)
         stream.series.add(labels, slots)
@@ -219,6 +223,7 @@ class Catalog:
         """Like `configure`, for a stream that was stored: today's rules have no say in its Bloom filter."""
         stream = self._successor(stored.name, stored.settings, stored.kind, stored.declared)
         stream.layout = self.layout_of(stored.settings, stored.has_history)
+        stream.had_series = stored.had_series or bool(stream.series)
         self._enter(stream)
         for one in self.wiring.restore(stream, stored.has_bloom):
             self._note_traits(one)
@@ -266,7 +271,9 @@ class Catalog:
     ) -> Stream:
         """A stream that takes over the series of the one that has this name now."""
         stream = Stream(name, settings, self.layout_of(settings), kind, declared)
-        if (old := self.streams.get(name)) and old.series:
+        if old := self.streams.get(name) or self.former(name):
+            stream.had_series = old.had_series
+        if old and old.series:
             _check_changeable(name, old.settings, settings)
             stream.series, stream.refused = old.series, old.refused
         return stream

@@ -33,6 +33,8 @@ class Stream:
     layout: Layout
     kind: str = ""
     declared: dict[str, Any] | None = None
+    had_series: bool = False
+    """Whether it may have a past."""
     series: Members = field(default_factory=Members)
     refused: RefusedLabels | None = None
     number: int = -1

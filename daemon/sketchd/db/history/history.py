@@ -28,6 +28,7 @@ from sketchd.model.changed_keys import ChangedKeys
 _SHORTER = "its `history` was shorter then"
 _SKIPPED = "the system clock jumped over that span"
 _REPEATED = "the system clock was set back, which also left it some that are misdated"
+_AGED = "the system clock was ahead, which made that too old"
 _EXPIRIES_AT_ONCE = 1000
 
 
@@ -183,23 +184,23 @@ class History:
         elif new.history > old.history > 0:
             self.note([Hole.of(stream, 0, now - old.history, _SHORTER)])
 
-    def note_jump(self, before: int, after: int) -> None:
-        """Of the clock. After one back, the times that are there already will come again."""
-        if after > before:
-            self.note([Hole(EVERY_STREAM, before, after, _SKIPPED)])
-            return
+    def note_skip(self, start: int, end: int) -> None:
+        self.note([Hole(EVERY_STREAM, start, end, _SKIPPED)])
+
+    def note_rewind(self, aged_to: int, now: int) -> list[Hole]:
+        """Returns the spans that it has updates in, and that are now to come again."""
+        index = self.index
         # What the clock skipped is still to come.
-        holes = (
-            replace(one, end=min(one.end, after)) if one.cause == _SKIPPED else one
-            for one in self.index.holes
-        )
-        followed = {site: min(until, after) for site, until in self.index.followed_until.items()}
+        holes = (replace(one, end=min(one.end, now)) if one.cause == _SKIPPED else one for one in index.holes)
+        followed = {site: min(until, now) for site, until in index.followed_until.items()}
         self.index = replace(
-            self.index, holes=tuple(one for one in holes if one.start < one.end), followed_until=followed
+            index, holes=tuple(one for one in holes if one.start < one.end), followed_until=followed
         )
-        spans = [Hole(EVERY_STREAM, file.first, file.last + 1, _REPEATED) for file in self.index.files]
+        spans = [Hole(EVERY_STREAM, file.first, file.last + 1, _REPEATED) for file in index.files]
         spans += [hole for batch in self.batches for hole in batch.as_holes(_REPEATED)]
-        self.note(replace(one, start=max(one.start, after)) for one in spans if one.end > after)
+        spans = [replace(one, start=max(one.start, now)) for one in spans if one.end > now]
+        self.note([*spans, Hole(EVERY_STREAM, 0, min(aged_to - self.longest, now), _AGED)])
+        return sorted(spans, key=lambda one: one.start)
 
     def discard_sealed(self, number: int) -> None:
         self.batches = tuple(batch for batch in self.batches if batch.number > number)

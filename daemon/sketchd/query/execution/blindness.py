@@ -16,6 +16,7 @@ from sketchd.db.reader.edges import Extent, TimeSpan
 from sketchd.db.reader.version import StreamVersion
 from sketchd.db.sites import SITE
 from sketchd.query.execution.scope import Context, Doubt
+from sketchd.query.execution.sources import is_past_the_horizon
 from sketchd.query.execution.tables import EXACT, HIGH, LOW, VALUE, ResultTable
 from sketchd.query.functions import FUNCTIONS
 from sketchd.query.language.syntax import Call, Having, Selector, SetChain
@@ -35,10 +36,10 @@ def warn_of_blind_spots(context: Context, call: Call, windows: list[Window]) -> 
     spots = [
         spot
         for spot in context.version.blind_spots
-        if spot.warns and any(_bears_on(spot, call, window, context) for window in windows)
+        if spot.warns and any(_share_of(spot, call, window, context) for window in windows)
     ]
     context.warnings.update(dict.fromkeys(spot.cause for spot in spots))
-    return any(spot.lacks_updates for spot in spots)
+    return any(spot.kind != "skipped" for spot in spots)
 
 
 def in_doubt(
@@ -47,12 +48,13 @@ def in_doubt(
     cells, trends = np.concatenate([table.cells, table.absent()]), dict(_trends(call, 1))
     rise, fall = np.zeros((2, len(cells)))
     for window in windows:
-        shares = np.zeros(len(cells))
+        shares, has_deletions = np.zeros(len(cells)), window.stream.series.state("deletions").any()
+        trend = 0 if has_deletions else trends[window.selector]
         for spot in doubt.blind_spots:
-            if share := _share_of(spot, call, window, context.now):
+            if share := _share_of(spot, call, window, context):
                 shares += share * _rows_in(spot, table)
+                trend *= spot.kind != "misdated"
                 doubt.causes[spot.cause] = None
-        trend = 0 if window.stream.series.state("deletions").any() else trends[window.selector]
         rise, fall = np.maximum(rise, shares * (trend >= 0)), np.maximum(fall, shares * (trend <= 0))
     if not doubt.with_intervals:
         cells[:, LOW] = cells[:, HIGH] = cells[:, VALUE]
@@ -69,22 +71,22 @@ def _distance(shares: Floats, values: Floats, least: int) -> Floats:
     return np.select([shares == 0, shares < _SMALL_SHARE], [0, near], np.inf)
 
 
-def _bears_on(spot: BlindSpot, call: Call, window: Window, context: Context) -> bool:
-    extent = window.extent
-    is_shorter = isinstance(extent, TimeSpan) and extent.end - extent.start <= spot.end - spot.start + 1
-    was_emptied = is_shorter and not context.is_past
-    return (spot.lacks_updates or was_emptied) and _share_of(spot, call, window, context.now) > 0
-
-
-def _share_of(spot: BlindSpot, call: Call, window: Window, now: int) -> float:
+def _share_of(spot: BlindSpot, call: Call, window: Window, context: Context) -> float:
     """How much of the window it covers. One without a start in time never slides past it, so has only now."""
-    selector, stream, extent = window
+    (selector, stream, extent), now = window, context.now
     if spot.stream not in (None, stream.name) or (spot.site and not _reads_site(window, spot)):
         return 0
     named = {*call.by, *(one.label for one in selector.matchers if not (one.negated or one.is_pattern))}
     if spot.of_new_series and named and named >= stream.label_names:
         return 0  # A series that was refused is in no row that exists.
     start, end = extent if isinstance(extent, TimeSpan) and not extent.is_from_the_start else (now, now + 1)
+    reads_history = is_past_the_horizon(context, stream, TimeSpan(start, end))
+    if spot.kind == "misdated":  # However short, it may have all of the window's updates.
+        return float(reads_history and spot.start < end and start < spot.end)
+    if spot.kind == "moved" and context.is_past and not reads_history:
+        return float(start < spot.end)  # Panes and steps disagree about that time.
+    if spot.kind == "skipped" and (context.is_past or end - start > spot.end - spot.start + 1):
+        return 0  # It matters only to windows that it has emptied.
     return max(0, min(end, spot.end) - max(start, spot.start)) / max(1, end - start)
 
 

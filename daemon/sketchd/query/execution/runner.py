@@ -79,7 +79,7 @@ class Queries:
         """Those in which some updates that it would read may be missing."""
         now, spots = to_micros(tick), [*self._database.blind_spots.about(query.streams), *self._blind_spots()]
         start = now - to_micros(query.reach)
-        return [spot for spot in spots if spot.lacks_updates and spot.start <= now and start < spot.end]
+        return [spot for spot in spots if spot.kind != "skipped" and spot.start <= now and start < spot.end]
 
     def doubting(self, query: Query, rows: list[dict[str, str]], tick: float, doubt: Doubt) -> list[Row]:
         """These rows of a condition. `holds_surely` is None where the missing updates could decide it."""

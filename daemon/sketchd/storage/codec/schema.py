@@ -161,6 +161,8 @@ class Stream(Record, frozen=True, kw_only=True, tag="stream"):
     has_bloom: bool
     has_history: bool = False
     """Whether its updates go into history. Since format 2."""
+    had_series: bool = False
+    """Whether it has ever had any. Since format 2."""
 
 
 class Bloom(Record, frozen=True, kw_only=True, tag="bloom"):

@@ -31,6 +31,7 @@ def store_stream(stream: StreamDefinition) -> schema.Stream:
         declared=stream.declared,
         has_bloom=stream.has_bloom,
         has_history=stream.has_history,
+        had_series=stream.had_series,
     )
 
 
@@ -41,7 +42,13 @@ def load_stream(stored: schema.Stream) -> StreamDefinition:
     except (ValueError, msgspec.ValidationError) as error:
         raise CorruptError(f"a stream is malformed: {error}") from None
     return StreamDefinition(
-        stored.name, settings, stored.kind, stored.declared, stored.has_bloom, stored.has_history
+        stored.name,
+        settings,
+        stored.kind,
+        stored.declared,
+        stored.has_bloom,
+        stored.has_history,
+        stored.had_series,
     )
 
 

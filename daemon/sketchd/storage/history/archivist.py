@@ -67,9 +67,9 @@ class Archivist:
                 (folder / name).unlink()
         history.shelf.damaged.update(_not_whole(folder, history.index.files))
         if not self._limit:
-            # Once, and never below what is there: a disk that something else fills must not cost the past.
+            # Once, and never below what is there: neither a fuller disk nor a lost setting may cost the past.
             own, free = sum(file.bytes for file in history.index.files), shutil.disk_usage(folder.parent).free
-            self._limit = min(max((free + own) // 4, own, 1), _MOST_BYTES)
+            self._limit = max(min((free + own) // 4, _MOST_BYTES), own, 1)
         logger.info(
             "history keeps sampled keys, such as addresses, in %s, within %s; "
             'history = "0s" under [[streams]] turns it off',
@@ -104,7 +104,7 @@ class Archivist:
     async def compact(self) -> bool:
         """One piece of what is due. Returns whether there was any. Raises OSError if it cannot write."""
         async with self._compacting:
-            history, now = self._history, self._database.now
+            history, now = self._history, self._database.aged_to
             await self._set_aside_damage()
             history.tidy(now)
             index = history.index
@@ -174,14 +174,14 @@ class Archivist:
             self._wake.clear()
 
     def _job(self, tier: int = 0) -> Job:
-        database, history = self._database, self._history
-        keeping_of, erasures = partial(database.keeping_of, now=database.now), history.index.erasures
+        database, history, now = self._database, self._history, self._database.aged_to
+        keeping_of, erasures = partial(database.keeping_of, now=now), history.index.erasures
         return Job(
             history.shelf,
             history.number,
             erasures,
             keeping_of,
-            database.now,
+            now,
             database.zone,
             self._sizes,
             tier,
