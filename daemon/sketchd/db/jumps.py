@@ -42,7 +42,7 @@ def follow(database: Database, wall: WallClock) -> int:
             database.history.note_skip(before, database.moment())
     else:
         database.advance(before, expire=False)
-        _go_back(database, -(jump // SECOND) * SECOND, text)
+        _go_back(database, round(-jump, -6), text)
     logger.warning("%s", text)
     database.warn(None, text, database.moment() + HOUR)
     return jump
