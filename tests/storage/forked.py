@@ -3,6 +3,9 @@
 import multiprocessing
 import os
 import sys
+from types import ModuleType
+
+import pytest
 
 from tests.daemons import Daemon
 
@@ -23,7 +26,10 @@ class _Fork:
 
     def __init__(self, **job):
         self._process = _FORKS.Process(**job, daemon=True)
-        self._process.start()
+        # A child would run `__main__` again, and Streamlit's tests leave one of their scripts there.
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setitem(sys.modules, "__main__", ModuleType("__main__"))
+            self._process.start()
         self.pid = self._process.pid
         self.terminate, self.kill = self._process.terminate, self._process.kill
 
