@@ -114,7 +114,7 @@ def test_a_stalled_backup_stops_nothing_and_outlasts_pruning_and_compaction(tmp_
             connection.request("GET", "/v1/backup")
             response = connection.getresponse()
             assert response.length > 6 << 20, "the sockets would hold all of it"
-            snapshot, history = max(live.glob("snapshot-*[0-9]")), set(live.glob("history/*"))
+            snapshot = max(live.glob("snapshot-*[0-9]"))
             daemon.request("DELETE", "/v1/streams/users")
 
             def has_moved_on():
@@ -125,8 +125,12 @@ def test_a_stalled_backup_stops_nothing_and_outlasts_pruning_and_compaction(tmp_
 
             wait_until(has_moved_on, "the old journal to be pruned", 120)
             wait_until(lambda: not any(name.startswith("2023-11-14") for name in indexed(daemon)))
-            assert all(path.exists() for path in history)
+            kept = set(live.glob("history/*"))
             restore(response.read, tmp_path / "restored")
+        # Not those that were there as it began, since a compaction may have been under way.
+        history = {live / "history" / path.name for path in tmp_path.glob("restored/history/*")}
+        assert history <= kept
+        assert any(path.name.startswith("2023-11-14") for path in history)
         wait_until(lambda: not any(path.exists() for path in history), "the replaced files to go")
     with replaying(tmp_path / "restored") as restored:
         assert (restored.value("count(users)"), restored.value("count(big3)")) == (3, 10_000)
