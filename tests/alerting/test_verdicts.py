@@ -276,6 +276,25 @@ def test_the_alert_of_a_silent_host_outlasts_its_series(replay):
     assert [event.state for event in replay.events("silent")] == ["firing"] * 4 + ["resolved"] * 4
 
 
+def test_such_an_alert_outlasts_a_crash_and_its_whole_stream(tmp_path):
+    def states_at(second):
+        daemon.send([f"clock tick t={START + second}"])
+        return [event["state"] for event in daemon.get("/v1/events")["events"]]
+
+    config = '[[streams]]\nmatch = "beat"\nhorizon = "1m"\nexpire_after = "1m"\nhistory = "0s"'
+    with Daemon("--clock", "event", "--data-dir", tmp_path, config=config) as daemon:
+        daemon.request("PUT", "/v1/standing/silent", {"q": "count(beat[10s]) by (host) < 1"})
+        daemon.send([f"beat,host=a up t={START}"])
+        assert [states_at(second) for second in (60, 300, 600)] == [["firing"]] * 3
+        daemon.kill()
+        daemon.start()
+        assert states_at(900) == ["firing"]
+        assert [stream["name"] for stream in daemon.get("/v1/streams")["streams"]] == ["clock"]
+        assert sketchd(daemon.url, "streams", "drop", "beat", "--label", "host=a").returncode == 0
+        assert states_at(901) == ["firing", "resolved"]
+        assert daemon.request("DELETE", "/v1/streams/beat")[0] == 404
+
+
 def test_a_rule_whose_interval_allows_both_outcomes_is_not_listed_as_ok(daemon):
     daemon.send([*keys("sub", range(99_000)), *keys("super", range(200_000))])
     daemon.request("PUT", "/v1/standing/leak", {"q": "distinct(sub - super) > 0"})
