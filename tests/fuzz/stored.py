@@ -6,8 +6,9 @@ import msgspec
 import numpy as np
 
 from sketchd.model.messages import SketchdError
+from sketchd.sketches import bloom
 from sketchd.storage.codec import files, frames, schema
-from sketchd.storage.codec.series import store_series, store_stream
+from sketchd.storage.codec.series import load_stream, store_series, store_stream
 from sketchd.storage.replay import Replayer
 from tests.engines import OpenEngine
 
@@ -56,4 +57,9 @@ def check(data):
         else:
             changes = record.changes
         for change in changes:
+            if isinstance(change, schema.Stream) and change.has_bloom:
+                # Recovery heeds no limit, and a filter of gigabytes is as sound as any.
+                settings = load_stream(change).settings
+                if bloom.shape_for(settings.bloom_capacity, settings.bloom_false_positives)[0] > 1 << 22:
+                    return
             replayer.apply(change)

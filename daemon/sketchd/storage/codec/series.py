@@ -13,7 +13,8 @@ from sketchd.db.reader.series import SeriesVersion
 from sketchd.db.settings import StreamSettings
 from sketchd.db.sites import SITE, without_site
 from sketchd.db.values import BloomFilter, SeriesContents, StreamDefinition
-from sketchd.model.batch import Labels, SeriesName
+from sketchd.model.batch import Labels, Rows, SeriesName
+from sketchd.sketches import weights
 from sketchd.sketches.summary import Plan, Summary
 from sketchd.storage.codec import schema
 from sketchd.storage.codec.arrays import load_array, store_array
@@ -102,11 +103,14 @@ def load_series(
     summaries = summaries or [load_summary(one) for one in (stored.whole, *stored.panes)]
     name, counters = (stored.stream, stored.labels, stored.remote), stored.counters
     first_time, last_time = load_span(counters.span)
+    folded = load_folded(stored, summaries, settings, seed, name, counters.updates, stored.tail.count)
+    tail = load_rows(stored.tail, seed, np.array([settings.numeric]))
+    require(counters.uncertain or _is_certain(folded, tail), "a series has probabilities, and counts none")
     return SeriesContents(
         labels=stored.labels,
         remote=stored.remote,
-        folded=load_folded(stored, summaries, settings, seed, name, counters.updates, stored.tail.count),
-        tail=load_rows(stored.tail, seed, np.array([settings.numeric])),
+        folded=folded,
+        tail=tail,
         fold_at=stored.fold_at,
         counters={
             "updates": counters.updates,
@@ -179,6 +183,15 @@ def check_labels(labels: schema.Labels) -> None:
 
 def check_site(labels: schema.Labels, remote: bool) -> None:
     require(not remote or SITE in dict(labels), "a copy of a series names no site")
+
+
+def _is_certain(folded: Folded, tail: Rows) -> bool:
+    """Readers go by the counter, to know how many columns to expect."""
+    for part in (folded.whole, *folded.panes):
+        tables = [part.sample, part.timeline, part.pairs, *([part.heavy.table] if part.heavy else [])]
+        if len(part.levels) > 1 or any(one.held_sums.shape[1] > weights.WITH_DELETIONS for one in tables):
+            return False
+    return all((rows.records["p"] == 1).all() for rows in (tail, *folded.recent))
 
 
 def _check_plan(summary: Summary, plan: Plan) -> None:
