@@ -288,8 +288,10 @@ class RunningRule:
         )
 
     def _is_silenced(self, row: Row) -> bool:
-        key = {"key": row.key} if isinstance(row.key, str) else {}
-        return self._silences.covers(self.rule.name, self._labels(row) | key)
+        return self._silences.covers(self.rule.name, self._labels_and_key(row))
+
+    def _labels_and_key(self, row: Row) -> dict[str, str]:
+        return self._labels(row) | ({"key": row.key} if isinstance(row.key, str) else {})
 
     def _labels(self, row: Row) -> dict[str, str]:
         return self.rule.given.labels | row.labels
@@ -298,6 +300,5 @@ class RunningRule:
         if "$" not in self.rule.given.summary:
             return self.rule.given.summary
         value, low, high = format_row(row)
-        key = {"key": row.key} if isinstance(row.key, str) else {}
-        names = self._labels(row) | key | {"value": value, "low": low, "high": high}
+        names = self._labels_and_key(row) | {"value": value, "low": low, "high": high}
         return Template(self.rule.given.summary).safe_substitute(names)

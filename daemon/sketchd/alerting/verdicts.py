@@ -51,12 +51,10 @@ class Verdicts:
 
     def explained(self, query: Query, rows: Iterable[RowId]) -> set[RowId]:
         """Those for which the query might say the opposite, had no update been missed."""
-        wanted, doubt = (
-            set(rows),
-            Doubt(self._queries.blind_spots(query, self._now), self._rule.given.confident),
-        )
-        if not (wanted and doubt.blind_spots):
+        wanted = set(rows)
+        if not (wanted and (spots := self._queries.blind_spots(query, self._now))):
             return set()
+        doubt = Doubt(spots, self._rule.given.confident)
         found = ask_doubting(self._queries, query, _labels_of(wanted), self._now, doubt)
         sure = {identify(row): row.holds_surely is not None for row in paced(found)}
         self.causes |= doubt.causes

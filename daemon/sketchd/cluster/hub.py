@@ -93,15 +93,13 @@ class Hub:
         return lines
 
     def blind_spots(self) -> Iterator[BlindSpot]:
-        now = self._replicas.database.wall.now()
         if not self._listed:
             yield BlindSpot(_UNREACHED, 0, FOREVER)
         for name in self._absent() if self._listed else ():
             yield BlindSpot(f"the broker has nothing of `{name}`", 0, FOREVER, site=name)
         for site in self.sites():
             as_of = self._links[site.name].follower.as_of or 0
-            is_gone = now - max(as_of, self._deaf_until) > _GONE_AFTER
-            if (site.late and not is_gone) or not self._broker.connected:
+            if (site.late and not self._is_gone(as_of)) or not self._broker.connected:
                 yield BlindSpot(
                     f"the latest sketches of `{site.name}` have not arrived", as_of, FOREVER, site=site.name
                 )
@@ -110,8 +108,11 @@ class Hub:
         return sorted([*self._links, *self._absent()])
 
     def _absent(self) -> list[str]:
-        are_gone = self._listed and self._replicas.database.wall.now() - self._deaf_until > _GONE_AFTER
+        are_gone = self._listed and self._is_gone(last_heard=0)
         return [] if are_gone else [name for name in self.expected if name not in self._links]
+
+    def _is_gone(self, last_heard: int) -> bool:
+        return self._replicas.database.wall.now() - max(last_heard, self._deaf_until) > _GONE_AFTER
 
     async def _follow(self, link: _Link) -> None:
         follower = link.follower

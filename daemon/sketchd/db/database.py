@@ -188,7 +188,7 @@ class Database:
         """Any thread may call it."""
         assert self.history
         catalog = self._catalog
-        layout = (catalog.streams.get(name) or catalog.former(name) or catalog.stream_for(name)).layout
+        layout = (catalog.known(name) or catalog.stream_for(name)).layout
         return Keeping(layout.step, layout.history, self.history.coarse_until(name, now))
 
     def drop_series(self, series: SeriesSet) -> None:

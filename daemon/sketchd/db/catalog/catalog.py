@@ -109,6 +109,10 @@ class Catalog:
         settings = convert(former.settings, StreamSettings)
         return Stream(name, settings, self.layout_of(settings), had_series=True)
 
+    def known(self, name: str) -> Stream | None:
+        """The stream, even if only its history is left."""
+        return self.streams.get(name) or self.former(name)
+
     def layout_of(self, settings: StreamSettings, has_history: bool = True) -> Layout:
         return Layout.of(settings, self.zone, self.seed, has_history and self.history is not None)
 
@@ -145,7 +149,7 @@ class Catalog:
     ) -> tuple[StreamSettings, list[str]]:
         """With a warning for each that stays as it is, though it is neither `written` nor in `over`."""
         settings = parse_settings(overlaid(over or {}, written), kind)
-        old = self.streams.get(name) or self.former(name)
+        old = self.known(name)
         if old and (old.series or (old.had_series and old.layout.history)):
             return keeping_as_much(old.settings, settings, written, bool(old.series))
         return settings, []
@@ -271,7 +275,7 @@ class Catalog:
     ) -> Stream:
         """A stream that takes over the series of the one that has this name now."""
         stream = Stream(name, settings, self.layout_of(settings), kind, declared)
-        if old := self.streams.get(name) or self.former(name):
+        if old := self.known(name):
             stream.had_series = old.had_series
         if old and old.series:
             _check_changeable(name, old.settings, settings)

@@ -26,7 +26,7 @@ def declare(catalog: Catalog, name: str, given: Mapping[str, Any]) -> tuple[Stre
 
 def change(catalog: Catalog, name: str, changes: Mapping[str, Any]) -> tuple[Stream, list[str]]:
     """Its other settings stay, and go on following its rule if they did."""
-    if not (old := catalog.streams.get(name) or catalog.former(name)):
+    if not (old := catalog.known(name)):
         raise unknown_stream(name, tuple(catalog.streams))
     settings, kept = catalog.settings_from(name, changes, old.kind, over=to_builtins(old.settings))
     declared = overlaid({OVER_RULE: True} if old.declared is None else old.declared, changes)

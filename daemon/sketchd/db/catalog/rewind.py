@@ -4,7 +4,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from sketchd.db.catalog.catalog import Catalog
-from sketchd.db.head.series import LOCAL, NO_STREAM
 from sketchd.db.history.checkpoints import Mark
 from sketchd.db.panes.folded import Folded
 from sketchd.db.reader.tail import runs_of
@@ -20,8 +19,7 @@ def rewind(catalog: Catalog, by: int) -> None:
     """By whole seconds. History must have been cut, and keeps the times that it has."""
     head = catalog.head
     head.worker.wait()
-    is_local = (head.stream_of[: head.tails.slots] != NO_STREAM) & (head.column("provenance") == LOCAL)
-    slots = np.flatnonzero(is_local).astype(np.int32)
+    slots = np.flatnonzero(head.are_local()).astype(np.int32)
     for slot in slots[head.latest[slots].nonzero()[0]].tolist():
         series = catalog.series(slot)
         series.change(_folded_earlier(series.folded, by))

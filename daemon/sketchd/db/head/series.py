@@ -124,6 +124,11 @@ class Head:
         """One of the facts, for every slot that was ever used."""
         return self.facts[name][: self.tails.slots]
 
+    def are_local(self) -> NDArray[np.bool_]:
+        """For every slot that was ever used, whether it now has a series of this site."""
+        in_use = self.stream_of[: self.tails.slots] != NO_STREAM
+        return np.asarray(in_use & (self.column("provenance") == LOCAL))
+
     def revise(self, slots: Slots) -> None:
         self.facts["revision"][slots] = list(itertools.islice(_revisions, len(slots)))
 

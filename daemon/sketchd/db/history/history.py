@@ -14,7 +14,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import astuple, replace
 
-from sketchd.db.head.series import LOCAL, NO_STREAM, Head, settled
+from sketchd.db.head.series import LOCAL, Head, settled
 from sketchd.db.history.batches import Batch, Home
 from sketchd.db.history.blocks import Shelf
 from sketchd.db.history.edges import fine_since
@@ -227,9 +227,8 @@ class History:
 
     def _with_news(self) -> Slots:
         head = self._head
-        is_local = (head.stream_of[: head.tails.slots] != NO_STREAM) & (head.column("provenance") == LOCAL)
         is_ahead = head.column("sealed") != head.tails.states["updates"][: head.tails.slots]
-        return np.flatnonzero(is_local & (is_ahead | head.column("has_unsealed"))).astype(np.int32)
+        return np.flatnonzero(head.are_local() & (is_ahead | head.column("has_unsealed"))).astype(np.int32)
 
     def _take(self, slots: Slots, ended_at: int | None = None) -> None:
         head = self._head
