@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from sketchd.db.panes.boundaries import pane_edges
-from sketchd.db.reader.edges import BoundedTable, TimeSpan
+from sketchd.db.reader.edges import BoundedTable, Edge, TimeSpan
 from sketchd.model.durations import DAY, HOUR, MINUTE, SECOND
 from sketchd.sketches import table
 from sketchd.sketches.table import NO_LIMIT
@@ -55,12 +55,12 @@ def test_the_bounds_of_a_cut_pane_hold_what_is_really_inside(seed, deletions, un
     updates = random_updates(random, 400, 150, deletions=deletions, uncertain=uncertain)
     span = TimeSpan(*sorted(update.time for update in updates[:2]))
     pane = chunk_of(updates).keys.smallest()
-    truth = np.zeros((8, len(pane)))
+    edge, truth = Edge(pane, chunk_of(updates).timeline), np.zeros((8, len(pane)))
     for update in updates:
         if update.delta and span.start <= update.time < span.end:
             truth[:, pane.hashes.tolist().index(hash_of(update.key))] += fields_of(update)
 
-    low, mid, high = BoundedTable.of(table.merge_sums([], NO_LIMIT), [pane], span, piece_rows=1000).at(
+    low, mid, high = BoundedTable.of(table.merge_sums([], NO_LIMIT), [edge], span, piece_rows=1000).at(
         pane.hashes
     )
 

@@ -22,6 +22,7 @@ from sketchd.native.hashing import HASH_BITS, HASH_RANGE
 from sketchd.sketches import table
 from sketchd.sketches.arrays import Floats, Hashes, Integers, order_of, power_of_two_from, rows_below
 from sketchd.sketches.cells import CELL_WORDS, Cells, add_cells, add_keys, grown, peel
+from sketchd.sketches.modular import PRIME
 from sketchd.sketches.table import KeyTable
 
 _LEAST_CAPACITY = 1024  # Smaller tables get stuck too often.
@@ -61,6 +62,11 @@ class Levels(msgspec.Struct, frozen=True, eq=False):
         if not len(rows):
             return self
         return self._split(listed(hashes.take(rows), weights.take(rows), words.take(rows, axis=0)))
+
+    def negated(self) -> "Levels":
+        """What takes these keys out of a sum."""
+        sparse = msgspec.structs.replace(self.sparse, held_sums=-self.sparse.sums)
+        return Levels(PRIME - self.cells % PRIME, sparse, self.stale)
 
     def _split(self, arrivals: KeyTable) -> "Levels":
         """Gives the densest listed levels tables of their own, until the rest fit the list."""

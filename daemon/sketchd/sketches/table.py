@@ -163,7 +163,7 @@ def locate(hashes: Hashes, wanted: Hashes) -> Integers:
     found = np.full(len(wanted), -1, np.int64)
     if 16 * len(wanted) < len(hashes):
         for place in range(len(wanted)):
-            row = _count_below(hashes, wanted[place])
+            row = count_below(hashes, wanted[place])
             if row < len(hashes) and hashes[row] == wanted[place]:
                 found[place] = row
         return found
@@ -177,7 +177,7 @@ def locate(hashes: Hashes, wanted: Hashes) -> Integers:
 
 
 @kernel
-def _count_below(hashes: Hashes, bound: np.uint64) -> int:
+def count_below(hashes: Hashes, bound: np.uint64) -> int:
     low, high = 0, len(hashes)
     while low < high:
         middle = (low + high) // 2
@@ -224,8 +224,8 @@ def _interleave(
     left: Hashes, right: Hashes, threshold: int, limit: int
 ) -> tuple[Hashes, Hashes, Hashes, int]:
     """The smallest hashes of both, where each side's rows land among them, and the new threshold."""
-    left_end = _count_below(left, np.uint64(threshold))
-    right_end = _count_below(right, np.uint64(threshold))
+    left_end = count_below(left, np.uint64(threshold))
+    right_end = count_below(right, np.uint64(threshold))
     hashes = np.empty(min(limit, left_end + right_end), np.uint64)
     left_places, right_places = np.empty(left_end + 1, np.uint64), np.empty(right_end + 1, np.uint64)
     past_the_end = np.uint64(threshold)

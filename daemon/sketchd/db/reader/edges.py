@@ -2,7 +2,7 @@
 
 A table knows each key's first and last time. A key with both inside the window counts in full, and one
 that ends before or starts after it does not count. For any other, the bounds cover every placement of
-its updates, and the value in between is prorated.
+its updates, and the value in between takes them to have come when the pane's other updates did.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from sketchd.model.durations import SECOND
 from sketchd.native.jit import inline_kernel, kernel
 from sketchd.sketches import weights
 from sketchd.sketches.arrays import Floats, Hashes, Integers
-from sketchd.sketches.table import LAST_TIME, NEGATED_FIRST_TIME, NO_LIMIT, KeyTable
+from sketchd.sketches.table import LAST_TIME, NEGATED_FIRST_TIME, NO_LIMIT, KeyTable, count_below
 from sketchd.sketches.weights import CERTAIN, K1, K2, K3
 
 
@@ -40,6 +40,27 @@ class LastUpdates(NamedTuple):
 Extent = TimeSpan | LastUpdates
 ALL_TIME = TimeSpan(-1, 1 << 62)
 
+_LEAST_SHARE = 1e-9
+
+
+class Edge(NamedTuple):
+    """A table of a pane that a window cuts, and the timeline of that pane."""
+
+    keys: KeyTable
+    timeline: KeyTable
+
+    def shares_in(self, span: TimeSpan) -> Floats:
+        """How much of each row is in the span. It is 1 only if all of it is, and 0 only if none is."""
+        slots = self.timeline
+        sizes = np.ascontiguousarray(weights.gross(slots.sums))
+        return _shares(self.keys.maxima, slots.hashes, slots.maxima, sizes, *span)
+
+    def below(self, threshold: int) -> "Edge":
+        return Edge(self.keys.take(slice(self.keys.hashes.searchsorted(np.uint64(threshold)))), self.timeline)
+
+    def cut(self, span: TimeSpan) -> KeyTable:
+        return cut(self.keys, self.shares_in(span), span)
+
 
 class Bounds(NamedTuple):
     """A row for each field and a column for each key. All three are one array if nothing is in doubt."""
@@ -58,7 +79,7 @@ class BoundedTable(msgspec.Struct, frozen=True, eq=False):
     def of(
         cls,
         inside: KeyTable,
-        edges: Sequence[KeyTable],
+        edges: Sequence[Edge],
         span: TimeSpan,
         piece_rows: int,
         limit: int = NO_LIMIT,
@@ -67,8 +88,7 @@ class BoundedTable(msgspec.Struct, frozen=True, eq=False):
         fields = weights.net(inside.sums)
         if not edges:
             return cls(msgspec.structs.replace(inside, held_sums=fields))
-        bound = np.uint64(inside.threshold)
-        parts = (cut(edge.take(slice(edge.hashes.searchsorted(bound))), span) for edge in edges)
+        parts = (edge.below(inside.threshold).cut(span) for edge in edges)
         sure = msgspec.structs.replace(inside, held_sums=fields.repeat(3, axis=1))
         return cls(merged(chain([sure], parts), piece_rows, limit), ragged=True)
 
@@ -86,20 +106,10 @@ class BoundedTable(msgspec.Struct, frozen=True, eq=False):
         return Bounds(columns[0::3], columns[1::3], columns[2::3])
 
 
-def cut(edge: KeyTable, span: TimeSpan) -> KeyTable:
+def cut(edge: KeyTable, shares: Floats, span: TimeSpan) -> KeyTable:
     """The keys that may have updates in the span, with three columns for each field."""
-    bounds, touched = _cut(*weights.inserted_and_deleted(edge.sums), edge.maxima, *span)
+    bounds, touched = _cut(*weights.inserted_and_deleted(edge.sums), edge.maxima, shares, *span)
     return KeyTable(edge.hashes[touched], bounds, edge.maxima.take(touched, axis=0), edge.threshold)
-
-
-@inline_kernel
-def share_inside(first: int, last: int, start: int, end: int) -> float:
-    """How much of the time from `first` to `last` is in the span. It is 1 only if all of it is."""
-    if last < start or first >= end:
-        return 0.0
-    if first >= start and last < end:
-        return 1.0
-    return (min(last, end - 1) - max(first, start) + 0.5) / (last - first + 1)
 
 
 @inline_kernel
@@ -111,17 +121,37 @@ def _is_blurred(times: Integers, row: int, start: int, end: int) -> bool:
     return bool(first % SECOND == 0 and after % SECOND == 0 and (in_first or in_last))
 
 
+@inline_kernel
+def _weight_before(time: int, seconds: Hashes, slots: Integers, sizes: Floats, earlier: Floats) -> float:
+    slot = max(count_below(seconds, np.uint64(time // SECOND + 1)) - 1, 0)
+    first, last = -slots[slot, NEGATED_FIRST_TIME], slots[slot, LAST_TIME]
+    return float(earlier[slot] + sizes[slot] * min(max((time - first) / (last - first + 1), 0.0), 1.0))
+
+
 @kernel
-def shares_inside(times: Integers, start: int, end: int) -> Floats:
-    shares = np.empty(len(times))
+def _shares(times: Integers, seconds: Hashes, slots: Integers, sizes: Floats, start: int, end: int) -> Floats:
+    shares, earlier = np.zeros(len(times)), np.zeros(len(sizes))
+    for slot in range(1, len(sizes)):
+        earlier[slot] = earlier[slot - 1] + sizes[slot - 1]
     for row in range(len(times)):
-        shares[row] = share_inside(-times[row, NEGATED_FIRST_TIME], times[row, LAST_TIME], start, end)
+        first, after = -times[row, NEGATED_FIRST_TIME], times[row, LAST_TIME] + 1
+        if first >= start and after <= end:
+            shares[row] = 1.0
+        elif after > start and first < end:
+            inside = whole = 0.0
+            if len(sizes):
+                inside = _weight_before(min(after, end), seconds, slots, sizes, earlier)
+                inside -= _weight_before(max(first, start), seconds, slots, sizes, earlier)
+                whole = _weight_before(after, seconds, slots, sizes, earlier)
+                whole -= _weight_before(first, seconds, slots, sizes, earlier)
+            shares[row] = min(max(inside / whole if whole > 0 else 0.5, _LEAST_SHARE), 1 - _LEAST_SHARE)
     return shares
 
 
 @kernel
-def _cut(inserted: Floats, deleted: Floats, times: Integers, start: int, end: int) -> tuple[Floats, Integers]:
-    shares = shares_inside(times, start, end)
+def _cut(
+    inserted: Floats, deleted: Floats, times: Integers, shares: Floats, start: int, end: int
+) -> tuple[Floats, Integers]:
     touched = shares.nonzero()[0]
     fields = inserted.shape[1]
     bounds = np.empty((len(touched), 3 * fields))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.db.reader.edges import ALL_TIME, Extent, LastUpdates, TimeSpan, cut
+from sketchd.db.reader.edges import ALL_TIME, Edge, Extent, LastUpdates, TimeSpan, cut
 from sketchd.db.reader.parts import Part, Sketches
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.tail import raw_rows
@@ -62,11 +62,13 @@ class Stack:
         """They add up to each owner's count. Their hashes mean nothing."""
         return self._entries(self.parts, lambda summary: summary.timeline)
 
-    def buckets(self) -> KeyTable:
-        """Of the owners that are `sampled`, unmerged. The last of the maxima is the owner."""
-        owners, buckets = _stacked([part for part in self.parts if self.sampled[part.owner]], _buckets)
+    def buckets(self) -> tuple[KeyTable, Floats]:
+        """Of the `sampled` owners, unmerged, and their shares. The last of the maxima is the owner."""
+        parts = [part for part in self.parts if self.sampled[part.owner]]
+        owners, buckets = _stacked(parts, _buckets)
         sums = buckets.sums if len(buckets) else np.empty((0, 6))
-        return KeyTable(buckets.hashes, sums, np.column_stack([buckets.maxima, owners]))
+        maxima = np.column_stack([buckets.maxima, owners])
+        return KeyTable(buckets.hashes, sums, maxima), self._shares(parts, _buckets)
 
     def texts(self, hashes: Hashes) -> Texts:
         """Those of these sorted hashes of `keys` that are known."""
@@ -99,9 +101,18 @@ class Stack:
         if edges := [part for part in parts if part.is_cut]:
             owners, keys = _stacked(edges, table_of)
             # With their places for hashes, to learn which of them the window touches.
-            inside = cut(KeyTable(np.arange(len(keys), dtype=np.uint64), keys.sums, keys.maxima), self.span)
+            places = KeyTable(np.arange(len(keys), dtype=np.uint64), keys.sums, keys.maxima)
+            inside = cut(places, self._shares(edges, table_of), self.span)
             found.append(Entries(owners[inside.hashes], keys.hashes[inside.hashes], *inside.sums.T[:3]))
         return found[0] if len(found) == 1 else Entries(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _shares(self, parts: Sequence[Part], table_of: Callable[[Sketches], KeyTable]) -> Floats:
+        """For each row of their tables, how much of it is in the window."""
+        shares = [
+            Edge(table_of(one), one.timeline).shares_in(self.span) if is_cut else np.ones(len(table_of(one)))
+            for _, one, is_cut in paced(parts)
+        ]
+        return np.concatenate([np.zeros(0), *shares])
 
 
 def entries_in(series: SeriesSet, extent: Extent) -> Integers:

@@ -7,32 +7,22 @@ keeps may refer back to it: it pins tail pages, which must not wait for the cycl
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import chain, zip_longest
-from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchd.db.reader.edges import (
-    ALL_TIME,
-    BoundedTable,
-    Bounds,
-    Extent,
-    LastUpdates,
-    TimeSpan,
-    cut,
-    share_inside,
-)
+from sketchd.db.reader.decoding import decoded
+from sketchd.db.reader.edges import ALL_TIME, BoundedTable, Bounds, Edge, Extent, LastUpdates, TimeSpan
 from sketchd.db.reader.merging import expect_rows, merged, merged_heavy, merged_sums
 from sketchd.db.reader.parts import Sketches, inner_and_edges
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.tail import TALLIED_ROW_BYTES, Tail
 from sketchd.db.tuning import Tuning
 from sketchd.native.caching import cached_property
-from sketchd.sketches import ams, cells, levels, table, weights
+from sketchd.sketches import ams, cells, table, weights
 from sketchd.sketches.arrays import Floats, Hashes
 from sketchd.sketches.chunk import Chunk
 from sketchd.sketches.heavy import Heavy
-from sketchd.sketches.levels import Levels
 from sketchd.sketches.table import NO_LIMIT, KeyTable
 from sketchd.sketches.texts import NO_TEXTS, Texts
 from sketchd.sketches.timeline import total_of
@@ -119,9 +109,12 @@ class View:
     @cached_property
     def edge_share(self) -> float:
         """About how much of the cut panes is in the window."""
-        sizes = [float(weights.gross(edge.totals[None])[0]) for edge in paced(self.edges)]
-        shares = [share_inside(edge.first, edge.last, *self.span) for edge in paced(self.edges)]
-        return sum(map(mul, shares, sizes)) / sum(sizes) if any(sizes) else 0.0
+        inside = whole = 0.0
+        for pane in paced(self.edges):
+            sizes = weights.gross(pane.timeline.sums)
+            inside += float(sizes @ Edge(pane.timeline, pane.timeline).shares_in(self.span))
+            whole += float(sizes.sum())
+        return inside / whole if whole else 0.0
 
     @cached_property
     def totals(self) -> Bounds:
@@ -131,7 +124,7 @@ class View:
             return Bounds(inside, inside, inside)
         edges = np.zeros((1, 3 * len(inside)))
         for edge in paced(self.edges):
-            sums = cut(edge.timeline, self.span).sums
+            sums = Edge(edge.timeline, edge.timeline).cut(self.span).sums
             edges[0, : sums.shape[1]] += sums.sum(axis=0)
         return Bounds(*(inside + edges[:, which::3].T for which in range(3)))
 
@@ -196,7 +189,8 @@ class View:
             inside, edges = self._heavy_inside(wanted), [edge.among(wanted) for edge in paced(edges)]
         inner = merged_heavy(inside, self._piece)
         sums = table.merge_sums([inner.table], NO_LIMIT)
-        keys = self._kept(BoundedTable.of(sums, [edge.table for edge in edges], self.span, self._piece))
+        cut = self._cut([edge.table for edge in edges])
+        keys = self._kept(BoundedTable.of(sums, cut, self.span, self._piece))
         summary = merged_heavy([inner, *edges], self._piece)
         return HeavyKeys(keys, summary.with_floor(shortlist.floor) if shortlist else summary)
 
@@ -293,7 +287,11 @@ class View:
 
         if self._tail.rows:
             inside = merge(chain(of_pieces(), [inside]), self._piece, limit)
-        return self._kept(BoundedTable.of(inside, edges, self.span, self._piece, limit))
+        return self._kept(BoundedTable.of(inside, self._cut(edges), self.span, self._piece, limit))
+
+    def _cut(self, tables: list[KeyTable]) -> list[Edge]:
+        """There is one table for each of `edges`."""
+        return [Edge(keys, pane.timeline) for keys, pane in zip(tables, paced(self.edges), strict=True)]
 
     def _kept(self, keys: BoundedTable) -> BoundedTable:
         self.bytes += 4 * keys.table.sums.nbytes  # With its hashes, and what estimators derive from it.
@@ -308,13 +306,28 @@ class View:
             heavy = part.heavy_keys.without_times()  # Only an edge needs them.
             yield heavy if wanted is None else heavy.among(wanted)
 
+    @property
+    def has_levels(self) -> bool:
+        """Whether levels hold all of its updates, and no others."""
+        if self.edges or not all(part.plan.levels for part in self.inner):
+            return False
+        return bool(self._stored_totals[0, :2].sum() <= _LEVELS_RANGE)
+
+    def less(self, other: "View") -> KeyTable:
+        """A sample of the keys whose certain counts differ, and by how much. Both must have levels."""
+        if (key := ("less", other.series, other.extent)) not in self.memo:
+            sides = (self.inner, self._tail), (other.inner, other._tail)
+            self.memo[key] = decoded(sides, 0, min(self.k, other.k), self._seed, self._piece)
+        difference: KeyTable = self.memo[key]
+        return difference
+
     @cached_property
     def _decoded(self) -> list[KeyTable]:
         """What the levels hold. Without deletions they only give a larger sample, so cost decides."""
-        if self.edges or not all(part.plan.levels for part in self.inner) or self.akmv_sample.table.complete:
+        if self.akmv_sample.table.complete or not self.has_levels:
             return []
         cheap = self.extent == ALL_TIME and len(self.inner) <= _FEW_SERIES and not self.uncertain
-        if not (self.has_deletions or cheap) or self._stored_totals[0, :2].sum() > _LEVELS_RANGE:
+        if not (self.has_deletions or cheap):
             return []
         together = self._decode()
         if not self.span.is_from_the_start or len(self.series) == 1 or not self.has_deletions:
@@ -331,26 +344,8 @@ class View:
         return [merged(alike, self._piece) for alike in zip_longest(*parts, fillvalue=table.EMPTY)]
 
     def _decode(self) -> list[KeyTable]:
-        return [self._decode_kind(kind) for kind in range(2 if self.uncertain else 1)]
-
-    def _decode_kind(self, kind: int) -> KeyTable:
-        parts = [part.levels[kind] for part in self.inner if kind < len(part.levels)]
-        arrivals = (keys for piece in self._tail for keys in piece.weighted_keys[kind : kind + 1])
-        if parts:
-            expect_rows(self.k, 8 * cells.CELL_WORDS * 4)
-        if (
-            self._tail.whole is not None
-            and sum(part.cells.size + len(part.sparse) for part in parts) < 32 * self._piece
-        ):
-            return levels.decode(
-                parts, next((levels.listed(*keys) for keys in arrivals), table.EMPTY), self._seed
-            )
-        total = Levels.empty(self.k)
-        for keys in arrivals:
-            total = total.plus(*keys, in_place=True)
-        for start in paced(range(0, len(parts), 8)):
-            total = Levels.merge([total, *parts[start : start + 8]], self.k)
-        return levels.decode([total], table.EMPTY, self._seed)
+        sides, kinds = [(self.inner, self._tail)], range(2 if self.uncertain else 1)
+        return [decoded(sides, kind, self.k, self._seed, self._piece) for kind in kinds]
 
     @cached_property
     def _decoded_sample(self) -> BoundedTable | None:

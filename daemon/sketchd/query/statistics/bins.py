@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from sketchd.db.reader.edges import TimeSpan, shares_inside
+from sketchd.db.reader.edges import Edge
 from sketchd.db.reader.merging import expect_rows
 from sketchd.db.reader.view import View
 from sketchd.query.execution.cohort import Cohort
@@ -101,7 +101,7 @@ def bins_of_cohort(cohort: Cohort, selector: Selector) -> tuple[Bins, Bins]:
     cohort.left_over[owners[present[places < 0]]] = True
     values, weights = np.append(texts.numbers(), 0)[places], counts[selector].take(present).floored()
     keys = _from_keys(Segments(owners[present], cohort.size), values, weights)
-    panes = _prorated(stack.buckets(), stack.span)
+    panes = _prorated(*stack.buckets())
     return keys, _from_buckets(Segments(panes.maxima[:, -1], cohort.size), panes, 0.0)
 
 
@@ -130,13 +130,14 @@ def _from_keys(rows: Segments, values: Floats, counts: Span) -> Bins:
 
 
 def _from_view(view: View, most_concealed: float) -> Bins:
-    merged = view.buckets(_prorated(edge.buckets, view.span) for edge in view.edges if len(edge.buckets))
+    edges = (Edge(pane.buckets, pane.timeline) for pane in view.edges if len(pane.buckets))
+    merged = view.buckets(_prorated(edge.keys, edge.shares_in(view.span)) for edge in edges)
     return _from_buckets(_one_row(len(merged)), merged, most_concealed)
 
 
-def _prorated(edge: KeyTable, span: TimeSpan) -> KeyTable:
+def _prorated(edge: KeyTable, shares: Floats) -> KeyTable:
     """Four more sums hold what straddles the window's edges: in and out, in full and prorated."""
-    shares = shares_inside(edge.maxima, *span)[:, None]
+    shares = shares[:, None]
     straddling = edge.sums[:, 0::3] * (shares < 1)
     sums = np.hstack([edge.sums * shares, straddling, straddling * shares])
     return KeyTable(edge.hashes, sums, edge.maxima).take(shares[:, 0] > 0)
