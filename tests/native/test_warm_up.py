@@ -13,7 +13,8 @@ def compiled():
     kernels = [each for each in gc.get_objects() if isinstance(each, Dispatcher)]
     return {(kernel.__name__, str(signature)) for kernel in kernels for signature in kernel.signatures}
 
-engine = Engine(streams=[{"match": "numbers", "numeric": True}], clock="event")
+streams = [{"match": "numbers", "numeric": True}, {"match": "long", "key_bytes": 63}]
+engine = Engine(streams=streams, clock="event")
 engine.warm_up()
 warmed = compiled()
 random, rows = np.random.default_rng(0), 20_000
@@ -21,6 +22,7 @@ kinds = {
     "plain": {},
     "numbers": {},
     "deleted": {"deltas": random.choice([1, 1, -1], rows)},
+    "long": {"deltas": random.choice([1, 1, -1], rows)},
     "uncertain": {"p": random.random(rows)},
     "grouped": {"groups": np.arange(rows) % 50},
 }
@@ -28,6 +30,7 @@ for second in range(0, 400, 10):
     for stream, more in kinds.items():
         keys = random.integers(0, 10**6, rows)
         times = 1.7e9 + second + 10 * random.random(rows)
+        keys += 10**18 * (stream == "long")
         keys = keys.astype(str) if second % 20 else keys
         engine.add(stream, keys, t=times, labels={"n": str(second % 3)}, **more)
 queries = ["distinct(#)", "count(#)", "topk(3, #)", "sample(3, #)", "selfjoin(#)", "join(#, plain)"]

@@ -32,7 +32,7 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True):
         return cls(
             whole=whole,
             pane=pane,
-            step=msgspec.structs.replace(pane, k=settings.step_k, levels=False, step=True),
+            step=msgspec.structs.replace(pane.without_levels(), k=settings.step_k, step=True),
             history=parse_duration(settings.history_length) * has_history,
             seed=seed,
             horizon=parse_duration(settings.horizon),
@@ -63,7 +63,7 @@ class Layout(msgspec.Struct, frozen=True, kw_only=True):
 def plans_of(settings: StreamSettings) -> tuple[Plan, Plan]:
     """That of a whole series, and that of a pane."""
     proof = "off" if settings.lean else settings.deletion_proof
-    whole = Plan(
-        k=settings.k, whole=True, lean=settings.lean, numeric=settings.numeric, levels=proof != "off"
-    )
-    return whole, msgspec.structs.replace(whole, whole=False, levels=proof == "windows")
+    plain = Plan(k=settings.k, whole=True, lean=settings.lean, numeric=settings.numeric, levels=False)
+    with_levels = msgspec.structs.replace(plain, levels=True, key_bytes=settings.key_bytes)
+    whole, pane = plain if proof == "off" else with_levels, with_levels if proof == "windows" else plain
+    return whole, msgspec.structs.replace(pane, whole=False)

@@ -13,6 +13,7 @@ from sketchd.model.validation import require_known
 
 MIN_K = 16
 MAX_K = 1 << 20
+MIN_KEY_BYTES = 15
 # The others decide what a sketch means, so they cannot change under its data.
 CHANGEABLE_SETTINGS = (
     "k",
@@ -32,6 +33,7 @@ OVER_RULE = "over_rule"
 
 Fraction = Annotated[float, Meta(gt=0, lt=1)]
 Copies = Annotated[int, Meta(ge=16, le=16_384)]
+KeyBytes = Annotated[int, Meta(ge=MIN_KEY_BYTES, le=255)]
 SignatureBits = Annotated[int, Meta(ge=8, le=32)]
 MethodName = Literal["bloom", "fm", "pams", "pfm", "two_level", "two_level_window", "worlds"]
 """Each but `bloom` is the module of that name in `sketches.published`."""
@@ -53,6 +55,7 @@ class StreamSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
     resolution: str | None = None
     keep_labels: tuple[str, ...] | None = None
     deletion_proof: Literal["stream", "windows", "off"] = "stream"
+    key_bytes: KeyBytes = MIN_KEY_BYTES
     lean: bool = False
     numeric: bool = False
     also: tuple[MethodName, ...] = ()

@@ -8,14 +8,18 @@ A key of up to 15 bytes is its two words. A longer one has a checksum of its has
 Each key uses one cell in each quarter of a table. Dividing a cell by its weight gives a key whose
 words match its hash only if that key is alone there. Taking it out of its other cells may leave
 further keys alone. This peeling empties a table that holds up to about 0.77 keys for each cell.
+
+Where `key_bytes` is over 15, a marked key also has text words: 7 of its bytes and then a byte of 1 in
+each, and 0 past its end. Their sums are in text cells, a second array that peeling never depends on.
+No word depends on how many are kept, so dropping the last gives the sketch of a smaller `key_bytes`.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.model.batch import Bytes
-from sketchd.native.hashing import HASH_BITS, hash_span, mix
-from sketchd.native.intrinsics import add_four_residues, leading_zeros, load_byte, prefetch
+from sketchd.native.hashing import HASH_BITS, hash_span, load_bytes, mix
+from sketchd.native.intrinsics import add_four_residues, leading_zeros, load_byte, load_word, prefetch
 from sketchd.native.jit import borrowing_kernel, inline_kernel, kernel
 from sketchd.sketches import modular
 from sketchd.sketches.arrays import Floats, Hashes, Integers
@@ -26,11 +30,14 @@ Cells = NDArray[np.uint64]
 """Indexed by level, cell and word."""
 
 CELL_WORDS = 4
+KEY_WORDS = 2
+"""How many words of a key come before its text words."""
 QUARTERS = 4  # With three cells a key, one decode in a few hundred gets stuck.
 
 _WORD_BITS = 60
 _WORD_MASK = np.uint64((1 << _WORD_BITS) - 1)
 _LONG_KEY = 1 << _WORD_BITS
+_TEXT_WORD_BYTES = 7
 _HALF = np.uint64(32)
 # Hashes are random already, so an odd multiplier for each quarter is enough to tell them apart.
 _MULTIPLIERS = np.array(
@@ -41,18 +48,31 @@ _LOOK_AHEAD = 8
 _CELL_BYTES = 8 * CELL_WORDS
 
 
+def text_words_for(key_bytes: int) -> int:
+    return 0 if key_bytes <= LONGEST_SHORT_KEY else -(-key_bytes // _TEXT_WORD_BYTES)
+
+
 def grown(cells: Cells, depth: int) -> Cells:
     """A copy with this many tables. No cell of it straddles two cache lines."""
-    size = depth * cells.shape[1] * CELL_WORDS
+    size = depth * cells.shape[1] * cells.shape[2]
     words = np.zeros(size + CELL_WORDS, np.uint64)
     aligned = words[-words.ctypes.data % _CELL_BYTES // 8 :][:size].reshape(depth, *cells.shape[1:])
     aligned[: len(cells)] = cells
     return aligned
 
 
+def key_words(tape: Bytes, picks: Picks, key_bytes: int) -> Integers:
+    """The two words of each picked update's key, and then its text words."""
+    words, text_words = _two_words(tape, picks), text_words_for(key_bytes)
+    return _with_text_words(tape, picks, words, text_words) if text_words else words
+
+
+def first_words(words: Integers, text_words: int) -> Integers:
+    return np.ascontiguousarray(words[:, : KEY_WORDS + text_words])
+
+
 @kernel
-def key_words(tape: Bytes, picks: Picks) -> Integers:
-    """The two words of each picked update's key."""
+def _two_words(tape: Bytes, picks: Picks) -> Integers:
     words = np.empty((len(picks), 2), np.int64)
     for index in range(len(picks)):
         at = picked(tape, picks, index)
@@ -67,11 +87,41 @@ def key_words(tape: Bytes, picks: Picks) -> Integers:
     return words
 
 
+@kernel
+def _with_text_words(tape: Bytes, picks: Picks, two_words: Integers, text_words: int) -> Integers:
+    words = np.zeros((len(picks), KEY_WORDS + text_words), np.int64)
+    for index in range(len(picks)):
+        words[index, 0], words[index, 1] = two_words[index, 0], two_words[index, 1]
+        if two_words[index, 1] != _LONG_KEY:
+            continue
+        start, left = key_at(tape, picked(tape, picks, index))
+        for word in range(KEY_WORDS, words.shape[1]):
+            if left <= 0:
+                break
+            end_mark = np.uint64(1) << np.uint64(8 * min(left, _TEXT_WORD_BYTES))
+            piece = load_word(tape, start) if start + 8 <= len(tape) else load_bytes(tape, start, left)
+            words[index, word] = piece & (end_mark - np.uint64(1)) | end_mark
+            start, left = start + _TEXT_WORD_BYTES, left - _TEXT_WORD_BYTES
+    return words
+
+
 def texts_in(hashes: Hashes, words: Integers) -> Texts:
-    """The keys that are short enough to be in their words."""
-    short = (words[:, 1] != _LONG_KEY).nonzero()[0]
-    text, lengths = _spell_all(words[short])
-    return Texts.cut_from(text, hashes[short], np.arange(len(short)) * WORD_PAIR, lengths)
+    """The keys that are short enough to be in their words, which must be `verified`, as decoded ones are."""
+    text, starts, lengths = _spell_all(np.ascontiguousarray(words))
+    known = lengths.nonzero()[0]
+    return Texts.cut_from(text, hashes[known], starts[known], lengths[known])
+
+
+@kernel
+def verified(hashes: Hashes, words: Integers, seed: np.uint64) -> Integers:
+    """A copy without the text words that do not spell their key, as those of a longer one do not."""
+    text, starts, lengths = _spell_all(words)
+    kept = words.copy()
+    for row in range(len(hashes)):
+        if hash_span(text, starts[row], starts[row] + lengths[row], seed) != hashes[row]:
+            for word in range(KEY_WORDS, words.shape[1]):
+                kept[row, word] = 0
+    return kept
 
 
 @inline_kernel
@@ -88,11 +138,23 @@ def _spell(first: np.uint64, second: np.uint64, text: Bytes, at: int) -> int:
 
 
 @kernel
-def _spell_all(words: Integers) -> tuple[Bytes, Integers]:
-    text, lengths = np.empty(len(words) * WORD_PAIR, np.uint8), np.empty(len(words), np.int64)
+def _spell_all(words: Integers) -> tuple[Bytes, Integers, Integers]:
+    """A text, and each key's start and length there."""
+    text = np.empty(8 * words.size, np.uint8)
+    starts, lengths = np.empty(len(words), np.int64), np.empty(len(words), np.int64)
+    at = 0
     for row in range(len(words)):
-        lengths[row] = _spell(np.uint64(words[row, 0]), np.uint64(words[row, 1]), text, row * WORD_PAIR)
-    return text, lengths
+        starts[row] = at
+        if words[row, 1] != _LONG_KEY:
+            at += _spell(np.uint64(words[row, 0]), np.uint64(words[row, 1]), text, at)
+        else:
+            for word in range(KEY_WORDS, words.shape[1]):
+                piece = words[row, word]
+                while piece > 0xFF:
+                    text[at] = piece & 0xFF
+                    at, piece = at + 1, piece >> 8
+        lengths[row] = at - starts[row]
+    return text, starts, lengths
 
 
 @inline_kernel
@@ -125,9 +187,20 @@ def _write_products(
     _write_terms(terms, row, weight, modular.multiply(weight, key), first, second)
 
 
+def add_keys(
+    cells: Cells, text_cells: Cells, top_level: int, hashes: Hashes, weights: Floats, words: Integers
+) -> None:
+    """`cells[0]` is the table of `top_level`. Keys at a level that has no table here are passed over.
+
+    `words` has at least as many text words as `text_cells`.
+    """
+    _add_two_words(cells, top_level, hashes, weights, first_words(words, 0))
+    if text_cells.size:
+        _add_text_words(text_cells, top_level, hashes, weights, words)
+
+
 @kernel
-def add_keys(cells: Cells, top_level: int, hashes: Hashes, weights: Floats, words: Integers) -> None:
-    """`cells[0]` is the table of `top_level`. Keys at a level that has no table here are passed over."""
+def _add_two_words(cells: Cells, top_level: int, hashes: Hashes, weights: Floats, words: Integers) -> None:
     depth, width, flat, flat_words = cells.shape[0], cells.shape[1], cells.reshape(-1), words.reshape(-1)
     terms, residues = np.empty(_BLOCK * CELL_WORDS, np.uint64), np.empty(_BLOCK, np.uint64)
     places = np.zeros((QUARTERS, _BLOCK + _LOOK_AHEAD), np.uint32)
@@ -163,24 +236,59 @@ def add_keys(cells: Cells, top_level: int, hashes: Hashes, weights: Floats, word
                 add_four_residues(flat, place, terms, row * CELL_WORDS)
 
 
+@inline_kernel
+def _add_text_of(
+    text_cells: Cells, level: int, key: np.uint64, weight: np.uint64, words: Integers, row: int
+) -> None:
+    width = text_cells.shape[1]
+    places = (
+        _cell_of(key, 0, width),
+        _cell_of(key, 1, width),
+        _cell_of(key, 2, width),
+        _cell_of(key, 3, width),
+    )
+    for word in range(text_cells.shape[2]):
+        if words[row, KEY_WORDS + word] == 0:
+            break
+        term = modular.multiply(weight, np.uint64(words[row, KEY_WORDS + word]))
+        for cell in places:
+            text_cells[level, cell, word] = modular.fold(text_cells[level, cell, word] + term)
+
+
 @borrowing_kernel
+def _add_text_words(
+    text_cells: Cells, top_level: int, hashes: Hashes, weights: Floats, words: Integers
+) -> None:
+    for row in range(len(hashes)):
+        level = _level_of(hashes[row]) - top_level
+        if 0 <= level < len(text_cells):
+            _add_text_of(text_cells, level, hashes[row], modular.from_float(weights[row]), words, row)
+
+
+@kernel
 def add_cells(cells: Cells, more: Cells) -> None:
-    """`more` has no more levels, and is as wide or wider by a power of two."""
+    """`more` has no more levels and no fewer words, and is as wide or wider by a power of two."""
+    if more.shape[1:] == cells.shape[1:]:  # The usual case, as one loop that becomes vector code.
+        sums, terms = cells.reshape(-1), more.reshape(-1)
+        for at in range(len(terms)):
+            sums[at] = modular.fold(sums[at] + terms[at])
+        return
     ratio = more.shape[1] // cells.shape[1]
     for level in range(len(more)):
         for cell in range(cells.shape[1]):
             for source in range(cell * ratio, (cell + 1) * ratio):
-                for word in range(CELL_WORDS):
+                for word in range(cells.shape[2]):
                     cells[level, cell, word] = modular.fold(
                         cells[level, cell, word] + more[level, source, word]
                     )
 
 
 @kernel
-def peel(cells: Cells, seed: np.uint64) -> tuple[bool, Hashes, Floats, Integers]:
+def peel(cells: Cells, text_cells: Cells, seed: np.uint64) -> tuple[bool, Hashes, Floats, Integers]:
     """Takes the keys out of one table. Returns whether it emptied, and their hashes, weights and words."""
     width = cells.shape[1]
-    hashes, weights, words = np.empty(width, np.uint64), np.empty(width), np.empty((width, 2), np.int64)
+    hashes, weights = np.empty(width, np.uint64), np.empty(width)
+    words = np.empty((width, KEY_WORDS + text_cells.shape[2]), np.int64)
     spelling, terms, flat = np.empty(WORD_PAIR, np.uint8), np.empty(CELL_WORDS, np.uint64), cells.reshape(-1)
     queue = np.empty(width * (1 + QUARTERS), np.int64)
     for cell in range(width):  # Assigning to a slice would take seconds to compile, for its error message.
@@ -205,6 +313,10 @@ def peel(cells: Cells, seed: np.uint64) -> tuple[bool, Hashes, Floats, Integers]
         if alone:
             hashes[found], weights[found] = key, modular.to_signed(weight)
             words[found, 0], words[found, 1] = first, second
+            for word in range(text_cells.shape[2]):
+                total = modular.canonical(text_cells[0, cell, word])
+                words[found, KEY_WORDS + word] = modular.multiply(inverse, total)
+            _add_text_of(text_cells, 0, key, modular.PRIME - weight, words, found)
             found += 1
             _write_products(terms, 0, modular.PRIME - weight, key, first, second)
             for quarter in range(QUARTERS):
@@ -212,6 +324,6 @@ def peel(cells: Cells, seed: np.uint64) -> tuple[bool, Hashes, Floats, Integers]
                 add_four_residues(flat, neighbour * CELL_WORDS, terms, 0)
                 queued += 1
     emptied = True
-    for word in flat:
-        emptied = emptied and modular.canonical(word) == 0
+    for total in flat:
+        emptied = emptied and modular.canonical(total) == 0
     return emptied, hashes[:found], weights[:found], words[:found]

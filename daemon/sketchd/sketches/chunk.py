@@ -43,6 +43,7 @@ class Chunk:
             self.width = weights.WITH_RETRACTIONS if seen & _RETRACTION else weights.UNCERTAIN
         self._heaviest: dict[int, tuple[float, Integers]] = {}
         self._sketches: dict[int, Floats] = {}
+        self._weighted_keys: dict[int, tuple[WeightedKeys, ...]] = {}
 
     def __len__(self) -> int:
         return len(self.picks)
@@ -81,16 +82,11 @@ class Chunk:
     def buckets(self) -> KeyTable:
         return buckets.buckets_of(self.keys, self.tape)
 
-    @cached_property
-    def weighted_keys(self) -> tuple[WeightedKeys, ...]:
+    def weighted_keys(self, key_bytes: int) -> tuple[WeightedKeys, ...]:
         """What the levels take: certain counts, then fixed-point LOG_ABSENCE if there is any."""
-        hashes, words = self.keys.hashes, cells.key_words(self.tape, self.keys.picks)
-        counts = np.ascontiguousarray(self._fields[:, weights.CERTAIN])
-        if self.width < weights.UNCERTAIN:
-            return (WeightedKeys(hashes, counts, words),)
-        rows, logs = (counts != 0).nonzero()[0], self._fields[:, weights.LOG_ABSENCE] * (1 / weights.LOG_UNIT)
-        certain = WeightedKeys(hashes.take(rows), counts.take(rows), words.take(rows, axis=0))
-        return certain, WeightedKeys(hashes, np.rint(logs, out=logs), words)
+        if key_bytes not in self._weighted_keys:
+            self._weighted_keys[key_bytes] = self._weigh_keys(key_bytes)
+        return self._weighted_keys[key_bytes]
 
     def heavy(self, capacity: int, tracked: Hashes) -> Heavy:
         """The heaviest keys, and those already `tracked`, which would otherwise miss these updates."""
@@ -134,6 +130,15 @@ class Chunk:
     @cached_property
     def _fields(self) -> Floats:
         return weights.net(self.keys.sums, weights.K1)
+
+    def _weigh_keys(self, key_bytes: int) -> tuple[WeightedKeys, ...]:
+        hashes, words = self.keys.hashes, cells.key_words(self.tape, self.keys.picks, key_bytes)
+        counts = np.ascontiguousarray(self._fields[:, weights.CERTAIN])
+        if self.width < weights.UNCERTAIN:
+            return (WeightedKeys(hashes, counts, words),)
+        rows, logs = (counts != 0).nonzero()[0], self._fields[:, weights.LOG_ABSENCE] * (1 / weights.LOG_UNIT)
+        certain = WeightedKeys(hashes.take(rows), counts.take(rows), words.take(rows, axis=0))
+        return certain, WeightedKeys(hashes, np.rint(logs, out=logs), words)
 
     def _find_heaviest(self, capacity: int) -> tuple[float, Integers]:
         if (largest := max(self._heaviest, default=0)) < capacity:

@@ -19,6 +19,7 @@ from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.levels import Levels
 from sketchd.sketches.narrow import Narrow, narrowed
 from sketchd.sketches.table import KeyTable
+from sketchd.sketches.tape import LONGEST_SHORT_KEY
 from sketchd.sketches.texts import Texts
 
 _MOST_TEXT_PIECES = 8
@@ -33,8 +34,13 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True):
     lean: bool
     numeric: bool
     levels: bool
+    key_bytes: int = LONGEST_SHORT_KEY
+    """The longest key that the levels must spell."""
     step: bool = False
     """Whether it is for history."""
+
+    def without_levels(self) -> "Plan":
+        return msgspec.structs.replace(self, levels=False, key_bytes=LONGEST_SHORT_KEY)
 
     @property
     def pair_limit(self) -> int:
@@ -126,8 +132,10 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
             details["buckets"] = table.merge([self.buckets, chunk.buckets])
         if plan.levels:
             details["levels"] = tuple(
-                levels if keys is None else (levels or Levels.empty(plan.k)).plus(*keys, in_place=in_place)
-                for levels, keys in zip_longest(self.levels, chunk.weighted_keys)
+                levels
+                if keys is None
+                else (levels or Levels.empty(plan.k, plan.key_bytes)).plus(*keys, in_place=in_place)
+                for levels, keys in zip_longest(self.levels, chunk.weighted_keys(plan.key_bytes))
             )
         grown = msgspec.structs.replace(grown, **details)
         new_keys = [
@@ -174,7 +182,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
 
         return msgspec.structs.replace(
             self,
-            plan=msgspec.structs.replace(self.plan, levels=False),
+            plan=self.plan.without_levels(),
             has_deletions=True,
             sample=undone(self.sample),
             timeline=undone(self.timeline),

@@ -83,7 +83,7 @@ def _edges(times: Integers, layout: Layout) -> Iterator[tuple[int, bool]]:
 
 
 def _with_open_keys(summary: Summary, whole: Summary, tail: Chunk, seed: int) -> Summary:
-    arrivals = levels.listed(*tail.weighted_keys[0]) if len(tail) else table.EMPTY
+    arrivals = levels.listed(*tail.weighted_keys(whole.plan.key_bytes)[0]) if len(tail) else table.EMPTY
     keys, k = levels.decode(whole.levels[:1], arrivals, seed), summary.plan.k
     if not keys.complete or len(keys) > 2 * k:
         keys = table.merge([keys], k)

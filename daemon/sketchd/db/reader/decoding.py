@@ -9,7 +9,7 @@ from sketchd.sketches import cells, levels, table
 from sketchd.sketches.chunk import WeightedKeys
 from sketchd.sketches.levels import Levels
 from sketchd.sketches.table import KeyTable
-from sketchd.work.pacing import paced
+from sketchd.work.pacing import paced, take_bytes
 
 Side = tuple[Sequence[Sketches], Tail]
 
@@ -17,7 +17,13 @@ _PARTS_AT_ONCE = 8
 
 
 def decoded(sides: Sequence[Side], kind: int, k: int, seed: int, piece_rows: int) -> KeyTable:
-    """A second side is subtracted from the first. `kind` is a place in `Summary.levels`."""
+    """A second side is subtracted from the first. `kind` is a place in `Summary.levels`.
+
+    The sides combine at the smaller `key_bytes`.
+    """
+    key_bytes = min(tail.key_bytes for _, tail in sides)
+    text_words = cells.text_words_for(key_bytes)
+    take_bytes(2 * 8 * text_words * sum(min(tail.rows, 2 * piece_rows) for _, tail in sides))
     parts = [
         (part.levels[kind], bool(place))
         for place, (summaries, _) in enumerate(sides)
@@ -25,13 +31,13 @@ def decoded(sides: Sequence[Side], kind: int, k: int, seed: int, piece_rows: int
         if kind < len(part.levels)
     ]
     if parts:
-        expect_rows(k, 8 * cells.CELL_WORDS * 4)
-    size = sum(part.cells.size + len(part.sparse) for part, _ in parts)
+        expect_rows(k, 8 * (cells.CELL_WORDS + text_words) * 4)
+    size = sum(part.cells.size + part.text_cells.size + len(part.sparse) for part, _ in parts)
     if all(tail.whole is not None for _, tail in sides) and size < 32 * piece_rows:
-        recent = table.merge([levels.listed(*keys) for keys in _arrivals(sides, kind)])
+        recent = table.merge([levels.listed(*keys) for keys in _arrivals(sides, kind, key_bytes)])
         return levels.decode(_signed(parts), recent, seed)
-    total = Levels.empty(k)
-    for keys in _arrivals(sides, kind):
+    total = Levels.empty(k, key_bytes)
+    for keys in _arrivals(sides, kind, key_bytes):
         total = total.plus(*keys, in_place=True)
     for start in paced(range(0, len(parts), _PARTS_AT_ONCE)):
         total = Levels.merge([total, *_signed(parts[start : start + _PARTS_AT_ONCE])], k)
@@ -42,8 +48,8 @@ def _signed(parts: list[tuple[Levels, bool]]) -> list[Levels]:
     return [part.negated() if is_subtracted else part for part, is_subtracted in parts]
 
 
-def _arrivals(sides: Sequence[Side], kind: int) -> Iterator[WeightedKeys]:
+def _arrivals(sides: Sequence[Side], kind: int, key_bytes: int) -> Iterator[WeightedKeys]:
     for place, (_, tail) in enumerate(sides):
         for piece in tail:
-            for keys in piece.weighted_keys[kind : kind + 1]:
+            for keys in piece.weighted_keys(key_bytes)[kind : kind + 1]:
                 yield keys._replace(weights=-keys.weights) if place else keys

@@ -138,6 +138,11 @@ class SeriesSet:
         return self.columns.layout.pane.k
 
     @property
+    def key_bytes(self) -> int:
+        """The longest key that their levels must spell."""
+        return self.columns.layout.whole.key_bytes
+
+    @property
     def slots(self) -> Slots:
         return self.columns.slots[self.places]
 

@@ -24,6 +24,7 @@ SharedTails = dict[tuple[SeriesSet, int], Chunk]
 class Tail:
     def __init__(self, series: SeriesSet, extent: Extent, piece_rows: int, shared: SharedTails) -> None:
         self._extent = extent
+        self.key_bytes = series.key_bytes
         sizes = raw_rows(series, extent)
         self.rows = largest = int(sizes.sum())
         """At most."""

@@ -10,7 +10,7 @@ from sketchd.db.tuning import Tuning
 STREAMS = [
     {"match": "plain", "k": 16, "numeric": True, "deletion_proof": "windows", "also": ["bloom"]},
     {"match": "many", "numeric": True},
-    {"match": "uncertain", "k": 16, "not_in": "absent"},
+    {"match": "uncertain", "k": 16, "not_in": "absent", "key_bytes": 16},
 ]
 
 QUERIES = [

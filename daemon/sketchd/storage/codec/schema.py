@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
-from sketchd.db.settings import MAX_K, MIN_K
+from sketchd.db.settings import MAX_K, MIN_K, KeyBytes
 from sketchd.model.batch import MAX_SECONDS
 from sketchd.model.durations import SECOND
 from sketchd.native.hashing import HASH_RANGE
@@ -63,6 +63,8 @@ class Levels(Record, frozen=True, tag="levels"):
     sparse: Table | None = None
     stale: Count = 0
     """How many of the densest tables are unknown. `cells` starts after them."""
+    text_cells: Array | None = None
+    """Beside `cells`, where `key_bytes` is over 15. Since format 2."""
 
 
 class Texts(Record, frozen=True):
@@ -81,6 +83,8 @@ class Summary(Record, frozen=True, kw_only=True, tag="summary"):
     lean: bool = False
     numeric: bool = False
     deletion_proof: bool = False
+    key_bytes: KeyBytes = 15
+    """Since format 2."""
     span: tuple[Time, Time] | None = None
     """The times of its first and last update."""
     has_deletions: bool = False
@@ -155,7 +159,10 @@ class Sketches(Record, frozen=True, kw_only=True, tag="sketches"):
 class Stream(Record, frozen=True, kw_only=True, tag="stream"):
     name: str
     settings: dict[str, Any]
-    """All of them, so that no later default or config file changes what the sketches mean."""
+    """All of them, so that no later default or config file changes what the sketches mean.
+
+    Only a `key_bytes` of 15 is left out, as in format 1.
+    """
     kind: Literal["", "set", "counter", "gauge", "timer"]
     declared: dict[str, Any] | None
     has_bloom: bool

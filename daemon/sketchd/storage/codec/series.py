@@ -10,7 +10,7 @@ from sketchd.db.panes import recent
 from sketchd.db.panes.folded import Folded
 from sketchd.db.panes.methods import empty_sketches
 from sketchd.db.reader.series import SeriesVersion
-from sketchd.db.settings import StreamSettings
+from sketchd.db.settings import MIN_KEY_BYTES, StreamSettings
 from sketchd.db.sites import SITE, without_site
 from sketchd.db.values import BloomFilter, SeriesContents, StreamDefinition
 from sketchd.model.batch import Labels, Rows, SeriesName
@@ -25,9 +25,12 @@ from sketchd.storage.codec.summaries import load_span, load_summary, store_span,
 
 
 def store_stream(stream: StreamDefinition) -> schema.Stream:
+    settings = msgspec.to_builtins(stream.settings)
+    if stream.settings.key_bytes == MIN_KEY_BYTES:
+        del settings["key_bytes"]
     return schema.Stream(
         name=stream.name,
-        settings=msgspec.to_builtins(stream.settings),
+        settings=settings,
         kind=stream.kind,  # type: ignore[arg-type]
         declared=stream.declared,
         has_bloom=stream.has_bloom,

@@ -9,7 +9,7 @@ from sketchd.native.hashing import HASH_RANGE
 from sketchd.native.jit import kernel
 from sketchd.sketches import ams, table
 from sketchd.sketches.arrays import Floats, Hashes, Integers
-from sketchd.sketches.cells import CELL_WORDS
+from sketchd.sketches.cells import CELL_WORDS, KEY_WORDS, Cells, text_words_for
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.levels import Levels
 from sketchd.sketches.modular import PRIME
@@ -48,7 +48,6 @@ _WHOLE_KEYS = _Columns("keys", _KEY_SUMS, (0, 2))
 _TIMELINE = _Columns("totals", (1, 2, 16), (2,), hashes_below=MAX_SECONDS + 1)
 _PAIRS = _Columns("pairs", _KEY_SUMS, (3,))
 _BUCKETS = _Columns("buckets", (6,), (4,), hashes_below=1 << 18, counts=False)
-_LISTED = _Columns("listed keys", (1,), (2,), timed=False)
 
 
 def store_summary(summary: Summary) -> schema.Summary:
@@ -60,6 +59,7 @@ def store_summary(summary: Summary) -> schema.Summary:
         lean=plan.lean,
         numeric=plan.numeric,
         deletion_proof=plan.levels,
+        key_bytes=plan.key_bytes,
         span=store_span(summary.first, summary.last),
         has_deletions=bool(summary.has_deletions),
         sample=_store_table(summary.sample),
@@ -75,7 +75,12 @@ def store_summary(summary: Summary) -> schema.Summary:
 
 def load_summary(stored: schema.Summary) -> Summary:
     plan = Plan(
-        k=stored.k, whole=stored.whole, lean=stored.lean, numeric=stored.numeric, levels=stored.deletion_proof
+        k=stored.k,
+        whole=stored.whole,
+        lean=stored.lean,
+        numeric=stored.numeric,
+        levels=stored.deletion_proof,
+        key_bytes=stored.key_bytes,
     )
     keys = _WHOLE_KEYS if plan.whole else _PANE_KEYS
     first, last = load_span(stored.span)
@@ -91,7 +96,7 @@ def load_summary(stored: schema.Summary) -> Summary:
         ams=None if stored.ams is None else _load_ams(stored.ams, plan.k),
         pairs=_load_table(stored.pairs, _PAIRS),
         buckets=_load_table(stored.buckets, _BUCKETS),
-        levels=tuple(map(load_levels, stored.levels)),
+        levels=tuple(load_levels(one, text_words_for(plan.key_bytes)) for one in stored.levels),
         texts=tuple(_load_texts(piece, sample.hashes) for piece in stored.texts),
     )
     overflowed = not (summary.sample.complete or plan.lean)
@@ -106,23 +111,24 @@ def load_summary(stored: schema.Summary) -> Summary:
 
 
 def store_levels(levels: Levels) -> schema.Levels:
+    cells, text_cells = (store_array(one[levels.stale :], "u64") for one in (levels.cells, levels.text_cells))
     return schema.Levels(
-        store_array(levels.cells[levels.stale :], "u64"), _store_table(levels.sparse), levels.stale
+        cells, _store_table(levels.sparse), levels.stale, text_cells if levels.text_words else None
     )
 
 
-def load_levels(stored: schema.Levels) -> Levels:
+def load_levels(stored: schema.Levels, text_words: int) -> Levels:
     cells = load_array(stored.cells, "u64", 3)
     known, width, words = cells.shape
     depth = stored.stale + known
     require(depth <= _MOST_LEVELS and width in _LEVEL_WIDTHS and words == CELL_WORDS, "levels are misshapen")
-    require(cells.max(initial=0) <= PRIME + np.uint64(7), "a cell of the levels is out of range")
-    sparse = _load_table(stored.sparse, _LISTED._replace(hashes_below=HASH_RANGE >> depth))
-    if not stored.stale:
-        return Levels(cells, sparse)
-    padded = np.zeros((depth, width, words), np.uint64)
-    padded[stored.stale :] = cells
-    return Levels(padded, sparse, stored.stale)
+    text_cells = load_array(stored.text_cells, "u64", 3) if stored.text_cells else cells[:, :, :0].copy()
+    require(text_cells.shape == (known, width, text_words), "the text cells of the levels are misshapen")
+    largest = max(cells.max(initial=0), text_cells.max(initial=0))
+    require(largest <= PRIME + np.uint64(7), "a cell of the levels is out of range")
+    listed = _Columns("listed keys", (1,), (KEY_WORDS + text_words,), HASH_RANGE >> depth, timed=False)
+    sparse = _load_table(stored.sparse, listed)
+    return Levels(_padded(cells, stored.stale), _padded(text_cells, stored.stale), sparse, stored.stale)
 
 
 def store_span(first: int, last: int) -> tuple[int, int] | None:
@@ -142,6 +148,14 @@ def warm_up() -> None:
 
 def _floats(array: Floats | Narrow) -> schema.Array:
     return store_array(array, "f64")
+
+
+def _padded(cells: Cells, stale: int) -> Cells:
+    if not stale:
+        return cells
+    padded = np.zeros((stale + len(cells), *cells.shape[1:]), np.uint64)
+    padded[stale:] = cells
+    return padded
 
 
 def _store_table(keys: KeyTable) -> schema.Table | None:
