@@ -112,6 +112,30 @@ async def test_keys_cancel_across_sites_that_never_rest(cluster):
     churning.cancel()
 
 
+async def test_long_keys_are_named_once_a_busy_site_has_sent_its_stale_levels(cluster):
+    rules, long_keys = [{"k": 1024, "key_bytes": 63}], [f"{number:040}" for number in range(30_000)]
+    ams, fra = cluster.join(site="ams", streams=rules), cluster.join(site="fra", streams=rules)
+
+    async def churn():
+        while True:
+            ams.add("a", ["passing", "passing"], deltas=[1, -1])
+            await asyncio.sleep(0.002)
+
+    def named():
+        return {row.key for row in hub.rows("sample(200, a)")}
+
+    ams.add("a", long_keys)
+    churning = asyncio.create_task(churn())
+    hub = cluster.join(hub=True)
+    await hub.shows("count(a)", 30_000)
+    ((copy,),) = hub.node.replicas.by_site()["ams"]
+    assert copy.folded.whole.levels[0].stale
+    assert named() < set(long_keys)
+    fra.add("a", long_keys[100:], deltas=-1)
+    await until(lambda: named() == set(long_keys[:100]))
+    churning.cancel()
+
+
 async def test_different_k_combine_at_the_smaller(cluster):
     hub, alone = cluster.join(hub=True), Member(streams=[{"k": 1024}])
     for name, k, start in (("ams", 1024, 0), ("fra", 8192, 30_000)):

@@ -16,6 +16,7 @@ _SEED = 7
 _STREAMS = {
     "plain": {"k": 16, "last": 2, "deletion_proof": "off"},
     "proof": {"k": 16, "last": 0, "horizon": "0s"},
+    "long": {"k": 16, "last": 0, "horizon": "0s", "key_bytes": 16},
     "numbers": {"k": 16, "last": 0, "numeric": True, "deletion_proof": "off"},
     "lean": {"k": 16, "lean": True},
 }

@@ -61,6 +61,16 @@ def test_what_was_open_is_exact_though_nearly_everything_closed_again(tmp_path, 
     assert sorted(int(row.key) for row in found) == list(range(open_keys))
 
 
+def test_long_keys_that_were_open_are_named_up_to_key_bytes(tmp_path):
+    engine, keys = Archive(tmp_path), [f"{number:040}" for number in range(50_000)]
+    engine.declare("open", {"key_bytes": 63})
+    engine.add("open", keys, t=spread(START + HOUR - 10 * MINUTE, 100, len(keys)))
+    engine.add("open", keys[100:], deltas=-1, t=spread(START + HOUR - 5 * MINUTE, 100, len(keys) - 100))
+    engine.add("open", np.arange(50_000), t=spread(START + 2 * HOUR, 100, 50_000))
+    later(engine, 2 * HOUR)
+    assert sorted(row.key for row in engine.query("sample(200, open)", at=START + HOUR).results) == keys[:100]
+
+
 @pytest.mark.parametrize("q", ["distinct(open)", "distinct(open) by (dc)"])
 @pytest.mark.parametrize("overdrawn", [0, 3000])
 def test_a_ragged_moment_warns_of_negative_counts_only_if_there_surely_are_some(tmp_path, q, overdrawn):

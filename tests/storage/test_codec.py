@@ -33,6 +33,14 @@ def full_engine():
     return engine
 
 
+@functools.cache
+def engine_with_long_keys():
+    engine = new_engine([{"k": 32, "key_bytes": 63}])
+    engine.add("long", [f"{number:040}" for number in range(3000)], t=5)
+    engine.fold_all()
+    return engine
+
+
 def through_bytes(record):
     return decode(encode(record), type(record))
 
@@ -144,6 +152,34 @@ def test_what_a_kernel_would_trust_is_checked(stream, path, change, cause):
     load_alone(stored)
     with pytest.raises(CorruptError, match=cause):
         load_alone(through_bytes(changed(stored, path, change)))
+
+
+@pytest.mark.parametrize(
+    ("path", "change", "cause"),
+    [
+        ("levels.0", lambda one: replace(one, text_cells=None), "text cells of the levels are misshapen"),
+        ("levels.0.text_cells", lambda a: a[1:], "text cells of the levels are misshapen"),
+        ("levels.0.text_cells", lambda a: a[:, :, 1:], "text cells of the levels are misshapen"),
+        ("levels.0.text_cells", lambda a: ~a, "out of range"),
+        ("levels.0.sparse.maxima", lambda a: a[:, :2], "listed keys is misshapen"),
+        ("key_bytes", lambda _: 15, "text cells of the levels are misshapen"),
+        ("key_bytes", lambda _: 62, "does not fit"),
+    ],
+)
+def test_text_cells_must_fit_their_stream(path, change, cause):
+    engine = engine_with_long_keys()
+    stored, settings = store_series(engine.series("long")), engine.database.read().streams["long"].settings
+    load_series(through_bytes(stored), settings, SEED)
+    with pytest.raises(CorruptError, match=cause):
+        load_series(through_bytes(changed(stored, f"whole.{path}", change)), settings, SEED)
+
+
+def test_the_default_key_bytes_stores_nothing():
+    stream = store_stream(full_engine().database.read().streams["proof"])
+    stored = bytes(encode(stream) + encode(stored_series("proof")))
+    assert b"cells" in stored
+    assert b"key_bytes" not in stored
+    assert b"text_cells" not in stored
 
 
 @pytest.mark.parametrize(
