@@ -108,6 +108,9 @@ def value_of(reading, name, *arguments):
             )
         case (("topk" | "sample"), (_, keys)):
             return _weights(reading, keys)
+        case "changes", (_, left, right):
+            changes = reading.distributions(lambda counts: _change(left, right, counts))
+            return {key: change for key, each in changes.items() if abs(change := _mean(each)) > 1e-12}
         case "spreaders", (_, keys):
             pairs = Reading(reading.updates_by_selector, lambda update: (update.group, update.key))
             sizes = Counter()
@@ -137,11 +140,17 @@ def _terms(reading, name, *arguments):
             return reading.distributions(
                 lambda counts: signed_count_in(left, counts) * signed_count_in(right, counts)
             ).values()
+        case "differing", (left, right):
+            return reading.distributions(lambda counts: _change(left, right, counts) != 0).values()
         case "frequency", (keys, key):
             return [reading.distributions(lambda counts: signed_count_in(keys, counts)).get(key.text, {0: 1})]
         case "contains", (keys, key):
             return [reading.distributions(lambda counts: count_in(keys, counts) > 0).get(key.text, {0: 1})]
     raise AssertionError(f"no such function: {name}")
+
+
+def _change(left, right, counts):
+    return signed_count_in(left, counts) - signed_count_in(right, counts)
 
 
 def _counts(reading, keys):

@@ -133,6 +133,11 @@ class Scenario:
             else SetOperation(self.selector(), "|", self.selector())
         )
 
+    def two_streams(self, *between):
+        """Without windows, so that their levels can be subtracted."""
+        left, right = (replace(self.selector(), window=None) for _ in range(2))
+        return left, *between, right
+
     def figure(self):
         """A function with one number for each row."""
         rng = self.random
@@ -145,6 +150,9 @@ class Scenario:
         ]
         others = [
             lambda: call("jaccard", self.set(1), self.set(1)),
+            lambda: call("differing", self.set(1), self.set(1)),
+            lambda: call("differing", *self.two_streams()),
+            lambda: call(rng.choice(["distinct", "count"]), SetOperation(*self.two_streams("except all"))),
             lambda: call("moment", rng.randint(0, 4), self.set(1)),
             lambda: call("contains", self.set(), Key(self._key())),
             lambda: call(rng.choice(["sum", "avg", "stdvar"]), self.union()),
@@ -164,6 +172,8 @@ class Scenario:
             [
                 call("topk", limit, self.set(1)),
                 call("topk", limit, self.set(1), "variance"),
+                call("changes", limit, self.set(1), self.set(1)),
+                call("changes", limit, *self.two_streams()),
                 call("sample", limit, self.set()),
                 call("spreaders", limit, self.union()),
             ]
@@ -184,6 +194,10 @@ class Scenario:
             # No count of these streams ends in these digits, so rounding cannot tip the outcome.
             return Operation(operand(), rng.choice(list(COMPARATORS)), rng.randint(0, 40) + 0.123456)
 
+        if kind < 0.84:
+            whole = self.set(1)
+            part = SetOperation(whole, rng.choice(["&", "-"]), self.selector())
+            return Operation(call("distinct", part, by=by), "/", call("distinct", whole, by=by))
         if kind < 0.92:
             return Operation(Operation(operand(), rng.choice("+-*/"), operand()), rng.choice("+*"), operand())
         return (

@@ -36,7 +36,7 @@ class Comparison(NamedTuple):
 
 def compare(query, answer, truths):
     """Asserts what must hold of every answer, and returns how each row did."""
-    if isinstance(query, Call) and query.name in ("topk", "sample", "spreaders"):
+    if isinstance(query, Call) and query.name in ("topk", "sample", "spreaders", "changes"):
         assert {_labels(row) for row in answer.results} <= truths.keys()
         return [
             comparison
@@ -73,10 +73,10 @@ def _compare_list(query, rows, figures):
     assert len({row.key for row in named}) == len(named)
     comparisons = [_compare_row(row, figures.get(row.key, 0)) for row in named]
     if query.name != "sample":
-        assert [row.value for row in rows] == sorted((row.value for row in rows), reverse=True)
-        cutoff = min(sorted(figures.values())[-limit:], default=0)
+        assert [abs(row.value) for row in rows] == sorted((abs(row.value) for row in rows), reverse=True)
+        cutoff = min(sorted(map(abs, figures.values()))[-limit:], default=0)
         for row in rows:
-            assert not row.exact or row.value >= cutoff - 1e-7, (
+            assert not row.exact or abs(row.value) >= cutoff - 1e-7, (
                 f"{row} is not among the top, down to {cutoff}"
             )
     complete = len(named) == min(limit, len(figures))

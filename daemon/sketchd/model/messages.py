@@ -33,7 +33,7 @@ class Row(msgspec.Struct, frozen=True, kw_only=True):
     stderr: float | None
     exact: bool
     key: str | UnsetType | None = UNSET
-    """On rows of `topk`, `sample` and `spreaders`. None where the text was not kept."""
+    """On rows of `topk`, `sample`, `spreaders` and `changes`. None where the text was not kept."""
     holds: bool | UnsetType | None = UNSET
     """On rows of a condition: whether the values pass it."""
     holds_surely: bool | UnsetType | None = UNSET

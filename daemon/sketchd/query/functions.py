@@ -3,7 +3,19 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-from sketchd.query.estimators import counts, distinct, grouped, joins, keys, numeric, spread
+from sketchd.query.estimators import (
+    counts,
+    differences,
+    distinct,
+    grouped,
+    joins,
+    keys,
+    listings,
+    numeric,
+    spread,
+    spreaders,
+)
+from sketchd.query.language.syntax import SetChain, SetExpression
 from sketchd.query.statistics.estimate import Estimate, Estimates, Ranked
 
 MAX_LISTED_KEYS = 10_000
@@ -31,11 +43,16 @@ class Function(NamedTuple):
     parameters: tuple[Parameter, ...]
     grouped: Callable[..., Estimates] | None = None
     """The same for a cohort: many rows at once, where they are small and certain."""
-    lists_keys: bool = False
-    has_examples: bool = False
-    """Whether some keys of its set, drawn evenly, say anything about its value."""
+    of_keys: Callable[..., list[Estimate]] | None = None
+    """If it lists keys, its figures for any others. Their sorted hashes come before the arguments."""
+    examples: Callable[..., SetExpression] | None = None
+    """From its sets, the one whose keys, drawn evenly, say something about its value."""
     trend: Literal[-1, 0, 1] = 1
     """Which way more insertions move it, or 0 for either."""
+
+
+def _common(first: SetExpression, *others: SetExpression) -> SetExpression:
+    return SetChain(first, (("&", others[0]),)) if others else first
 
 
 _SET = Parameter("SET", "set")
@@ -44,19 +61,23 @@ _LIMIT = Parameter("n", "integer", 1, MAX_LISTED_KEYS)
 _CALL = Parameter("FUNCTION", "call")
 
 FUNCTIONS = {
-    "distinct": Function(distinct.distinct, (_SET,), grouped.distinct, has_examples=True),
-    "jaccard": Function(distinct.jaccard, (_SET, _SET), grouped.jaccard, has_examples=True, trend=0),
-    "count": Function(counts.count, (_SET,), grouped.count, has_examples=True),
-    "selfjoin": Function(joins.selfjoin, (_SET,), grouped.selfjoin, has_examples=True),
-    "join": Function(joins.join, (_SET, _SET), grouped.join, has_examples=True),
+    "distinct": Function(distinct.distinct, (_SET,), grouped.distinct, examples=_common),
+    "jaccard": Function(distinct.jaccard, (_SET, _SET), grouped.jaccard, examples=_common, trend=0),
+    "count": Function(counts.count, (_SET,), grouped.count, examples=_common),
+    "selfjoin": Function(joins.selfjoin, (_SET,), grouped.selfjoin, examples=_common),
+    "join": Function(joins.join, (_SET, _SET), grouped.join, examples=_common),
     "moment": Function(
-        joins.moment, (Parameter("k", "integer", 0, 4), _SET), grouped.moment, has_examples=True
+        joins.moment, (Parameter("k", "integer", 0, 4), _SET), grouped.moment, examples=_common
     ),
     "frequency": Function(keys.frequency, (_SET, _KEY), grouped.frequency),
     "contains": Function(keys.contains, (_SET, _KEY), grouped.contains),
-    "topk": Function(keys.topk, (_LIMIT, _SET, Parameter("variance", "word")), lists_keys=True),
-    "sample": Function(keys.sample, (_LIMIT, _SET), lists_keys=True),
-    "spreaders": Function(keys.spreaders, (_LIMIT, _SET), lists_keys=True),
+    "topk": Function(listings.topk, (_LIMIT, _SET, Parameter("variance", "word")), of_keys=listings.of_keys),
+    "sample": Function(listings.sample, (_LIMIT, _SET), of_keys=listings.of_keys),
+    "spreaders": Function(spreaders.spreaders, (_LIMIT, _SET), of_keys=spreaders.of_groups),
+    "differing": Function(
+        differences.differing, (_SET, _SET), grouped.differing, examples=differences.either_surplus, trend=0
+    ),
+    "changes": Function(differences.changes, (_LIMIT, _SET, _SET), of_keys=differences.of_keys, trend=0),
     "sum": Function(numeric.total, (_SET,), numeric.grouped(numeric.totals)),
     "avg": Function(numeric.average, (_SET,), numeric.grouped(numeric.averages), trend=0),
     "min": Function(numeric.minimum, (_SET,), numeric.grouped(numeric.quantiles, 0.0), trend=-1),

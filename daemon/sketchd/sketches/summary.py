@@ -78,6 +78,10 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
         return timeline.total_of(self.timeline)
 
     @property
+    def pooled_sample(self) -> KeyTable:
+        return self.sample
+
+    @property
     def heavy_keys(self) -> Heavy:
         return self.heavy or Heavy.exact(self.sample)
 

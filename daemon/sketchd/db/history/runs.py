@@ -8,6 +8,7 @@ import numpy as np
 
 from sketchd.db.history.columns import DELETIONS, UNCERTAIN, StepColumns
 from sketchd.db.reader.merging import merged, merged_heavy, merged_sums
+from sketchd.db.reader.parts import POOLED
 from sketchd.native.caching import cached_property
 from sketchd.sketches import ams, weights
 from sketchd.sketches.arrays import Floats, Integers, bytes_held
@@ -19,7 +20,7 @@ from sketchd.sketches.timeline import total_of
 from sketchd.work.pacing import paced
 
 _PIECE_ROWS = 1 << 16
-_POOLED = 8  # Times k, which is the most that a view takes.
+_MOST_HEAVY = 32  # Times what one step lists.
 
 
 class Run:
@@ -39,8 +40,14 @@ class Run:
         tables = self._tables("keys", self._timed)
         if len(tables) == 1:
             return self._kept(tables[0]) if self._timed else tables[0]
-        limit = self.plan.k * (_POOLED if self.has_deletions else 2)
+        limit = self.plan.k * (8 if self.has_deletions else 2)
         return self._kept(merged_sums(tables, _PIECE_ROWS, self._limit_for(tables, limit)))
+
+    @cached_property
+    def pooled_sample(self) -> KeyTable:
+        if len(self._rows) == 1 or self.sample.complete:
+            return self.sample
+        return self._kept(merged_sums(self._tables("keys", False), _PIECE_ROWS, POOLED * self.plan.k))
 
     @cached_property
     def timeline(self) -> KeyTable:
@@ -73,7 +80,7 @@ class Run:
             for row in self._rows
         )
         heavy = merged_heavy(parts, _PIECE_ROWS)
-        heavy = heavy.trimmed(_POOLED * 4 * capacity_for(self.plan.k)) if heavy.floor else heavy
+        heavy = heavy.trimmed(_MOST_HEAVY * capacity_for(self.plan.k)) if heavy.floor else heavy
         self._kept(heavy.table)
         return heavy
 

@@ -12,6 +12,9 @@ from sketchd.sketches.summary import Plan
 from sketchd.sketches.table import KeyTable
 from sketchd.sketches.texts import Texts
 
+POOLED = 16
+"""Times k, the most keys that a view takes from the samples of its parts, unless they have every key."""
+
 
 class Sketches(Protocol):
     """What a reader needs of a `Summary`. History has its own kind, which reads each from the disk."""
@@ -26,6 +29,8 @@ class Sketches(Protocol):
     def has_deletions(self) -> bool: ...
     @property
     def sample(self) -> KeyTable: ...
+    @property
+    def pooled_sample(self) -> KeyTable: ...
     @property
     def timeline(self) -> KeyTable: ...
     @property

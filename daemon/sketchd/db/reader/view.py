@@ -14,7 +14,7 @@ import numpy as np
 from sketchd.db.reader.decoding import decoded
 from sketchd.db.reader.edges import ALL_TIME, BoundedTable, Bounds, Edge, Extent, LastUpdates, TimeSpan
 from sketchd.db.reader.merging import expect_rows, merged, merged_heavy, merged_sums
-from sketchd.db.reader.parts import Sketches, inner_and_edges
+from sketchd.db.reader.parts import POOLED, Sketches, inner_and_edges
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.tail import TALLIED_ROW_BYTES, Tail
 from sketchd.db.tuning import Tuning
@@ -64,6 +64,7 @@ class View:
         self._interior: Memo = {} if interior is None else interior
         """For what comes from `inner` alone. It may outlive this view."""
         self._sketches: dict[int, Floats] = {}
+        self._differences: dict[tuple[SeriesSet, Extent], KeyTable] = {}
         self._inside: View | None = None
         """A view of the tail and the first of these summaries, whose AMS sketch this one builds on."""
         self.bytes = TALLIED_ROW_BYTES * len(tail.whole or ())
@@ -74,6 +75,14 @@ class View:
         if any(part.has_deletions for part in self.summaries):
             return True
         return bool(self.series.state("deletions").any()) and any(one.has_deletions for one in self._tail)
+
+    @cached_property
+    def has_negative_counts(self) -> bool:
+        """As far as its sketches show. Too many retractions show as a negative LOG_ABSENCE."""
+        if not self.has_deletions:
+            return False
+        fields = self.presence_sample.at(self.presence_sample.hashes).high[: weights.LOG_ABSENCE + 1]
+        return bool((fields < -1e-9).any() or self.totals.high[weights.CERTAIN, 0] < 0)
 
     @cached_property
     def uncertain(self) -> bool:
@@ -154,16 +163,19 @@ class View:
         # Cut to k, a whole stream's sample is the same however it was split among series or sites.
         # In a window, keys that cancel take up rows, so more are pooled from the panes.
         limit = self.k * (1 if self.extent == ALL_TIME else 8 if self.has_deletions else 2)
-        inner, edges = [part.sample for part in self.inner], [part.sample for part in self.edges]
-        if all(sample.complete for sample in inner + edges) and not self._overflows(
-            lambda view: view.akmv_sample, inner + edges
+        samples = [part.sample for part in self.summaries]
+        if all(sample.complete for sample in samples) and not self._overflows(
+            lambda view: view.akmv_sample, samples
         ):
-            limit = self._exact_limit(inner + edges)
-        if (inside := self._interior.get(("sample", limit))) is None:
-            inside = merged_sums(inner, self._piece, limit)
-            if len(inside) <= 8 * self.k:  # An exact one may be as large as all of its panes.
-                self._interior["sample", limit] = inside
-        return self._bounded(Chunk.sample, merged_sums, inside, edges, limit)
+            limit = self._exact_limit(samples)
+        return self._merged_sample(samples[: len(self.inner)], limit)
+
+    @cached_property
+    def pooled_sample(self) -> BoundedTable:
+        """Like `akmv_sample`, with about all that a window's panes can give."""
+        if self.extent == ALL_TIME or self.akmv_sample.table.complete:
+            return self.akmv_sample
+        return self._merged_sample([part.pooled_sample for part in self.inner], POOLED * self.k)
 
     @cached_property
     def pairs(self) -> BoundedTable:
@@ -225,6 +237,14 @@ class View:
                     return found
         return Texts.gather([found, *sources], hashes)
 
+    def has_decoded(self, hashes: Hashes) -> bool:
+        """Whether levels gave any of these sorted keys."""
+        return any((table.locate(keys.hashes, hashes) >= 0).any() for keys in self._from_levels)
+
+    @property
+    def _from_levels(self) -> list[KeyTable]:
+        return [*self._decoded, *self._differences.values()]
+
     def _text_sources(self, hashes: Hashes) -> Iterator[Texts]:
         for part in self.summaries:
             yield from part.texts
@@ -232,7 +252,7 @@ class View:
             yield piece.key_texts(hashes)
             if piece.grouped:
                 yield piece.group_texts(piece.pairs().hashes)
-        for keys in self._decoded:
+        for keys in self._from_levels:
             rows = table.locate(keys.hashes, hashes)
             yield cells.texts_in(hashes[rows >= 0], keys.maxima[rows[rows >= 0]])
 
@@ -246,6 +266,13 @@ class View:
                 axis=0, keepdims=True
             )
         return np.asarray(inside + sum(total_of(piece.timeline) for piece in self._tail if len(piece)))
+
+    def _merged_sample(self, inner: list[KeyTable], limit: int) -> BoundedTable:
+        if (inside := self._interior.get(("sample", limit))) is None:
+            inside = merged_sums(inner, self._piece, limit)
+            if len(inside) <= POOLED * self.k:  # An exact one may be as large as all of its panes.
+                self._interior["sample", limit] = inside
+        return self._bounded(Chunk.sample, merged_sums, inside, [part.sample for part in self.edges], limit)
 
     def _exact_limit(self, samples: list[KeyTable]) -> int:
         """Where nothing was lost so far, so that the answer can be exact."""
@@ -315,11 +342,10 @@ class View:
 
     def less(self, other: "View") -> KeyTable:
         """A sample of the keys whose certain counts differ, and by how much. Both must have levels."""
-        if (key := ("less", other.series, other.extent)) not in self.memo:
+        if (key := (other.series, other.extent)) not in self._differences:
             sides = (self.inner, self._tail), (other.inner, other._tail)
-            self.memo[key] = decoded(sides, 0, min(self.k, other.k), self._seed, self._piece)
-        difference: KeyTable = self.memo[key]
-        return difference
+            self._differences[key] = decoded(sides, 0, min(self.k, other.k), self._seed, self._piece)
+        return self._differences[key]
 
     @cached_property
     def _decoded(self) -> list[KeyTable]:

@@ -55,6 +55,10 @@ def join(cohort: Cohort, left: SetExpression, right: SetExpression) -> Estimates
     return cohort.total(cohort.signed(left) * cohort.signed(right))
 
 
+def differing(cohort: Cohort, left: SetExpression, right: SetExpression) -> Estimates:
+    return cohort.total((cohort.signed(left) - cohort.signed(right)).passes("!=", 0))
+
+
 def frequency(cohort: Cohort, keys: SetExpression, key: str) -> Estimates:
     return cohort.total(cohort.signed(keys) * _is_key(cohort, key))
 
@@ -64,7 +68,7 @@ def contains(cohort: Cohort, keys: SetExpression, key: str) -> Estimates:
 
 
 def examples(cohort: Cohort, limit: int, keys: SetExpression) -> list[list[str]]:
-    """For each row, the same that `keys.examples` gives."""
+    """For each row, the same that `listings.examples` gives."""
     present, (owners, hashes, _) = cohort.signed(keys).positive(), cohort.keys
     drawn = np.flatnonzero(present.mid)
     drawn = drawn[np.lexsort((hashes[drawn], -present.low[drawn], owners[drawn]))]

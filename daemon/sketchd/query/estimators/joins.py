@@ -20,6 +20,8 @@ from sketchd.query.statistics.span import Span
 from sketchd.sketches import ams
 from sketchd.sketches.arrays import Floats
 
+_LOPSIDED = 1.5  # Where the cut panes add more than this, the join is far from linear in their share.
+
 
 def selfjoin(scope: Scope, keys: SetExpression) -> Estimate:
     return moment(scope, 2, keys)
@@ -49,14 +51,7 @@ def join(scope: Scope, left: SetExpression, right: SetExpression) -> Estimate:
     signed = _may_be_negative(scope, left) or _may_be_negative(scope, right)
     estimate = _sketched_join(scope, left, right)
     if not estimate:
-        estimate = key_sum(
-            scope,
-            [left, right],
-            lambda frame: frame.signed_cumulants(left, 1)[0] * frame.signed_cumulants(right, 1)[0],
-            degree=2,
-            signed=signed,
-        )
-        estimate = add(estimate, _covariance(scope, left, right))
+        estimate = add(_joined_by_key(scope, left, right, signed), _covariance(scope, left, right))
     return estimate if signed else estimate.within(0)
 
 
@@ -83,6 +78,13 @@ def join_variance(scope: Scope, left: SetExpression, right: SetExpression) -> Es
         return left_variance * right_variance + left_variance * right_mean**2 + right_variance * left_mean**2
 
     return key_sum(scope, [left, right], term, degree=3).within(0)
+
+
+def _joined_by_key(scope: Scope, left: SetExpression, right: SetExpression, signed: bool) -> Estimate:
+    def term(frame: Frame) -> Span:
+        return frame.signed_cumulants(left, 1)[0] * frame.signed_cumulants(right, 1)[0]
+
+    return key_sum(scope, [left, right], term, degree=2, signed=signed)
 
 
 def _raw_moment(frame: Frame, keys: SetExpression, power: int) -> Span:
@@ -144,6 +146,9 @@ def _sketched_join(scope: Scope, left: SetExpression, right: SetExpression) -> E
         # Without deletions a join only grows with its sides, so it lies between these two.
         outer = _inner_product(views[0].with_whole_edges, views[1].with_whole_edges, scope.confidence)
         value = prorated(views, estimate.value, outer.value)
+        if outer.value > _LOPSIDED * estimate.value:
+            by_key = _joined_by_key(scope.quiet(), left, right, signed=False).value
+            value = min(max(by_key, estimate.value), outer.value)
         estimate = Estimate(min(estimate.low, value), value, max(outer.high, value))
     return add(estimate, _covariance(scope, left, right))
 

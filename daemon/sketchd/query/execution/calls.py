@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchd.db.reader.cache import MOST_VIEW_BYTES
 from sketchd.model.messages import SketchdError
-from sketchd.query.estimators import grouped, keys
+from sketchd.query.estimators import grouped, listings
 from sketchd.query.estimators.methods import method_of
 from sketchd.query.execution.blindness import in_doubt
 from sketchd.query.execution.grouping import Grouping
@@ -24,9 +24,9 @@ from sketchd.query.execution.window_warnings import (
     warn_about_windows,
 )
 from sketchd.query.functions import FUNCTIONS
-from sketchd.query.language.syntax import Call, SetChain, SetExpression
+from sketchd.query.language.syntax import Call, SetExpression
 from sketchd.query.statistics.estimate import Estimate, Ranked
-from sketchd.sketches.arrays import Floats, Integers, Mask
+from sketchd.sketches.arrays import Floats, Hashes, Integers, Mask
 from sketchd.work.pacing import on_a_thread_if_long, paced
 
 Found = TypeVar("Found", bound=Sized)
@@ -46,13 +46,42 @@ def table_of(context: Context, call: Call, all_returned: bool) -> ResultTable:
         raise SketchdError("unsupported", f"`{call.using}` keeps no past; ask without `using`", call.position)
     estimator = method.estimator if method else function.estimator
     grouping = Grouping(context, call, needs_panes)
-    table = _table_of(context, call, grouping, estimator, all_returned)
-    if context.doubt:
-        return in_doubt(context, context.doubt, call, grouping.windows, table)
-    if grouping.lacks_updates:
-        table.cells[:, EXACT] = FALSE
-        return replace(table, absent=lambda: _not_exact(table.absent()))
-    return table
+
+    def owning_up(table: ResultTable) -> ResultTable:
+        """To the updates that the windows may lack."""
+        if context.doubt:
+            return in_doubt(context, context.doubt, call, grouping.windows, table)
+        if grouping.lacks_updates:
+            return replace(table, cells=_not_exact(table.cells), absent=lambda: _not_exact(table.absent()))
+        return table
+
+    def unlisted(rows: RowNames) -> Floats:
+        cells = _of_keys(grouping, rows, call)
+        return owning_up(replace(found, rows=rows, cells=cells)).cells
+
+    found = _table_of(context, call, grouping, estimator, all_returned)
+    return owning_up(replace(found, unlisted=unlisted if function.of_keys else None))
+
+
+def _of_keys(grouping: Grouping, rows: RowNames, call: Call) -> Floats:
+    """The cells of keys that a function did not list, each under its own labels."""
+    of_keys, cells, owners = (
+        FUNCTIONS[call.name].of_keys,
+        MISSING.repeat(rows.size, axis=0),
+        rows.places_in(grouping.rows),
+    )
+    assert of_keys
+    order = np.lexsort((rows.ids[KEY], owners))
+    for alike in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+        scope = grouping.scope_for(int(owners[alike[0]]) if owners[alike[0]] >= 0 else None)
+        hashes, places = np.unique(rows.ids[KEY][alike], return_inverse=True)
+
+        def estimator(scope: Scope, *arguments: object, hashes: Hashes = hashes) -> list[Ranked]:
+            return [Ranked(0, None, one) for one in of_keys(scope, hashes, *arguments)]
+
+        found = _within(scope, functools.partial(_cells, scope, estimator, True))
+        cells[alike] = np.array([one.figures for one in found])[places]
+    return cells
 
 
 def _not_exact(cells: Floats) -> Floats:
@@ -82,12 +111,12 @@ def _table_of(
         scope = grouping.scope_for(row)
         return _within(scope, functools.partial(_cells, scope, estimator, needs_panes))
 
-    if not (call.by or function.lists_keys):
+    if not (call.by or function.of_keys):
         return ResultTable(rows, np.array([cells_of(0)[0].figures]), absent)
     stand_in = functools.cache(absent)
     if not 0 < rows.size <= context.version.views.tuning.few_rows:
         stand_in()  # What cannot be answered on any data is refused here, since a cohort refuses nothing.
-    if function.lists_keys:
+    if function.of_keys:
         return ResultTable(*_listed(context, rows, cells_of, all_returned), stand_in, grouped=True)
     context.cost.found_rows(rows.size)
     cells, left_over = MISSING.repeat(rows.size, axis=0), np.ones(rows.size, np.bool_)
@@ -105,8 +134,9 @@ def _table_of(
 
 def examples_of(context: Context, call: Call, rows: list[dict[str, str]], limit: int) -> Iterator[list[str]]:
     """Keys of the call's set, in each row with these labels."""
-    first, *others = (argument for argument in call.arguments if isinstance(argument, SetExpression))
-    chosen = SetChain(first, (("&", others[0]),)) if others else first
+    set_of = FUNCTIONS[call.name].examples
+    assert set_of
+    chosen = set_of(*(argument for argument in call.arguments if isinstance(argument, SetExpression)))
     grouping, found = Grouping(context, call, _needs_panes(call), rows), dict[int, list[str]]()
     for members, cohort in () if call.using else grouping.cohorts():
         warn_about_cohort(cohort)
@@ -119,7 +149,7 @@ def examples_of(context: Context, call: Call, rows: list[dict[str, str]], limit:
     def draw(scope: Scope) -> list[str]:
         if not warn_about_windows(scope) and call.using:
             return []  # The sketches that keep keys do not reach as far back as the named one.
-        return keys.examples(scope, limit, chosen)
+        return listings.examples(scope, limit, chosen)
 
     for row in range(len(rows)):
         if row in found:

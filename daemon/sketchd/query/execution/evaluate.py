@@ -1,6 +1,6 @@
 """A query's tree to its rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import UNSET
 
 from sketchd.model.messages import UNBOUNDED, Row
-from sketchd.query.execution import tables
+from sketchd.query.execution import shares, tables
 from sketchd.query.execution.calls import examples_of, table_of
 from sketchd.query.execution.limits import ROW_BYTES
 from sketchd.query.execution.rows import KEY, ONE_ROW, RowNames
@@ -76,7 +76,7 @@ def example_keys(
     """Keys of the set behind the leftmost function, in each row with these labels."""
     for call in (node for node in syntax.walk(root) if isinstance(node, Call)):
         if any(isinstance(argument, SetExpression) for argument in call.arguments):
-            if FUNCTIONS[call.name].has_examples:
+            if FUNCTIONS[call.name].examples:
                 return examples_of(context, call, rows, limit)
             break
     return ([] for _ in rows)
@@ -96,10 +96,7 @@ def _table(context: Context, node: Value | Condition, all_returned: bool) -> Res
             table = of(operand)
             return paired(table, table, lambda cells, _: tables.calculate(operator, cells))
         case syntax.Arithmetic(first, steps):
-            table = of(first)
-            for symbol, operand in steps:
-                table = paired(table, of(operand), partial(tables.calculate, symbol))
-            return table
+            return _arithmetic(context, [("+", first), *steps], of)
         case syntax.Comparison(left, comparator, right):
             return paired(of(left), of(right), partial(tables.compare, comparator))
         case syntax.Logic(word, (head, *others)):
@@ -111,6 +108,28 @@ def _table(context: Context, node: Value | Condition, all_returned: bool) -> Res
             return tables.ranked(of(ranked), limit, largest=name == "top")
     assert isinstance(node, Call)
     return table_of(context, node, all_returned)
+
+
+def _arithmetic(
+    context: Context, steps: list[tuple[str, Value]], of: Callable[[Value], ResultTable]
+) -> ResultTable:
+    """The symbol of the first step means nothing."""
+    table = None
+    while steps:
+        (symbol, operand), *steps = steps
+        other = of(operand)
+        # `100 * part / whole` is `100 * (part / whole)`.
+        if (
+            symbol != "/"
+            and steps
+            and steps[0][0] == "/"
+            and (share := shares.share_call(operand, steps[0][1]))
+        ):
+            quotient = paired(other, of(steps.pop(0)[1]), partial(tables.calculate, "/"))
+            other = shares.narrowed(context, quotient, share)
+        table = paired(table, other, partial(tables.calculate, symbol)) if table else other
+    assert table
+    return table
 
 
 def _rows(context: Context, table: ResultTable, is_condition: bool) -> list[Row]:

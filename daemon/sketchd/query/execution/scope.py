@@ -1,5 +1,6 @@
 """What an estimator is given: the views of one row of one function call, and a place for warnings."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -14,9 +15,12 @@ from sketchd.model.messages import SketchdError
 from sketchd.query.execution.limits import Cost
 from sketchd.query.language.syntax import Call, Selector, SetExpression, selectors_in
 from sketchd.sketches.arrays import power_of_two_from
+from sketchd.sketches.table import KeyTable
 from sketchd.work.pacing import pause_point
 
-_FEW_SAMPLES = 100
+SEND_AGAIN = "but the data has to be sent again for that"
+
+FEW_SAMPLES = 100
 _ENOUGH_SAMPLES = 400  # Gives about 10% at 95% confidence.
 
 
@@ -83,8 +87,16 @@ class Scope:
             self.used[key] = self.context.version.views.get(series, extent)
         return self.used[key]
 
+    def quiet(self) -> "Scope":
+        """The same, but its warnings are its own."""
+        return replace(self, context=self.context.quiet())
+
     def with_views(self, changed: Callable[[View], View]) -> "Scope":
         return replace(self, views={selector: changed(view) for selector, view in self.views.items()})
+
+    @property
+    def is_lean(self) -> bool:
+        return any(stream.settings.lean for stream in self.streams.values())
 
     def is_uncertain(self, *sets: SetExpression) -> bool:
         return any(view.uncertain for view in self.views_in(*sets))
@@ -92,20 +104,18 @@ class Scope:
     def warn(self, text: str) -> None:
         self.context.warnings[text] = None
 
-    def warn_if_few(self, samples: int, views: Sequence[View], of_pairs: bool = False) -> None:
-        """Pairs of a group and a key have a sample of their own, and no levels."""
-        if samples >= _FEW_SAMPLES:
+    def warn_if_few(
+        self, samples: int, views: Sequence[View], of_pairs: bool = False, skewed: bool = False
+    ) -> None:
+        """Pairs of a group and a key have a sample of their own, and no levels.
+
+        Where terms are `skewed`, a few samples do not show how many would do.
+        """
+        if samples >= FEW_SAMPLES:
             return
-        tables = [(view.pairs if of_pairs else view.akmv_sample).table for view in views]
-        every_key = 1.1 * max(len(table) / table.rate for table in tables)
-        smallest_k = min(view.k for view in views)
-        wanted = min(smallest_k * _ENOUGH_SAMPLES / max(samples, 1), every_key)
-        k = power_of_two_from(max(wanted, smallest_k + 1))
-        if k > MAX_K:
-            remedy = f"it would take more than the largest k, {MAX_K}, to be within 10%"
-        else:
-            name = "k" if all(view.series.is_live for view in views) else "history_k"
-            remedy = f"{name} = {k}{'' if samples else ' or more'} would bring it within about 10%"
+        # The few may have been lucky, so the remedy counts on less.
+        at_least = 0 if skewed else samples - 2 * math.sqrt(samples)
+        remedy = self.remedy(views, _ENOUGH_SAMPLES / at_least if at_least > 0 else math.inf, of_pairs)
         crowded = [
             view for view in views if view.has_deletions and view.series.is_live and _lacks_levels(view)
         ]
@@ -113,6 +123,24 @@ class Scope:
             setting = "stream" if all(view.extent == ALL_TIME for view in crowded) else "windows"
             remedy += f'; deleted keys fill the sample, which deletion_proof = "{setting}" prevents'
         self.warn(f"`{self.call.name}` rests on few samples ({samples}); {remedy}")
+
+    def remedy(self, views: Sequence[View], gain: float = math.inf, of_pairs: bool = False) -> str:
+        """Names the k that would give these views `gain` times their samples, or else all their keys."""
+        samples = {view: (view.pairs if of_pairs else view.akmv_sample).table for view in views}
+        views = [view for view in views if not samples[view].complete] or views
+        every_key = max(_most_keys(samples[view]) for view in views)
+        # Levels may give twice k keys or more, and at the next k no more than that k.
+        held = max(max(view.k, len(view.sample.hashes) * (view.extent == ALL_TIME)) for view in views)
+        k = power_of_two_from(max(min(held * gain, every_key), min(view.k for view in views) + 1))
+        effect = "keep every key" if k >= every_key else "bring it within about 10%"
+        if k > MAX_K:
+            return f"a larger k helps, but even the largest, {MAX_K}, would not {effect}"
+        name = "k" if all(view.series.is_live for view in views) else "history_k"
+        return f"{name} = {k} for {self.names_of(views, 'and')} would {effect}, {SEND_AGAIN}"
+
+    def names_of(self, views: Sequence[View], word: str = "or") -> str:
+        names = (f"`{selector.stream}`" for selector, view in self.views.items() if view in views)
+        return f" {word} ".join(dict.fromkeys(names)) or "its streams"
 
     def refusal(self, reason: str) -> SketchdError:
         return SketchdError("unsupported", reason, self.call.position)
@@ -123,6 +151,10 @@ class Scope:
                 raise self.refusal(
                     f"this `{self.call.name}` needs more than `{stream.name}` keeps; set `lean = false`"
                 )
+
+
+def _most_keys(sample: KeyTable) -> float:
+    return (len(sample) + 3 * math.sqrt(len(sample) + 1) * (not sample.complete)) / sample.rate
 
 
 def _lacks_levels(view: View) -> bool:

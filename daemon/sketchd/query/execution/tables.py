@@ -39,10 +39,24 @@ class ResultTable:
     """Whether it may have no rows, as after a `by`."""
     ranked: bool = False
     """Whether its rows were picked, and are in their order. Nothing stands in for the others."""
+    unlisted: Callable[[RowNames], Floats] | None = None
+    """If it lists keys, the cells of rows with other keys."""
 
     @property
     def keyed(self) -> bool:
         return KEY in self.rows.ids
+
+    def cells_at(self, rows: RowNames) -> Floats:
+        """Those that pair with these rows, or that stand in where none does."""
+        places = rows.places_in(self.rows)
+        cells = np.concatenate([self.cells, self.stand_in()]).take(places, axis=0)
+        if self.unlisted and (lacking := places < 0).any():
+            cells[lacking] = self.unlisted(rows.take(lacking))
+        return cells
+
+    def stand_in(self) -> Floats:
+        """A result without `by` has its one row whatever is absent from another."""
+        return self.absent() if self.grouped else self.cells
 
     def take(self, rows: Integers | Mask) -> "ResultTable":
         return replace(self, rows=self.rows.take(rows), cells=self.cells[rows])
@@ -65,14 +79,13 @@ def paired(left: ResultTable, right: ResultTable, operation: Operation) -> Resul
             places = rows.places_in(side.rows)
             rows = rows.take(places.argsort(kind="stable")[(places < 0).sum() :])
     take_bytes(CELL_BYTES * rows.size)
-    # A side without `by` has its one row whatever is absent from the other.
-    stand_ins = [side.absent() if side.grouped else side.cells for side in (left, right)]
-    sides = (
-        np.concatenate([side.cells, stand_in]).take(np.append(rows.places_in(side.rows), -1), axis=0)
-        for side, stand_in in paced(zip((left, right), stand_ins, strict=True))
-    )
-    cells = combined(*sides)
-    return ResultTable(rows, cells[:-1], lambda: cells[-1:], True, left.ranked or right.ranked)
+
+    def cells_at(some: RowNames) -> Floats:
+        return combined(*(side.cells_at(some) for side in paced((left, right))))
+
+    is_ranked, absent = left.ranked or right.ranked, combined(left.stand_in(), right.stand_in())
+    unlisted = cells_at if (left.unlisted or right.unlisted) and not is_ranked else None
+    return ResultTable(rows, cells_at(rows), lambda: absent, True, is_ranked, unlisted)
 
 
 def _rows_of_both(left: ResultTable, right: ResultTable) -> RowNames:
@@ -141,7 +154,7 @@ def ranked(table: ResultTable, limit: int, largest: bool) -> ResultTable:
         chosen = np.concatenate([ahead, _first_by_labels(table.rows, tied, limit - len(ahead))])
     chosen = chosen[table.rows.take(chosen).order()]
     chosen = chosen[scores[chosen].argsort(kind="stable")]
-    return replace(table.take(chosen), absent=lambda: MISSING, grouped=True, ranked=True)
+    return replace(table.take(chosen), absent=lambda: MISSING, grouped=True, ranked=True, unlisted=None)
 
 
 def _first_by_labels(names: RowNames, rows: Integers, limit: int) -> Integers:

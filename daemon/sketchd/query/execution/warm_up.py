@@ -16,6 +16,7 @@ STREAMS = [
 QUERIES = [
     "distinct(single) + count(single)",
     "topk(1, plain) + spreaders(1, plain) + frequency(plain, 1) + selfjoin(plain)",
+    "changes(1, plain, single) + changes(1, plain[95s], uncertain) + count(plain - uncertain)",
     "contains(plain, 1) using bloom",
     "sum(plain[95s]) + sum(plain[last 2])",
     "distinct(plain[95s] - uncertain) + count(uncertain[95s]) + moment(3, uncertain[95s])",

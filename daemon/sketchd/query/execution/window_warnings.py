@@ -7,13 +7,11 @@ import numpy as np
 from sketchd.db.reader.edges import Extent, LastUpdates, TimeSpan
 from sketchd.db.reader.parts import Sketches
 from sketchd.db.reader.series import SeriesSet
-from sketchd.db.reader.view import View
 from sketchd.model.durations import format_duration
 from sketchd.model.messages import SketchdError
 from sketchd.query.execution.cohort import Cohort
 from sketchd.query.execution.scope import Context, Scope
 from sketchd.query.language.syntax import Last, Selector, Sliding
-from sketchd.sketches import weights
 from sketchd.sketches.arrays import Mask
 from sketchd.work.pacing import paced
 
@@ -51,7 +49,7 @@ def warn_about_windows(scope: Scope, needs_panes: bool = True) -> bool:
                 f"a fault kept some updates of `{name}` out of its sketches, so the figures may be off"
             )
             whole = False
-        if selector.window is None and _has_negative_counts(view):
+        if selector.window is None and view.series.state("deletions").any() and view.has_negative_counts:
             scope.warn(_NEGATIVE.format(name))
         if needs_panes and any(forgotten(view.series, view.extent)):
             scope.warn(
@@ -118,14 +116,3 @@ def forgotten(series: SeriesSet, extent: Extent) -> list[bool]:
     if extent.is_from_the_start:
         return [extent.end <= folded.forgotten_until for folded in series.folded]
     return [max(extent.start, 0) <= folded.forgotten_until for folded in series.folded]
-
-
-def _has_negative_counts(view: View) -> bool:
-    if not (view.series.state("deletions").any() and view.has_deletions):
-        return False
-    if "negative" not in view.memo:
-        # Too many retractions show as a negative LOG_ABSENCE.
-        sample = view.presence_sample
-        fields = sample.at(sample.hashes).high[: weights.LOG_ABSENCE + 1]
-        view.memo["negative"] = bool((fields < -1e-9).any() or view.totals.high[weights.CERTAIN, 0] < 0)
-    return bool(view.memo["negative"])

@@ -9,6 +9,7 @@ import numpy as np
 from sketchd.model.messages import UNBOUNDED
 from sketchd.query.statistics.span import Span
 from sketchd.sketches.arrays import Floats, Mask
+from sketchd.work.pacing import paced
 
 
 class Estimate(NamedTuple):
@@ -37,6 +38,11 @@ class Estimate(NamedTuple):
     @property
     def exists(self) -> bool:
         return not math.isnan(self.value)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it is worth a warning: about 20% either way."""
+        return self.high - self.low > 0.4 * abs(self.value)
 
     def within(self, least: float = -math.inf, most: float = math.inf) -> "Estimate":
         """Held inside logical limits."""
@@ -76,6 +82,10 @@ class Ranked(NamedTuple):
     key_hash: int
     key: str | None
     estimate: Estimate
+
+
+def each_of(bounds: Span) -> list[Estimate]:
+    return [Estimate.between(*row) for row in paced(np.column_stack(bounds.columns).tolist())]
 
 
 def add(left: Estimate, right: Estimate) -> Estimate:

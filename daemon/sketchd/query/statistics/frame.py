@@ -32,11 +32,11 @@ _OVERDRAWN = "some keys have uncertain tuples and a negative certain count, so o
 
 class Frame:
     def __init__(
-        self, scope: Scope, hashes: Hashes, fields_of: Callable[[View], Bounds], rate: float = 1.0
+        self, scope: Scope, hashes: Hashes, fields_of: Callable[[View], Bounds], threshold: int = HASH_RANGE
     ) -> None:
         self.scope = scope
         self.hashes = hashes
-        self.rate = rate
+        self.threshold, self.rate = np.uint64(threshold), threshold / HASH_RANGE
         """The chance that a key had of being listed, if the list is a sample."""
         self._fields_of = fields_of
         self._fields: dict[int, Bounds] = {}
@@ -55,16 +55,19 @@ class Frame:
             hashes = columns[0] if len(columns) == 1 else union_of(columns, threshold)
             memo[key] = list(samples.values()), hashes, {}, {}
         _, hashes, fields, presence = memo[key]
-        frame = cls(scope, hashes, lambda view: samples[view].at(hashes), threshold / HASH_RANGE)
+        frame = cls(scope, hashes, lambda view: samples[view].at(hashes), threshold)
         frame._fields, frame._certain_presence = fields, presence
         return frame
 
-    def field(self, view: View, field: int) -> Span:
+    def fields(self, view: View) -> Bounds:
         if id(view) not in self._fields:
             pause_point()
             take_bytes(len(self.hashes) * _FIELD_BYTES * (K4 + 1 if view.uncertain else 1))
             self._fields[id(view)] = self._fields_of(view)
-        low, mid, high = self._fields[id(view)]
+        return self._fields[id(view)]
+
+    def field(self, view: View, field: int) -> Span:
+        low, mid, high = self.fields(view)
         if field >= len(mid):
             return Span.of(np.zeros(len(self.hashes)))
         return Span.of(mid[field]) if low is high else Span(low[field], mid[field], high[field])
@@ -229,6 +232,10 @@ class Frame:
         for view in region.removed:
             log_absence = log_absence - self.field(view, LOG_ABSENCE)
         return log_absence
+
+
+Term = Callable[[Frame], Span]
+"""What each key adds to a figure."""
 
 
 def views_needed(scope: Scope, *sets: SetExpression) -> list[View]:

@@ -10,6 +10,7 @@ from sketchd.query.statistics.span import Span
 from sketchd.sketches.arrays import Floats
 
 _TELLING_TERMS = 30
+_FURTHER = 4  # One sample in about so many has a term as large as the next is taken to be.
 
 
 def normal_quantile(confidence: float) -> float:
@@ -37,12 +38,35 @@ def sampled_total(
     """
     if rate == 1:
         return total(terms)
+    rise = next_term(np.maximum(terms.high, 0), unit)
+    fall = next_term(np.maximum(-terms.low, 0), unit) if signed or terms.low.min(initial=0) < 0 else 0.0
+    return reaching_total(terms, rate, confidence, rise, fall)
+
+
+def reaching_total(terms: Span, rate: float, confidence: float, rise: float, fall: float) -> Estimate:
+    """As `sampled_total`, given the most that one more key can add, and the most that it can take away."""
     tail = _tail(confidence)
     mid = float(terms.mid.sum()) / rate
-    low, high = _bounds(terms.low, rate, tail, tail, unit, signed)
+    low, high = _bounds(terms.low, rate, tail, rise, fall)
     if not terms.sure:
-        high = _bounds(terms.high, rate, tail, tail, unit, signed)[1]
+        high = _bounds(terms.high, rate, tail, rise, fall)[1]
     return Estimate(min(low, mid), mid, max(high, mid))
+
+
+def next_term(sizes: Floats, unit: float, most: float = 0.0) -> float:
+    """The most that one more key is taken to add. A few small terms do not show that all are small.
+
+    Nor do many, if their tail is long. That is followed past the largest, up to `most`, as a power law with
+    the exponent of Hill, "A Simple General Approach to Inference About the Tail of a Distribution".
+    """
+    largest = float(sizes.max(initial=0))
+    if np.count_nonzero(sizes) < _TELLING_TERMS:
+        return max(largest, unit)
+    if most <= largest:
+        return largest
+    logs = np.log(np.partition(sizes, -_TELLING_TERMS)[-_TELLING_TERMS:])
+    further = logs[0] + (logs[1:] - logs[0]).mean() * math.log(_FURTHER * _TELLING_TERMS)
+    return max(largest, math.exp(min(further, math.log(most))))
 
 
 def selected_total(terms: Span, rate: float, confidence: float, rivals: int) -> Estimate:
@@ -51,11 +75,11 @@ def selected_total(terms: Span, rate: float, confidence: float, rivals: int) -> 
     if rate == 1:
         return plain
     tail = _tail(confidence)
-    return plain._replace(low=min(plain.low, _bounds(terms.low, rate, tail / rivals, tail, 1.0)[0]))
+    return plain._replace(low=min(plain.low, _gamma_bounds(terms.low, rate, tail / rivals, tail, 1.0)[0]))
 
 
 def sampled_share(part: Span, whole: Span, rate: float, confidence: float) -> Estimate:
-    """The ratio of two sums, where no term of `part` exceeds that of `whole`."""
+    """The ratio of two sums of chances, where no term of `part` exceeds that of `whole`."""
     if not whole.mid.any():
         return Estimate.missing(rate == 1 and not whole.high.any())
     mid = float(part.mid.sum() / whole.mid.sum())
@@ -72,16 +96,14 @@ def _tail(confidence: float) -> float:
     return (1 - with_margin(confidence)) / 2
 
 
-def _bounds(
-    terms: Floats, rate: float, low_tail: float, high_tail: float, unit: float, signed: bool = False
-) -> tuple[float, float]:
-    if not signed and terms.min(initial=0) >= 0:
-        return _gamma_bounds(terms, rate, low_tail, high_tail, unit)
+def _bounds(terms: Floats, rate: float, tail: float, rise: float, fall: float) -> tuple[float, float]:
+    if not fall and terms.min(initial=0) >= 0:
+        return _gamma_bounds(terms, rate, tail, tail, rise)
     # Terms of the two signs come from different keys, so their errors are independent.
     gains, losses = terms[terms > 0], -terms[terms < 0]
     gain, loss = float(gains.sum()) / rate, float(losses.sum()) / rate
-    gain_low, gain_high = _gamma_bounds(gains, rate, low_tail, high_tail, unit)
-    loss_low, loss_high = _gamma_bounds(losses, rate, high_tail, low_tail, unit)
+    gain_low, gain_high = _gamma_bounds(gains, rate, tail, tail, rise)
+    loss_low, loss_high = _gamma_bounds(losses, rate, tail, tail, fall)
     return (
         gain - loss - math.hypot(gain - gain_low, loss_high - loss),
         gain - loss + math.hypot(gain_high - gain, loss - loss_low),
@@ -89,7 +111,7 @@ def _bounds(
 
 
 def _gamma_bounds(
-    terms: Floats, rate: float, low_tail: float, high_tail: float, unit: float
+    terms: Floats, rate: float, low_tail: float, high_tail: float, largest: float
 ) -> tuple[float, float]:
     """What was seen, plus the rest as a weighted sum of Poisson counts.
 
@@ -98,7 +120,6 @@ def _gamma_bounds(
     """
     seen = float(terms.sum())
     rest, variance = seen * (1 - rate) / rate, float(np.square(terms).sum()) * (1 - rate) / rate**2
-    largest = _next_term(terms, unit)
     one_more = largest / rate
     # Keys come whole. At a rate near 1 there may well be no other, which a gamma never allows.
     low = max(_gamma_quantile(rest, variance, low_tail) - largest * rate, 0.0)
@@ -111,17 +132,11 @@ def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
     return float(gammaincinv(mean / variance * mean, probability)) * variance / mean
 
 
-def _next_term(terms: Floats, unit: float) -> float:
-    """The most that one more key is taken to add. A few small terms do not show that all are small."""
-    largest = float(terms.max(initial=0))
-    return largest if np.count_nonzero(terms) >= _TELLING_TERMS else max(largest, unit)
-
-
 def _highest_share(part: Floats, rest: Floats, rate: float, confidence: float) -> float:
     """A beta quantile after one more key joins `part`. For terms of 0 and 1 that is Clopper-Pearson."""
     if not rest.any():
         return 1.0
-    one_more = 0.0 if rate == 1 else _next_term(part, float((part + rest).max()))
+    one_more = 0.0 if rate == 1 else 1.0
     size = float(part.sum() + rest.sum()) + one_more
     share = (float(part.sum()) + one_more) / size
     squares = (1 - rate) * float(np.square(part * (1 - share) - rest * share).sum())

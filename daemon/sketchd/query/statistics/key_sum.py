@@ -1,27 +1,32 @@
 """The sum, over all keys, of any function of their counts.
 
-A uniform sample alone fails on skewed data, where a few keys hold most of the sum. So heavy keys are
-counted one by one, and the sample stands for the rest.
+A uniform sample alone fails on skewed data, where a few keys hold most of the sum. So each heavy key adds
+its likeliest term, and the sample stands for the other keys, and for how far those guesses are off. That
+is unbiased however poor the guesses are.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from sketchd.db.reader.edges import Bounds
 from sketchd.db.reader.merging import union_of
 from sketchd.db.reader.view import View
-from sketchd.query.execution.scope import Scope
+from sketchd.query.execution.scope import FEW_SAMPLES, Scope
 from sketchd.query.language.syntax import SetExpression
 from sketchd.query.statistics import intervals
 from sketchd.query.statistics.estimate import Estimate, add
-from sketchd.query.statistics.frame import Frame, views_needed
-from sketchd.query.statistics.known import Known
+from sketchd.query.statistics.frame import Frame, Term, views_needed
+from sketchd.query.statistics.known import ANY_OTHER, Known, most_unlisted, warn_of_unknown_keys
+from sketchd.query.statistics.samples import sampled_terms
 from sketchd.query.statistics.span import Span
 from sketchd.sketches import ams, table, weights
-from sketchd.sketches.arrays import Hashes, Mask
+from sketchd.sketches.arrays import Floats, Hashes, Mask
+from sketchd.work.pacing import paced
 
-Term = Callable[[Frame], Span]
+_LOOKALIKES = 63
+_MUCH = 0.05
 
 
 def key_sum(
@@ -37,42 +42,86 @@ def key_sum(
     It is `signed` if it can be negative.
     """
     scope.refuse_lean()
-    views = views_needed(scope, *sets)
-    sample = Frame.of_samples(scope, {view: view.sample for view in views})
-    terms = term(sample)
+    sample, terms = sampled_terms(scope, sets, term, presence=not degree)
     if sample.rate == 1:
         return intervals.total(terms)
-    heavy = _worth_counting(scope, views, term, sample, terms)
-    counted = intervals.total(term(Frame(scope, heavy, lambda view: Known(view).bounds(heavy))))
-    light = table.locate(heavy, sample.hashes) < 0
-    rest = terms.take(light)
-    unit = scale * max(1.0, *(_largest_count(sample, view, light) for view in views)) ** degree
-    estimate = add(counted, intervals.sampled_total(rest, sample.rate, scope.confidence, unit, signed))
-    if estimate.high - estimate.low > 0.4 * abs(estimate.value):
-        scope.warn_if_few(int(np.count_nonzero(rest.mid)), views)
-    hidden = sum(_hidden_mass(Known(view.with_whole_edges), degree, scope.confidence) for view in views)
-    hidden *= scale * len(views) ** (degree - 1)
-    return Estimate(estimate.low - hidden * signed, estimate.value, estimate.high + hidden)
+    views, most = views_needed(scope, *sets), most_unlisted(scope, term)
+    heavy = union_of([Known(view).clearly_heavy if most else view.heavy.keys.hashes for view in views])
+    guesses, places = _guesses(sample, views, term, heavy), table.locate(heavy, sample.hashes)
+    errors, light = terms - guesses.at(places).mid, terms.take(places < 0)
+    is_bounded = _worth_bounding(scope, guesses, light.mid, sample.rate)
+    of_bounded = np.append(is_bounded, False)[places]
+
+    bounded = heavy[is_bounded]
+    bounds = term(Frame(scope, bounded, lambda view: Known(view).bounds(bounded)))
+    value = guesses.mid[is_bounded].sum() + errors.mid[of_bounded].sum() / sample.rate
+    estimate = Estimate.between(bounds.low.sum(), value, bounds.high.sum())
+
+    # A key as heavy as those that the set leaves out may be in it.
+    unit = scale * max(1.0, *(_largest_light_count(sample, view) for view in views)) ** degree
+    unseen = max(min(unit, most), intervals.next_term(abs(light).high, 0.0, most))
+    others = guesses.take(~is_bounded)
+    rise = float((others.high - others.mid).max(initial=unseen))
+    fall = float((others.mid - others.low).max(initial=unseen * signed))
+    if rise or fall:
+        rest = intervals.reaching_total(errors.take(~of_bounded), sample.rate, scope.confidence, rise, fall)
+        estimate = add(estimate, add(Estimate.exactly(float(others.mid.sum())), rest))
+    hidden = 0.0
+    if most and degree:
+        hidden = sum(_hidden_mass(Known(view.with_whole_edges), degree, scope.confidence) for view in views)
+        hidden *= scale * len(views) ** (degree - 1)
+        estimate = Estimate(estimate.low - hidden * signed, estimate.value, estimate.high + hidden)
+
+    if not estimate.is_wide:
+        return estimate
+    samples = int(np.count_nonzero(terms.mid[~of_bounded]))
+    if (bounds.high - bounds.low).sum() > (estimate.high - estimate.low) / 2:
+        warn_of_unknown_keys(scope, views, bounded[bounds.low < bounds.high])
+    elif degree and samples >= FEW_SAMPLES and rise / sample.rate + hidden > _MUCH * abs(estimate.value):
+        scope.warn(f"a few unsampled keys may hold much of this `{scope.call.name}`; {scope.remedy(views)}")
+    elif rise or fall:
+        scope.warn_if_few(samples, views, skewed=bool(degree))
+    return estimate
 
 
-def _worth_counting(scope: Scope, views: Sequence[View], term: Term, sample: Frame, terms: Span) -> Hashes:
-    """The heavy keys that narrow the interval if they are counted and not left to the sample.
-
-    A key that is heavy in one operand may be unknown in another, and counting it adds that whole
-    doubt. The choice ignores which keys happen to be sampled, or it would bias the rest.
-    """
-    candidates = union_of([Known(view).clearly_heavy for view in views])
-    bounds = term(Frame(scope, candidates, lambda view: Known(view).bounds(candidates, use_sample=False)))
-    doubts, squares = (bounds.high - bounds.low) / 2, np.square(abs(bounds).high)
-    order = np.argsort(doubts / np.maximum(squares, 1e-300))
-    others = np.square(terms.mid[table.locate(candidates, sample.hashes) < 0]).sum() / sample.rate
-    left_to_sample = others + np.r_[np.cumsum(squares[order][::-1])[::-1], 0]
-    noise = intervals.normal_quantile(scope.confidence) * np.sqrt(left_to_sample * (1 / sample.rate - 1))
-    widths = np.r_[0, np.cumsum(doubts[order])] + noise
-    return candidates[np.sort(order[: widths.argmin()])]
+def _guesses(sample: Frame, views: Sequence[View], term: Term, heavy: Hashes) -> Span:
+    """Each one's term, whether it happens to be sampled or not, since that would bias the sum."""
+    fields = {view: Known(view).bounds(heavy, use_sample=False) for view in views}
+    for view in paced(views):
+        if (unlisted := Known(view).unlisted(heavy)).any():
+            typical = _typical_fields(sample, view, term)
+            fields[view].mid[: len(typical), unlisted] = typical[:, None]
+    low, mid, high = term(Frame(sample.scope, heavy, fields.__getitem__)).columns
+    return Span(low, np.clip(mid, low, high), high)
 
 
-def _largest_count(sample: Frame, view: View, light: Mask) -> float:
+def _typical_fields(sample: Frame, view: View, term: Term) -> Floats:
+    """The median of what a view has of keys that it does not list, among those for which it matters most."""
+    known = Known(view)
+    blank = Bounds(*(bound.repeat(len(sample.hashes), axis=1) for bound in known.bounds(ANY_OTHER)))
+    blind = term(Frame(sample.scope, sample.hashes, lambda one: blank if one is view else sample.fields(one)))
+    stakes = (blind.high - blind.low) * known.unlisted(sample.hashes)
+    alike = np.argsort(-stakes, kind="stable")[: min(_LOOKALIKES, np.count_nonzero(stakes))]
+    if not len(alike):
+        return np.zeros(0)
+    fields = sample.fields(view).mid[:, alike]
+    typical: Floats = fields[:, np.argsort(weights.expected(fields.T))[(len(alike) - 1) // 2]]
+    return typical
+
+
+def _worth_bounding(scope: Scope, guesses: Span, light: Floats, rate: float) -> Mask:
+    """The heavy keys whose whole doubt widens the interval less than leaving them to the sample would."""
+    doubts = guesses.high - guesses.low
+    order = np.argsort(-doubts)
+    squares = np.square(light).sum() / rate + np.r_[np.cumsum(np.square(doubts[order])[::-1])[::-1], 0]
+    noise = intervals.normal_quantile(scope.confidence) * np.sqrt(squares * (1 / rate - 1))
+    chosen = doubts == 0
+    chosen[order[: (np.r_[0, np.cumsum(doubts[order])] / 2 + noise).argmin()]] = True
+    return np.asarray(chosen)
+
+
+def _largest_light_count(sample: Frame, view: View) -> float:
+    light = table.locate(Known(view).clearly_heavy, sample.hashes) < 0
     counts = sample.field(view, weights.CERTAIN).high + sample.field(view, weights.K1).high
     return float(np.abs(counts[light]).max(initial=0))
 
@@ -80,26 +129,27 @@ def _largest_count(sample: Frame, view: View, light: Mask) -> float:
 def _hidden_mass(known: Known, degree: int, confidence: float) -> float:
     """What keys too light to be listed and too rare to be sampled may add to the sum of count^degree.
 
-    They are the trouble near Zipf 0.5. The AMS sketch sees their squares, and the sample does not.
+    They are the trouble near Zipf 0.5. The totals see their counts and the AMS sketch their squares.
     """
-    sample = known.view.sample
-    if degree < 2 or sample.table.complete:
+    view, sample = known.view, known.view.sample
+    if sample.table.complete:
         return 0.0
-    z, rate, residual = (
-        intervals.normal_quantile(confidence),
-        sample.table.rate,
-        known.residual(known.ams_width),
-    )
+    power, rate = min(degree, 2), sample.table.rate
+    if power == 1:
+        unknown = weights.expected(view.totals.mid.T)[0] - known.expected(known.hashes).sum()
+        unknown, variance = float(unknown - known.missed(known.clearly_heavy).sum()), 0.0
+    else:
+        residual = known.residual(known.ams_width)
+        unknown = ams.inner_product(residual, residual)
+        variance = 2 * unknown**2 / residual.size
     unsampled = known.hashes[known.hashes >= np.uint64(sample.table.threshold)]
     doubtful = table.without(unsampled, known.clearly_heavy)
     recorded = np.abs(known.expected(doubtful))
-    sketched = ams.inner_product(residual, residual)
-    squares = np.square(known.expected(table.without(sample.hashes, known.clearly_heavy)))
-    excess = sketched + float(np.square(recorded).sum() - squares.sum() * (1 / rate - 1))
-    noise = z * math.sqrt(
-        2 * sketched**2 / residual.size + float(np.square(squares).sum()) * (1 - rate) / rate**2
-    )
-    if degree == 2:
+    seen = known.expected(table.without(sample.hashes, known.clearly_heavy)) ** power
+    excess = unknown + float((recorded**power).sum() - seen.sum() * (1 / rate - 1))
+    variance += float(np.square(seen).sum()) * (1 - rate) / rate**2
+    noise = intervals.normal_quantile(confidence) * math.sqrt(variance)
+    if degree <= 2:
         return excess + noise if excess > noise else 0.0
     heaviest = max(known.floor, float((recorded + known.missed(doubtful)).max(initial=0)))
     return max(excess + noise, 0.0) * heaviest ** (degree - 2)

@@ -1,5 +1,6 @@
 """What a view knows about single keys: exactly for sampled ones, within bounds for the rest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,10 +8,16 @@ import numpy as np
 from sketchd.db.reader.edges import Bounds
 from sketchd.db.reader.merging import expect_rows, union_of
 from sketchd.db.reader.view import View
+from sketchd.native.hashing import HASH_RANGE
+from sketchd.query.execution.scope import Scope
+from sketchd.query.statistics.frame import Frame, Term
 from sketchd.query.statistics.intervals import with_margin
 from sketchd.sketches import ams, table, weights
 from sketchd.sketches.arrays import Floats, Hashes, Mask
 from sketchd.sketches.weights import CERTAIN, K1, K2, K3, K4, LOG_ABSENCE
+
+ANY_OTHER = np.array([HASH_RANGE], np.uint64)
+"""No key has this hash, so its bounds are those of any key that is neither listed nor sampled."""
 
 _NEARLY_NORMAL = 3.3  # At the default k, one key with over 1.2% of the self-join exceeds it.
 _NEAR_CERTAINTY = 1e3  # A LOG_ABSENCE that stands for any chance up to 1.
@@ -41,6 +48,14 @@ class Known:
     def floor(self) -> float:
         """The most that an unlisted key can weigh."""
         return self.view.heavy.summary.floor
+
+    def unlisted(self, hashes: Hashes) -> Mask:
+        """The keys that it may have, though its heavy keys do not show them."""
+        return (table.locate(self.view.heavy.keys.hashes, hashes) < 0) & bool(self.floor)
+
+    def unknown(self, hashes: Hashes) -> Mask:
+        """Those of which its sample says nothing either."""
+        return self.unlisted(hashes) & ~self._is_sampled(hashes)
 
     def missed(self, hashes: Hashes, *, use_sample: bool = True) -> Floats:
         """How much of each key's weight `seen` may lack."""
@@ -75,7 +90,9 @@ class Known:
         high[K1 : K2 + 1] += missed
         low[K3:] -= missed
         high[K3:] += missed
-        high[LOG_ABSENCE, missed > 0] = _NEAR_CERTAINTY
+        # The chance that any of the missed tuples is real is at most their expected number.
+        high[LOG_ABSENCE] -= np.log1p(-np.where(missed < 1, missed, 0))
+        high[LOG_ABSENCE, missed >= 1] = _NEAR_CERTAINTY
         low[LOG_ABSENCE, lost > 0] = 0
         in_doubt = np.where(lost >= low[CERTAIN], np.maximum(low[CERTAIN], 0), 0) * (lost > 0)
         low[CERTAIN] -= in_doubt
@@ -146,6 +163,22 @@ class Known:
 
     def _is_sampled(self, hashes: Hashes) -> Mask:
         return hashes < np.uint64(self.view.sample.table.threshold)
+
+
+def most_unlisted(scope: Scope, term: Term) -> float:
+    """The largest size of the term, for a key that no view lists."""
+    return float(abs(term(Frame(scope, ANY_OTHER, lambda view: Known(view).bounds(ANY_OTHER)))).high[0])
+
+
+def warn_of_unknown_keys(scope: Scope, views: Sequence[View], in_doubt: Hashes) -> None:
+    """These sorted keys are heavy in some operand."""
+    unknown = {view: Known(view).unknown(in_doubt) for view in views}
+    if keys := int(np.any(list(unknown.values()), axis=0).sum()):
+        blind = [view for view in views if unknown[view].any()]
+        scope.warn(
+            f"`{scope.call.name}` cannot tell how much {scope.names_of(blind)} has of {keys:,} heavy "
+            f"key{'s' * (keys > 1)}, and only its interval allows for that; {scope.remedy(blind)}"
+        )
 
 
 def _padded(fields: Floats, count: int) -> Floats:

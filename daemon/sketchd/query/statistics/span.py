@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sketchd.query.language.syntax import Comparator
-from sketchd.sketches.arrays import Floats
+from sketchd.sketches.arrays import Floats, Integers
 
 COMPARATORS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,
@@ -38,6 +38,10 @@ class Span:
         """Known to have no doubt, so that one array operation does for three."""
         return self.low is self.high
 
+    @property
+    def columns(self) -> tuple[Floats, Floats, Floats]:
+        return self.low, self.mid, self.high
+
     def settled(self) -> "Span":
         return Span.of(self.mid) if self.sure or np.array_equal(self.low, self.high) else self
 
@@ -51,6 +55,10 @@ class Span:
 
     def take(self, rows: Any) -> "Span":
         return self.map(lambda values: values[rows])
+
+    def at(self, places: Integers) -> "Span":
+        """As `take`, with 0 for a place of -1."""
+        return self.map(lambda values: np.append(values, 0)[places])
 
     def floored(self) -> "Span":
         return self.map(lambda values: np.maximum(values, 0))

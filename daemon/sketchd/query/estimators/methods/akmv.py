@@ -9,7 +9,6 @@ that are in the result. The estimate is (K / k) (k - 1) / U. A deleted key keeps
 import numpy as np
 from scipy.special import btdtrib
 
-from sketchd.native.hashing import HASH_RANGE
 from sketchd.query.estimators.methods.method import Method
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import SetChain, SetExpression, selectors_in
@@ -58,7 +57,7 @@ def _synopsis(scope: Scope, keys: SetExpression) -> tuple[Frame, bool]:
     if len(everything.hashes) < k + (everything.rate == 1):
         return everything, False
     hashes = everything.hashes[:k]
-    return Frame(scope, hashes, lambda view: samples[view].at(hashes), int(hashes[-1]) / HASH_RANGE), True
+    return Frame(scope, hashes, lambda view: samples[view].at(hashes), int(hashes[-1])), True
 
 
 def _keys_for(rank: float, hash_value: float, chance: float) -> float:
