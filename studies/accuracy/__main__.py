@@ -5,11 +5,17 @@ import functools
 import sys
 
 from studies.accuracy.cases import full_study, history_study, run_trial
-from studies.accuracy.report import PAGE, targets_table, write_history, write_page
-from studies.accuracy.targets import FULL_SEEDS, judge, outcomes_of
+from studies.accuracy.hard_cases import hard_study
+from studies.accuracy.hard_targets import HARD_TARGETS
+from studies.accuracy.report import PAGE, targets_table, write_hard, write_page, write_targets
+from studies.accuracy.targets import FULL_SEEDS, TARGETS, judge, outcomes_of
 from studies.seeds import run_seeds
 
-PARTS = {"live": (full_study, write_page), "history": (history_study, write_history)}
+PARTS = {
+    "live": (full_study, TARGETS, write_page),
+    "history": (history_study, TARGETS, functools.partial(write_targets, "history")),
+    "hard": (hard_study, HARD_TARGETS, write_hard),
+}
 
 
 def main() -> int:
@@ -25,10 +31,10 @@ def main() -> int:
 
 
 def _run(part: str, seeds: int) -> int:
-    make_study, write = PARTS[part]
+    make_study, targets, write = PARTS[part]
     study = make_study()
     outcomes = outcomes_of(study, run_seeds(functools.partial(run_trial, study), range(seeds), "Seeds"))
-    verdicts = judge(outcomes)
+    verdicts = judge(outcomes, targets)
     print(targets_table(verdicts))
     if seeds >= FULL_SEEDS:
         write(outcomes, verdicts)

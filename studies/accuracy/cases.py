@@ -1,6 +1,7 @@
 """What the study asks of which workload, and what each answer scores."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,9 @@ class Score(NamedTuple):
     few_samples: float
     top_found: float = np.nan
     theta_error: float = np.nan
+    exact: float = np.nan
+    cannot_tell: float = np.nan
+    """Whether a warning says so."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ class Case:
     question: str
     truth: Truth
     against_theta: bool = False
+    goals: tuple[str, ...] = ()
+    """The targets that are set for this case in particular."""
 
     @property
     def query(self) -> str:
@@ -73,11 +79,17 @@ class Case:
             half_width=(first.high - first.low) / 2 / scale,
             covered=sum(covered) / len(covered),
             few_samples=any("few samples" in warning for warning in answer.warnings),
-            top_found=sum(np.array(truths) >= np.partition(self.truth, -10)[-10]) if listing else np.nan,
+            top_found=sum(np.abs(truths) >= self._tenth_largest) if listing else np.nan,
             theta_error=_theta_intersection(self.workload, seed) / scale - 1
             if self.against_theta
             else np.nan,
+            exact=all(row.exact for row in answer.results) and len(rows) == len(answer.results),
+            cannot_tell=any("cannot tell" in warning for warning in answer.warnings),
         )
+
+    @cached_property
+    def _tenth_largest(self) -> float:
+        return float(np.partition(np.abs(self.truth), -10)[-10])
 
 
 def full_study() -> list[list[Case]]:

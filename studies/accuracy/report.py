@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+import numpy as np
 from matplotlib.ticker import PercentFormatter
 
 from studies.accuracy.targets import Outcome, Verdict
@@ -10,6 +11,7 @@ from studies.accuracy.workloads import WHOLE
 from studies.pages import DOCS, markdown_table, percent, plot, rewrite_part
 
 PAGE = DOCS / "accuracy.md"
+_NEGLIGIBLE = 1e-3
 
 
 def targets_table(verdicts: Sequence[Verdict]) -> str:
@@ -40,9 +42,29 @@ def write_page(outcomes: Sequence[Outcome], verdicts: Sequence[Verdict]) -> None
     _plot_intervals([outcome for outcome in outcomes if outcome.seeds == seeds])
 
 
-def write_history(outcomes: Sequence[Outcome], verdicts: Sequence[Verdict]) -> None:
+def write_targets(part: str, outcomes: Sequence[Outcome], verdicts: Sequence[Verdict]) -> None:
     rewrite_part(
-        PAGE, "history", f"{len(outcomes)} cases, {outcomes[0].seeds:,} seeds.\n\n{targets_table(verdicts)}"
+        PAGE, part, f"{len(outcomes)} cases, {outcomes[0].seeds:,} seeds.\n\n{targets_table(verdicts)}"
+    )
+
+
+def write_hard(outcomes: Sequence[Outcome], verdicts: Sequence[Verdict]) -> None:
+    write_targets("hard", outcomes, verdicts)
+    rewrite_part(PAGE, "hard-cases", cases_table(outcomes))
+
+
+def cases_table(outcomes: Sequence[Outcome]) -> str:
+    rows = [
+        [
+            f"`{each.case.question}`",
+            each.case.workload.name,
+            *map(percent, (each.coverage, each.bias, each.median_error, each.rms_error, each.half_width)),
+        ]
+        for each in outcomes
+        if np.ndim(each.case.truth) == 0 and each.case.truth and each.rms_error > _NEGLIGIBLE
+    ]
+    return markdown_table(
+        ["Query", "Keys", "Coverage", "Bias", "Median error", "RMS error", "Half-width"], rows
     )
 
 

@@ -45,6 +45,14 @@ class Outcome:
         return float(np.quantile(np.abs(self.scores.error), 0.95))
 
     @property
+    def median_error(self) -> float:
+        return float(np.median(np.abs(self.scores.error)))
+
+    @property
+    def bias(self) -> float:
+        return float(np.mean(self.scores.error))
+
+    @property
     def half_width(self) -> float:
         return float(np.median(self.scores.half_width))
 
@@ -135,15 +143,16 @@ def _ranking_target(question: str) -> Target:
     )
 
 
+COVERAGE = Target(
+    "Share of 95% intervals that hold the truth",
+    lambda outcome: True,
+    lambda outcome: outcome.coverage,
+    limit=0.93,
+    noise=0.28,
+    at_least=True,
+)
 TARGETS = [
-    Target(
-        "Share of 95% intervals that hold the truth",
-        lambda outcome: True,
-        lambda outcome: outcome.coverage,
-        limit=0.93,
-        noise=0.28,
-        at_least=True,
-    ),
+    COVERAGE,
     Target(
         "Half-width, over the larger of 1.5 times the 95th-percentile error and 3% of the value",
         _rests_on_samples,
@@ -207,10 +216,10 @@ def outcomes_of(study: Sequence[Sequence[Case]], trials: Sequence[Floats]) -> li
     ]
 
 
-def judge(outcomes: Sequence[Outcome]) -> list[Verdict]:
+def judge(outcomes: Sequence[Outcome], targets: Sequence[Target] = TARGETS) -> list[Verdict]:
     return [
         Verdict(
             target, sorted(filter(target.applies, outcomes), key=target.figure, reverse=not target.at_least)
         )
-        for target in TARGETS
+        for target in targets
     ]

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from studies.accuracy.cases import Score, run_trial, short_study
+from studies.accuracy.hard_cases import hard_study
+from studies.accuracy.hard_targets import HARD_TARGETS
 from studies.accuracy.targets import judge, outcomes_of
 
-SEEDS = 30
+SEEDS, HARD_SEEDS = 30, 6
 
 
 @pytest.fixture(scope="module")
@@ -35,4 +37,17 @@ def test_the_estimates_together_hold_the_truth_as_often_as_they_claim(study, tri
 def test_bad_scores_miss_every_target(study, trials):
     bad = Score(error=0.3, half_width=1, covered=0.5, few_samples=0, top_found=7, theta_error=0.1)
     verdicts = judge(outcomes_of(study, [np.broadcast_to(bad, trial.shape) for trial in trials]))
+    assert all(verdict.misses for verdict in verdicts)
+
+
+def test_the_hard_cases_meet_their_targets_and_bad_scores_miss_them():
+    study = hard_study()
+    trials = [run_trial(study, seed) for seed in range(HARD_SEEDS)]
+    for verdict in judge(outcomes_of(study, trials), HARD_TARGETS):
+        assert verdict.outcomes, verdict.target.title
+        assert [str(miss.case) for miss in verdict.misses] == [], verdict.target.title
+    bad = Score(error=2000, half_width=10**5, covered=0, few_samples=0, top_found=7, exact=0.5, cannot_tell=0)
+    verdicts = judge(
+        outcomes_of(study, [np.broadcast_to(bad, trial.shape) for trial in trials]), HARD_TARGETS
+    )
     assert all(verdict.misses for verdict in verdicts)
