@@ -1,8 +1,8 @@
 """The values of a numeric stream, in buckets that are 2% wide: a table whose keys are the buckets' ranks.
 
-A bucket's centre is within 1% of every value in it, which bounds the relative error of quantiles.
-Each bucket also has the sums that make averages and variances exact. They are taken around its centre,
-because a sum of raw squares would lose a small spread among large values.
+Each bucket has its weight, its range, and the sums that give its mean and its variance. They are taken
+around its centre, because a sum of raw squares would lose a small spread among large values. The centre may
+still be 1% away, so a far smaller spread is lost all the same: `rounding` says how much.
 
     sums     weight, weight x offset, weight x offset^2; for insertions, then for deletions
     maxima   negated first time, last time, negated least value, greatest value
@@ -25,10 +25,12 @@ _LOG_RATIO = math.log(1.02)
 _ZERO_RANK = 1 << 17  # Positive values rank above it, negative ones below.
 _ONE_RANK = 1 << 16  # How far 1 and -1 rank from zero.
 _MAGNITUDE_BITS = (1 << 63) - 1
+_ROUNDING = 2.0**-40  # What thousands of additions can lose, each half a unit in the last place.
 
 
 def buckets_of(keys: Tally, tape: Bytes) -> KeyTable:
-    values, ranks = _values_and_ranks(tape, keys.picks)
+    values = _values(tape, keys.picks)
+    ranks = ranks_of(values)
     order = ranks.argsort()
     values, ranks = values[order], ranks[order]
     if not len(ranks):
@@ -62,19 +64,34 @@ def value_range(buckets: KeyTable) -> tuple[Floats, Floats]:
     return _order_preserving(least).view(np.float64), _order_preserving(greatest).view(np.float64)
 
 
+def rounding(buckets: KeyTable) -> tuple[Floats, Floats]:
+    """How far each bucket's net sum of offsets may be off, and that of their squares. Deletions add to it."""
+    (least, greatest), centre, sums = value_range(buckets), centres(buckets.hashes), buckets.sums
+    furthest = np.maximum(centre - least, greatest - centre)
+    of_offsets = _ROUNDING * sums[:, 0:6:3].sum(axis=1) * furthest
+    underflow = np.finfo(np.float64).tiny
+    return of_offsets + underflow, of_offsets * furthest + underflow
+
+
 def _order_preserving(bits: Integers) -> Integers:
     """Turns a float's bits into an integer that sorts as the float does, and back."""
     return bits ^ ((bits >> 63) & _MAGNITUDE_BITS)
 
 
 @kernel
-def _values_and_ranks(tape: Bytes, picks: Picks) -> tuple[Floats, Hashes]:
-    values, ranks = np.empty(len(picks)), np.empty(len(picks), np.uint64)
+def ranks_of(values: Floats) -> Hashes:
+    ranks = np.empty(len(values), np.uint64)
+    for index, value in enumerate(values):
+        distance = 0 if value == 0 else _ONE_RANK + math.floor(math.log(abs(value)) / _LOG_RATIO)
+        ranks[index] = _ZERO_RANK + (distance if value > 0 else -distance)
+    return ranks
+
+
+@kernel
+def _values(tape: Bytes, picks: Picks) -> Floats:
+    values = np.empty(len(picks))
     for index in range(len(picks)):
         start, length = key_at(tape, picked(tape, picks, index))
         value = parse_decimal(tape, start, start + length) + 0.0
-        if math.isnan(value):  # Only a forged file of history has such a key.
-            value = 0.0
-        distance = 0 if value == 0 else _ONE_RANK + math.floor(math.log(abs(value)) / _LOG_RATIO)
-        values[index], ranks[index] = value, _ZERO_RANK + (distance if value > 0 else -distance)
-    return values, ranks
+        values[index] = 0.0 if math.isnan(value) else value  # Only a forged file of history has such a key.
+    return values

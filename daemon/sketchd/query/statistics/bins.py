@@ -20,7 +20,7 @@ from sketchd.sketches.segments import Segments, places_among
 from sketchd.sketches.table import KeyTable
 from sketchd.sketches.weights import CERTAIN
 
-_BIN_BYTES = 200  # With the copies that sorting and summing take.
+_BIN_BYTES = 220  # With the copies that sorting and summing take.
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,13 @@ class Bins:
     least: Floats
     greatest: Floats
     """Every value in a bin is between these two."""
-    typical: Floats
-    """Within 1% of any of them."""
     mean: Floats
     variance: Floats
+    mean_error: Floats
+    variance_error: Floats
+    """How far rounding may have moved these two."""
+    sampled: Mask
+    """Whether `variance` comes from a sample instead, so that its error holds only with some confidence."""
     weight: Floats
     """The best guess."""
     sure: Floats
@@ -45,7 +48,7 @@ class Bins:
     most_concealed: float
     """In all bins together."""
     settled: Mask
-    """Whether `mean` and `variance` are exact for the sure weight."""
+    """Whether `mean` and `variance` are those of the sure weight."""
     attained: Mask
     """Whether `least` and `greatest` are surely among the values."""
 
@@ -105,6 +108,10 @@ def bins_of_cohort(cohort: Cohort, selector: Selector) -> tuple[Bins, Bins]:
     return keys, _from_buckets(Segments(panes.maxima[:, -1], cohort.size), panes, 0.0)
 
 
+def bins_of_buckets(merged: KeyTable, most_concealed: float = 0.0) -> Bins:
+    return _from_buckets(_one_row(len(merged)), merged, most_concealed)
+
+
 def _one_row(bins: int) -> Segments:
     return Segments(np.zeros(bins, np.int64), 1)
 
@@ -116,9 +123,11 @@ def _from_keys(rows: Segments, values: Floats, counts: Span) -> Bins:
         rows=rows,
         least=values,
         greatest=values,
-        typical=values,
         mean=values,
         variance=none,
+        mean_error=none,
+        variance_error=none,
+        sampled=~everywhere,
         weight=counts.mid,
         sure=counts.low,
         straddling=counts.high - counts.low,
@@ -132,7 +141,7 @@ def _from_keys(rows: Segments, values: Floats, counts: Span) -> Bins:
 def _from_view(view: View, most_concealed: float) -> Bins:
     edges = (Edge(pane.buckets, pane.timeline) for pane in view.edges if len(pane.buckets))
     merged = view.buckets(_prorated(edge.keys, edge.shares_in(view.span)) for edge in edges)
-    return _from_buckets(_one_row(len(merged)), merged, most_concealed)
+    return bins_of_buckets(merged, most_concealed)
 
 
 def _prorated(edge: KeyTable, shares: Floats) -> KeyTable:
@@ -158,19 +167,26 @@ def _from_buckets(rows: Segments, merged: KeyTable, most_concealed: float) -> Bi
     centres, (least, greatest) = buckets.centres(merged.hashes), buckets.value_range(merged)
     divisor = np.where(weight > 0, weight, np.inf)
     offset = offsets / divisor
-    single = (least == greatest) & (deleted == 0)
+    mean, variance = centres + offset, squares / divisor - offset**2
+    mean_error, variance_error = (error / divisor for error in buckets.rounding(merged))
+    # Where the sums say nothing, take the values to be spread about evenly.
+    even = np.maximum((greatest - mean) * (mean - least), 0) / 3
+    variance = np.where(variance_error > np.square(greatest - least), even, variance)
+    single = least == greatest
     return Bins(
         rows=rows,
         least=least,
         greatest=greatest,
-        typical=np.clip(centres, least, greatest),
-        mean=np.where(single, least, centres + offset),
-        variance=np.where(single, 0, squares / divisor - offset**2),
+        mean=np.where(single, least, mean),
+        variance=np.where(single, 0, variance),
+        mean_error=np.where(single, 0, mean_error + np.spacing(np.abs(mean))),
+        variance_error=np.where(single, 0, variance_error),
+        sampled=np.zeros(len(merged), np.bool_),
         weight=weight,
         sure=sure,
         straddling=most - sure,
         concealed=np.minimum(surely_inserted + cut_inserted, surely_deleted + cut_deleted),
         most_concealed=most_concealed,
-        settled=whole | single,
+        settled=whole | (single & (deleted == 0)),
         attained=whole & (deleted == 0),
     )
