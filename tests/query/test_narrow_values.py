@@ -145,7 +145,7 @@ def test_heavy_values_count_in_an_estimated_variance():
 
 
 def test_deleting_large_weights_leaves_their_rounding_in_the_interval():
-    values = BELLS["one bucket"]
+    values = UNIX_MS + 2e5 * NORMAL
     engine = engine_with(values)
     for delta in (10**9, -(10**9)):
         add(engine, values[:20_000], t=START + SECONDS, deltas=delta)
