@@ -15,12 +15,12 @@ from sketchd.query.execution.cohort import Cohort
 from sketchd.query.execution.rounding import EXACT_BELOW
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import SetExpression, selectors_in
-from sketchd.query.statistics.bins import Bins, bins_of, bins_of_cohort
-from sketchd.query.statistics.blurred import blurred_rows, sharpened
 from sketchd.query.statistics.estimate import Estimate, Estimates
-from sketchd.query.statistics.inside_bucket import placed_in_bucket
-from sketchd.query.statistics.overdraft import Overdraft
 from sketchd.query.statistics.span import Span
+from sketchd.query.statistics.values.bins import Bins, bins_of, bins_of_cohort
+from sketchd.query.statistics.values.blurred import blurred_rows, sharpened
+from sketchd.query.statistics.values.inside_bucket import placed_in_bucket
+from sketchd.query.statistics.values.overdraft import Overdraft
 from sketchd.sketches.arrays import Floats, Mask
 
 _RANK_TOLERANCE = 1e-12  # 0.07 x 100 is a little over 7 in floating point.

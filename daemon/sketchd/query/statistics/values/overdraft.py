@@ -12,11 +12,11 @@ import numpy as np
 
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import Selector, SetExpression
-from sketchd.query.statistics.bins import bins_of_buckets
-from sketchd.query.statistics.blurred import BLURRED_SHARE, sharpened
 from sketchd.query.statistics.estimate import Estimate, add
-from sketchd.query.statistics.max_entropy import fitted_quantiles
-from sketchd.query.statistics.value_sample import ValueSample
+from sketchd.query.statistics.values.bins import bins_of_buckets
+from sketchd.query.statistics.values.blurred import BLURRED_SHARE, sharpened
+from sketchd.query.statistics.values.max_entropy import fitted_quantiles
+from sketchd.query.statistics.values.sample import ValueSample
 from sketchd.sketches import buckets
 from sketchd.sketches.arrays import Floats
 from sketchd.sketches.table import KeyTable

@@ -9,8 +9,8 @@ import numpy as np
 
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import Selector
-from sketchd.query.statistics.bins import Bins
-from sketchd.query.statistics.value_sample import ValueSample
+from sketchd.query.statistics.values.bins import Bins
+from sketchd.query.statistics.values.sample import ValueSample
 from sketchd.sketches.arrays import Mask
 from sketchd.work.pacing import paced
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sketchd.query.statistics.bins import Bins
-from sketchd.query.statistics.max_entropy import fitted_quantiles
 from sketchd.query.statistics.span import Span
+from sketchd.query.statistics.values.bins import Bins
+from sketchd.query.statistics.values.max_entropy import fitted_quantiles
 from sketchd.sketches import buckets
 from sketchd.sketches.arrays import Floats
 from sketchd.sketches.segments import Segments

@@ -1,0 +1,1 @@
+"""What the buckets and the sampled keys of a numeric stream say about its values."""
