@@ -3,12 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from numpy.typing import ArrayLike
-
 from sketchd.db.database import Database
-from sketchd.formats.column_text import Keys
 from sketchd.formats.columns import decode_columns
 from sketchd.model.batch import Rejects, SeriesName, SeriesTable
+from sketchd.model.columns import Keys, Numbers, Times, text_of, unicode_of
 from sketchd.model.durations import to_seconds
 from sketchd.model.messages import Answer, Receipt, SketchdError, StreamInfo
 from sketchd.native.hashing import DEFAULT_SEED
@@ -51,25 +49,28 @@ class Engine:
         stream: str,
         keys: Keys,
         *,
-        deltas: ArrayLike | None = None,
-        p: ArrayLike | None = None,
-        t: ArrayLike | None = None,
+        deltas: "Numbers | None" = None,
+        p: "Numbers | None" = None,
+        t: "Times | None" = None,
         groups: Keys | None = None,
         labels: Mapping[str, str] | None = None,
         now: float | None = None,
     ) -> Receipt:
-        """One update for each key. `deltas`, `p` and `t` are each a number or a column."""
+        """One update for each key. Each of `deltas`, `p`, `t` and `groups` is one value or a column."""
+        labels = {name: unicode_of(text_of(value)) for name, value in (labels or {}).items()}
         try:
-            table = SeriesTable([SeriesName.checked(stream, labels or {})])
+            table = SeriesTable([SeriesName.checked(stream, labels)])
         except ValueError as error:
             raise SketchdError("bad_argument", str(error)) from None
         rejects, moment = Rejects(), self._database.moment(None if self.clock == "event" else now)
+        updates = 0
         for batch, faults in decode_columns(table, self.seed, keys, deltas, p, t, groups):
+            updates += len(batch) + faults.counts.total()
             rejects.extend(faults)
             rejects.extend(self._database.append(batch, moment))
         rejected, errors = rejects.counts.total(), sorted(rejects.examples, key=lambda reject: reject.line)
         return Receipt(
-            accepted=len(keys) - rejected, rejected=rejected, errors=errors, reasons=dict(rejects.counts)
+            accepted=updates - rejected, rejected=rejected, errors=errors, reasons=dict(rejects.counts)
         )
 
     def advance(self, now: float) -> None:

@@ -10,8 +10,8 @@ from urllib.parse import quote
 import msgspec
 
 from sketchd.client import columns
-from sketchd.client.columns import Key
 from sketchd.client.transport import Transport
+from sketchd.model.columns import Keys, Numbers, Times
 from sketchd.model.messages import (
     Answer,
     Backtest,
@@ -80,12 +80,12 @@ class Client:
     def send(
         self,
         stream: str,
-        keys: Key | Iterable[Key],
+        keys: Keys,
         *,
-        deltas: int | Iterable[int] | None = None,
-        p: float | Iterable[float] | None = None,
-        t: float | Iterable[float] | None = None,
-        groups: Key | Iterable[Key] | None = None,
+        deltas: "Numbers | None" = None,
+        p: "Numbers | None" = None,
+        t: "Times | None" = None,
+        groups: Keys | None = None,
         labels: Mapping[str, str] | None = None,
     ) -> Receipt:
         """Send one update for each key, in batches. The next query sees what was accepted.
@@ -93,7 +93,7 @@ class Client:
         Each of `deltas`, `p`, `t` and `groups` is one value for all keys, or a value for each.
         In the receipt's errors, `line` is the key's position, from 1.
         """
-        return self._post(columns.bodies(stream, keys, labels or {}, deltas=deltas, p=p, t=t, groups=groups))
+        return self._post(columns.bodies(stream, labels or {}, keys, deltas, p, t, groups))
 
     def send_lines(self, lines: str | bytes | Iterable[str]) -> Receipt:
         """Send protocol lines, given as one text or one by one."""

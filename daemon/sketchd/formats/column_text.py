@@ -1,16 +1,15 @@
 """A column of keys as text. A number is its decimal spelling, so that it matches the same key on a line."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.model.batch import Bytes
+from sketchd.model.columns import Texts
 from sketchd.native.intrinsics import BLOCK, first_equal, leading_zeros, store_word
 from sketchd.native.jit import inline_kernel, kernel
 
-Keys = Sequence[str | bytes | int | float] | NDArray[Any]
 Offsets = NDArray[np.int64]
 
 _EIGHT_DIGITS = np.uint64(10**8)
@@ -24,7 +23,7 @@ class Spelled(NamedTuple):
     ends: Offsets
 
 
-def spell_column(values: Keys) -> Spelled:
+def spell_column(values: Texts) -> Spelled:
     if isinstance(values, np.ndarray):
         if values.dtype.kind in "iu":
             signed = values.dtype.kind == "i"
@@ -37,18 +36,22 @@ def spell_column(values: Keys) -> Spelled:
                 text[: len(units)], text[len(units) :] = units, 0
                 return Spelled(text, *_fixed_width_spans(text, len(values), len(units) // len(values)))
         values = values.tolist()
-    encoded = [_encode(value) for value in values]
+    try:
+        encoded = list(map(str.encode, values))  # type: ignore[arg-type]
+    except (TypeError, UnicodeEncodeError):
+        encoded = list(map(_encode, values))
     ends = np.cumsum(np.fromiter(map(len, encoded), np.int64, len(encoded)))
     text = np.frombuffer(bytearray().join([*encoded, bytes(BLOCK)]), np.uint8)
     return Spelled(text, np.r_[0, ends[:-1]], ends)
 
 
-def _encode(value: object) -> bytes:
-    if isinstance(value, str):
-        return value.encode(errors="surrogatepass")
+def _encode(value: str | bytes) -> bytes:
     if isinstance(value, bytes):
         return value
-    return b"" if value is None else str(value).encode()
+    try:
+        return value.encode("utf-8", "surrogateescape")  # As the client sends it.
+    except UnicodeEncodeError:
+        return value.encode("utf-8", "surrogatepass")
 
 
 @kernel

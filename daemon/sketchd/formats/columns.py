@@ -1,12 +1,12 @@
-"""Python lists and numpy arrays to batches, for the engine as a library."""
+"""Columns to batches, for the engine as a library."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from sketchd.formats.column_text import Keys, Offsets, Spelled, spell_column
+from sketchd.formats.column_text import Offsets, Spelled, spell_column
 from sketchd.model.batch import (
     MAX_DELTA,
     MAX_SECONDS,
@@ -20,8 +20,9 @@ from sketchd.model.batch import (
     Rejects,
     SeriesTable,
 )
+from sketchd.model.columns import Columns, Figures, in_slices
 from sketchd.model.durations import SECOND
-from sketchd.model.messages import Reject, SketchdError
+from sketchd.model.messages import Reject
 from sketchd.native.hashing import hash_spans
 from sketchd.native.jit import borrowing_kernel
 
@@ -29,66 +30,58 @@ _SLICE = 8192  # Small enough that a slice's records stay in the processor's cac
 
 
 def decode_columns(
-    table: SeriesTable,
-    seed: int,
-    keys: Keys,
-    deltas: ArrayLike | None,
-    p: ArrayLike | None,
-    t: ArrayLike | None,
-    groups: Keys | None,
+    table: SeriesTable, seed: int, keys: object, deltas: object, p: object, t: object, groups: object
 ) -> Iterator[Decoded]:
-    """Updates of the table's one series. A number in place of a column is for every key."""
-    if isinstance(keys, str | bytes) or (isinstance(keys, np.ndarray) and keys.ndim != 1):
-        raise SketchdError("bad_argument", "`keys` must be a list or a flat array")
-    if isinstance(groups, str | bytes):
-        groups = [groups] * len(keys)
-    if groups is not None and len(groups) != len(keys):
-        raise SketchdError("bad_argument", f"there are {len(keys)} keys, but {len(groups)} groups")
-    numbers = {
-        name: _numbers(name, given, len(keys))
-        for name, given in (("deltas", deltas), ("p", p), ("t", t))
-        if given is not None
-    }
-    for start in range(0, len(keys), _SLICE):
-        part = slice(start, start + _SLICE)
-        text, starts, ends = spell_column(keys[part])
+    """Updates of the table's one series."""
+    parts = in_slices(_SLICE, keys, _broadcast(deltas), _broadcast(p), _broadcast(t), groups)
+    for number, part in enumerate(parts):
+        text, starts, ends = spell_column(part.keys)
         records, hashes = np.empty(len(starts), RECORD), hash_spans(text, starts, ends, np.uint64(seed))
-        empty_keys = _fill_keys(records, hashes, starts, ends, start + 1)
-        if groups is not None:
-            text = _fill_groups(records, text, spell_column(groups[part]), seed)
-        faults = _fill_numbers(records, {name: column[part] for name, column in numbers.items()})
+        empty_keys = _fill_keys(records, hashes, starts, ends, number * _SLICE + 1)
+        if part.groups is not None:
+            text = _fill_groups(records, text, spell_column(part.groups), seed)
+        faults = _fill_numbers(records, part)
         if empty_keys:
             faults.insert(0, (records["key_length"] == 0, "empty_key", "the key is empty"))
         records, rejects = _without_faults(records, faults) if faults else (records, Rejects())
         yield Decoded(Batch(table, records, text), rejects)
 
 
-def _numbers(name: str, given: ArrayLike, count: int) -> NDArray[np.float64]:
-    try:
-        return np.broadcast_to(np.asarray(given, np.float64), count)
-    except (TypeError, ValueError, OverflowError):
-        raise SketchdError(
-            "bad_argument", f"`{name}` must be a number, or one for each of the {count} keys"
-        ) from None
+def _broadcast(numbers: Any) -> object:
+    """As in numpy, a list or an array of one number is for every key."""
+    is_lone = len(numbers) == 1 if isinstance(numbers, list | tuple) else getattr(numbers, "shape", 0) == (1,)
+    return number if is_lone and np.isscalar(number := next(iter(numbers))) else numbers
 
 
-def _fill_numbers(records: Records, columns: dict[str, NDArray[np.float64]]) -> list[tuple[Any, str, str]]:
+def _fill_numbers(records: Records, part: Columns) -> list[tuple[Any, str, str]]:
     """Returns which rows are at fault, with the code and the reason."""
     faults = []
-    if (deltas := columns.get("deltas")) is not None:
+    if part.deltas is not None:
+        deltas, _ = _floats(part.deltas, 1)
         good = (np.abs(deltas) <= MAX_DELTA) & (deltas == np.rint(deltas))
         records["delta"] = np.where(good, deltas, 0)
         faults.append((~good, "bad_delta", "the delta must be a whole number, at most 2^40 in size"))
-    if (chances := columns.get("p")) is not None:
-        records["p"] = chances
+    if part.p is not None:
+        records["p"] = chances = _floats(part.p, 1)[0]
         faults.append(
             (~((chances > 0) & (chances <= 1)), "bad_probability", "p must be above 0 and at most 1")
         )
-    if (times := columns.get("t")) is not None:
+    if part.t is not None:
+        times, unset = _floats(part.t, 0)
         good = (times >= 0) & (times < MAX_SECONDS)
         records["time"] = np.rint(np.where(good, times, 0) * SECOND)
+        records["time"][unset] = NO_TIME
         faults.append((~good, "bad_time", "t must be Unix seconds, from 0 to below 10^11"))
     return faults
+
+
+def _floats(figures: "Figures | float", default: float) -> tuple[NDArray[np.float64], list[int]]:
+    """With the rows that got the default."""
+    floats, unset = np.asarray(figures, np.float64), []
+    if isinstance(figures, list):
+        unset = [row for row in np.isnan(floats).nonzero()[0].tolist() if figures[row] is None]
+        floats[unset] = default
+    return floats, unset
 
 
 def _without_faults(records: Records, faults: list[tuple[Any, str, str]]) -> tuple[Records, Rejects]:

@@ -6,6 +6,7 @@ Bytes that are not UTF-8 travel inside `str` as surrogate escapes, until `encode
 import json
 import re
 from collections.abc import Iterable, Sequence
+from math import isfinite
 
 _is_bare = re.compile(r'[^\x00-\x20",=\\\x7f]+').fullmatch
 _quote = json.JSONEncoder(ensure_ascii=False).encode
@@ -33,8 +34,11 @@ class LineWriter:
     ) -> str:
         if self._needs_json:
             labels = dict(zip(self._label_names, label_values, strict=True))
-            fields = {"stream": self._stream, "key": key, "delta": delta, "p": p, "t": t}
-            fields |= {"group": group or None}
+            fields: dict[str, object] = {"stream": self._stream, "key": key}
+            for name, number in (("delta", delta), ("p", p), ("t", t)):
+                # JSON has no NaN. No field takes -0.5, so the line gets that field's own reject.
+                fields[name] = number if number is None or isfinite(number) else -0.5
+            fields["group"] = group or None
             given = {name: value for name, value in fields.items() if value is not None}
             return _quote({**given, "labels": labels})
         line = self._stream
