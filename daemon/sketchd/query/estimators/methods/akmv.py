@@ -34,7 +34,7 @@ def _distinct(scope: Scope, keys: SetExpression) -> Estimate:
     above = most if ends_at_a_key and most == size else most + 1
     low = _keys_for(fewest, frame.rate, tail) if fewest else 0.0
     high = _keys_for(above, frame.rate, 1 - tail)
-    return Estimate(min(low, value), value, max(high, value)).within(fewest)
+    return Estimate(min(max(low, fewest), value), value, max(high, value))
 
 
 def _jaccard(scope: Scope, left: SetExpression, right: SetExpression) -> Estimate:
@@ -81,4 +81,5 @@ METHOD = Method(
     {"distinct": _distinct, "jaccard": _jaccard},
     Abilities(MULTISET_OPERATORS, windows=True, deletions=True),
     is_kept=lambda *_: True,
+    is_unbiased=True,
 )

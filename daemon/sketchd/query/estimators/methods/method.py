@@ -22,6 +22,8 @@ class Method:
     is_kept: Callable[[StreamVersion], bool]
     own_windows: bool = False
     """Its windows need no panes and no latest rows, so `horizon` and `last` do not limit them."""
+    is_unbiased: bool = False
+    """Its value is left as it is where an operand's size rules it out, since clipping would bias it."""
 
     def check(self, call: Call) -> None:
         figure, arguments = _figure_of(call)
@@ -48,7 +50,11 @@ class Method:
         estimator = self.estimators[figure]
         estimate = estimator(scope, *arguments)
         if figure == "distinct" and operators_in(arguments) - {"|"}:
-            return estimate.within(most=_most_keys(arguments[0], lambda keys: estimator(scope, keys).high))
+            most = _most_keys(arguments[0], lambda keys: estimator(scope, keys).high)
+            held = estimate.within(most=most)
+            if self.is_unbiased and estimate.value > most:
+                return held._replace(value=estimate.value, high=estimate.value)
+            return held
         return estimate
 
     def _check_stream(self, scope: Scope, selector: Selector) -> None:
