@@ -15,7 +15,7 @@ from sketchd.alerting.checkpoints import _Alert, _Event, _Options, _Row, _Rule
 from sketchd.db.database import Database
 from sketchd.ingest.sources.statsd import StatsdSource
 from sketchd.ingest.uploads import _StoredReceipt, _StoredReject, _StoredUpload
-from sketchd.model.messages import Event, Receipt, Reject, Row, Rule
+from sketchd.model.messages import Event, Receipt, Reject, Row, Rule, SketchdError
 from sketchd.storage.codec import files, schema
 from sketchd.storage.codec.frames import VERSION
 from sketchd.storage.directory import Directory
@@ -50,6 +50,8 @@ async def test_a_directory_of_each_format_opens(tmp_path, version):
 
         assert service.store.warnings == []
         assert facts(service) == expected["facts"]
+        # The samples recorded a wrong 0 here, so their cells are held to the true count.
+        expected["values"]["distinct(published) using pfm"] = [OTHER_KEYS]
         for query, values in expected["values"].items():
             for row, then in zip(service.engine.query(query).results, values, strict=True):
                 assert row.low <= then <= row.high, query
@@ -66,6 +68,9 @@ async def test_a_directory_of_each_format_opens(tmp_path, version):
         assert {row.key for row in service.engine.query("sample(9, levels)").results} == {"k0", "k1", "k2"}
         await post(service, "\n".join(f"published k{key} -1" for key in range(OTHER_KEYS)))
         assert value("distinct(published) using two_level") == 0
+        await post(service, "published new")
+        with pytest.raises(SketchdError, match="stored before `worlds` kept counts"):
+            value("count(published) using worlds")
         assert value("selfjoin(published)") < OTHER_KEYS / 4  # Not 2 * OTHER_KEYS, as from other cells.
         await post(service, "gated k1\ngated k2")
         assert value("count(gated)") == 2

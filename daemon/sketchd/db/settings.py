@@ -36,7 +36,7 @@ Copies = Annotated[int, Meta(ge=16, le=16_384)]
 KeyBytes = Annotated[int, Meta(ge=MIN_KEY_BYTES, le=255)]
 SignatureBits = Annotated[int, Meta(ge=8, le=32)]
 MethodName = Literal["bloom", "fm", "pams", "pfm", "two_level", "two_level_window", "worlds"]
-"""Each but `bloom` is the module of that name in `sketches.published`."""
+"""Each but `bloom` is the module of that name in `sketches.methods`."""
 
 _STEP_K = 1024
 _METRIC = {"k": 256, "deletion_proof": "off", "expire_after": "1d"}

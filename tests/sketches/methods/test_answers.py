@@ -150,6 +150,98 @@ def test_pfm_gives_the_third_central_moment_with_its_sign():
     assert row(engine, "central(3, distinct(m)) using pfm").value == pytest.approx(truth, rel=0.3)
 
 
+@pytest.mark.parametrize(("keys", "p"), [(1, 0.5), (30, 0.1), (700, 0.7), (1000, 0.7), (2000, 0.01)])
+def test_pfm_is_unbiased_and_its_intervals_hold(keys, p):
+    truths = {"distinct(m)": keys * p, "variance(distinct(m))": keys * p * (1 - p)}
+    answers = []
+    for seed in range(SEEDS):
+        engine = engine_with("pfm", seed=seed)
+        engine.add("m", np.arange(keys), p=p)
+        rows = {truth: row(engine, f"{figure} using pfm") for figure, truth in truths.items()}
+        answers.append([np.array([one.low, one.value, one.high]) / truth for truth, one in rows.items()])
+    for low, value, high in np.transpose(answers, (1, 2, 0)):
+        assert abs(value.mean() - 1) < 0.01 + 3 * stats.sem(value)
+        assert value.std() < (0.12 if keys == 1 else 0.06)
+        assert np.sum((low <= 1) & (high >= 1)) >= LEAST_COVERED
+
+
+def test_pfm_allows_for_uncertain_keys_that_no_copy_shows():
+    for seed in range(SEEDS):
+        engine = engine_with("pfm", seed=seed)
+        engine.add("m", np.arange(2000), p=np.r_[0.5, np.ones(1999)])
+        found = row(engine, "variance(distinct(m)) using pfm")
+        assert found.low <= 0.25 <= found.high
+
+
+@pytest.mark.parametrize(("size", "widest"), [(4, 6), (600, 0.35)])
+def test_worlds_answers_set_expressions(size, widest):
+    def filled(seed):
+        engine = engine_with("worlds", seed=seed)
+        engine.add("m", np.arange(size), p=0.8, labels={"dc": "ams"})
+        engine.add("m", np.arange(size, 2 * size), p=0.8, labels={"dc": "fra"})
+        engine.add("n", np.arange(size, 3 * size), p=0.5)
+        engine.add("c", np.arange(0, 3 * size, 2))
+        return engine
+
+    shares = {"m & n": 0.4, "m - n": 1.2, "(m | n) - c": 1.1, "m & m": 1.6, 'm - m{dc="ams"}': 0.8}
+    check_intervals(
+        filled, {f"distinct({keys}) using worlds": size * one for keys, one in shares.items()}, widest
+    )
+
+
+@pytest.mark.parametrize(("tuples", "p", "widest"), [(1, 0.02, 12), (5, 0.5, 0.9), (3000, 0.3, 0.7)])
+def test_worlds_counts(tuples, p, widest):
+    def filled(seed):
+        engine = engine_with("worlds", seed=seed)
+        engine.add("m", ["key"], deltas=tuples, p=p)
+        return engine
+
+    mean, variance = tuples * p, tuples * p * (1 - p)
+    truths = {"count(m)": mean, "variance(count(m))": variance, "count(m | m)": 2 * mean}
+    check_intervals(filled, {f"{figure} using worlds": truth for figure, truth in truths.items()}, widest)
+
+
+def test_worlds_joins_unions():
+    def filled(seed):
+        engine = engine_with("worlds", seed=seed)
+        for stream, p in (("m", 0.5), ("n", 0.25), ("c", 1)):
+            engine.add(stream, np.arange(100), p=p)
+        return engine
+
+    truths = {"selfjoin(m | n)": 100, "join(m | n, c)": 75, "join(m, n | c)": 62.5}
+    check_intervals(filled, {f"{figure} using worlds": truth for figure, truth in truths.items()}, 0.15)
+
+
+@pytest.mark.parametrize(
+    "tuples",
+    [[(-30, 0.3), (20, 0.5), (50.5, 0.2), (90, 0.4)], [(10, 1), (-1000, 0.004), (1000, 0.01)]],
+    ids=["some worlds are empty", "most worlds miss the outliers"],
+)
+def test_worlds_gives_the_expected_extremes_of_the_worlds_that_have_any(tuples):
+    def filled(seed):
+        engine = engine_with("worlds", seed=seed, numeric=True)
+        for place, (value, p) in enumerate(tuples):
+            engine.add("m", [value], p=p, labels={"half": str(place % 2)})
+        return engine
+
+    chances, keys = zip(*(world for world in twins.possible_worlds(tuples) if world[1]), strict=True)
+    truths = {
+        f"{pick.__name__}(m) using worlds": np.average(list(map(pick, keys)), weights=chances)
+        for pick in (min, max)
+    }
+    check_intervals(filled, truths, widest=10)
+    mean = np.mean([row(filled(seed), "max(m) using worlds").value for seed in range(SEEDS)])
+    assert mean == pytest.approx(truths["max(m) using worlds"], abs=6)
+
+
+def test_worlds_knows_the_extremes_of_certain_values_and_has_none_of_nothing():
+    engine = engine_with("worlds", numeric=True)
+    engine.add("a", [3, -7.5, 12])
+    for query, truth in (("min(a)", -7.5), ("max(a)", 12), ("max(later)", None)):
+        found = row(engine, f"{query} using worlds", missing_ok=True)
+        assert (found.low, found.value, found.high) == (truth, truth, truth)
+
+
 def test_worlds_gives_a_variance_where_its_sketches_make_no_error():
     engine = uncertain_engine("worlds", 0, groups=1, worlds_count=1024, worlds_width=256)
     truths = truths_of(1)
@@ -195,6 +287,21 @@ def test_akmv_is_the_published_formula_and_keeps_deleted_keys_in_its_sample():
     answer = engine.query("distinct(a) using akmv")
     assert answer.results[0].value == pytest.approx(even / k * (k - 1) / kth)
     assert "keeps deleted keys" in answer.warnings[0]
+
+
+@pytest.mark.parametrize(("whole", "part"), [(17, 17), (200, 16), (400, 100)])
+def test_akmv_is_unbiased_where_an_operand_limits_the_result(whole, part):
+    answers = []
+    for seed in range(10 * SEEDS):
+        engine = engine_with(seed=seed, k=16, horizon="0s", last=0)
+        engine.add("whole", np.arange(whole))
+        engine.add("part", np.arange(part))
+        found = row(engine, "distinct(whole & part) using akmv")
+        answers.append((found.low, found.value, found.high))
+    low, value, high = np.transpose(answers)
+    assert abs(value.mean() - part) < 3.5 * stats.sem(value)
+    assert ((low <= value) & (value <= high)).all()
+    assert np.mean((low <= part) & (part <= high)) > 0.93
 
 
 def test_akmv_is_exact_up_to_k_keys_and_combines_at_the_smaller_k():

@@ -46,7 +46,10 @@ def engine():
         ("distinct(a & a) using fm", "`fm` cannot answer `&`; it takes only `|`"),
         ("distinct(a having count > 1) using two_level_window", "cannot answer `having`"),
         ("selfjoin(m | a) using pams", "it takes only plain selectors"),
-        ("selfjoin(m | a) using worlds", "in `distinct` only"),
+        ("selfjoin(m & a) using worlds", "in `distinct` only"),
+        ("count(m - a) using worlds", "in `distinct` only"),
+        ("distinct(m having count > 1) using worlds", "cannot answer `having`"),
+        ("distinct(m & a & a & a & a & a & a) using worlds", "at most 6 selectors"),
         ("distinct(a[5m]) using two_level", "`two_level` covers the whole stream, and takes no window"),
         ("contains(a[last 2], 1) using bloom", "takes no window"),
         ("distinct(a[5m] offset 1m) using two_level_window", "only windows that end now"),
@@ -70,6 +73,12 @@ def test_an_unknown_name_lists_the_real_ones(engine):
         engine.query("1 + distinct(a) using twolevel")
     assert (refusal.value.code, refusal.value.position) == ("bad_argument", 4)
     assert f"did you mean `two_level`? `using` takes akmv, {', '.join(EVERY_SKETCH)}" in refusal.value.message
+
+
+def test_the_extremes_of_worlds_need_a_numeric_stream(engine):
+    with pytest.raises(SketchdError, match="set `numeric = true` for `m`") as refusal:
+        engine.query("max(m) using worlds")
+    assert refusal.value.code == "not_numeric"
 
 
 def test_akmv_windows_end_at_the_horizon(engine):

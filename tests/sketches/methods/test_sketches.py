@@ -10,6 +10,7 @@ from scipy import stats
 from sketchd.sketches.methods import sketch_named, two_level, two_level_window, worlds
 from sketchd.sketches.methods.base import Operand, Updates
 from sketchd.sketches.methods.witnesses import CROWDED, EMPTY
+from sketchd.storage.codec.methods import load_methods, store_methods
 from tests.bounds import bounds_checked
 from tests.sketches.methods import twins
 
@@ -143,6 +144,20 @@ def test_every_world_gets_all_of_a_certain_update():
     assert {worlds.real_tuples(1 << 40, 1.0, np.uint64(word)) for word in (0, 1 << 63, (1 << 64) - 1)} == {
         1 << 40
     }
+
+
+def test_worlds_that_were_stored_without_totals_never_gain_any():
+    updates, empty = mixed_updates(np.random.default_rng(0), 60), {"worlds": sketch_of("worlds")}
+    whole = sketch_of("worlds", updates)
+    stored = store_methods({"worlds": whole})
+    assert same_state(load_methods(stored, empty)["worlds"], whole)
+
+    del stored["worlds"].arrays["totals"], stored["worlds"].arrays["extremes"]
+    loaded = load_methods(stored, empty)
+    loaded["worlds"].add(updates)
+    again = load_methods(store_methods(loaded), empty)["worlds"]
+    assert np.isneginf(again.totals).all()
+    assert np.array_equal(again.bitmaps, whole.bitmaps)
 
 
 @pytest.mark.parametrize("name", SIZES)

@@ -29,6 +29,7 @@ def updates(hashes, deltas=1, p=1.0, times=0, first_position=0):
         np.full(size, p, np.float64),
         np.full(size, times, np.int64),
         first_position + np.arange(size),
+        np.array(hashes, np.uint64) % 1000 - 500.0,
     )
 
 

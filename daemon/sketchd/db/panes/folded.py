@@ -85,7 +85,7 @@ class Folded(msgspec.Struct, frozen=True, eq=False):
         known = self.caught_up.get(name)
         fed, sketch = known if known and known[0] <= updates else (self.methods_fed, self.methods[name])
         if fed < updates:
-            sketch = methods.fed(sketch, rows_on(tape, tail[fed - updates :]).records, fed, in_place=in_place)
+            sketch = methods.fed(sketch, rows_on(tape, tail[fed - updates :]), fed, in_place=in_place)
             self.caught_up[name] = updates, sketch
         return sketch
 

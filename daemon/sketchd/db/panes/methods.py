@@ -8,7 +8,7 @@ import numpy as np
 import xxhash
 
 from sketchd.db.settings import StreamSettings
-from sketchd.model.batch import RECORD, Labels, Records
+from sketchd.model.batch import RECORD, Labels, Rows
 from sketchd.sketches.arrays import bytes_held
 from sketchd.sketches.methods import sketch_named
 from sketchd.sketches.methods.base import Sketch, Updates
@@ -33,15 +33,14 @@ def bytes_of_sketches(settings: StreamSettings) -> int:
     return bytes_held(empty_sketches(settings, "", ()))
 
 
-def fed(sketch: Sketch, records: Records, first_position: int, *, in_place: bool) -> Sketch:
+def fed(sketch: Sketch, rows: Rows, first_position: int, *, in_place: bool) -> Sketch:
     """The sketch after these updates."""
     if not in_place:
         take_bytes(bytes_held(sketch))
         sketch = copy.deepcopy(sketch)
-    for start in paced(range(0, len(records) or 1, _ROWS_AT_ONCE)):
-        block = records[start : start + _ROWS_AT_ONCE]
-        hashes, deltas, p, times = (block[field].copy() for field in ("hash", "delta", "p", "time"))
-        sketch.add(Updates(hashes, deltas, p, times, first_position + start + np.arange(len(block))))
+    for start in paced(range(0, len(rows.records) or 1, _ROWS_AT_ONCE)):
+        block = Rows(rows.records[start : start + _ROWS_AT_ONCE], rows.text)
+        sketch.add(Updates.of(block, first_position + start))
     return sketch
 
 
@@ -49,4 +48,4 @@ def warm_up(settings: Iterable[StreamSettings]) -> None:
     """Compiles or loads the kernels of the sketches that these settings list."""
     names = tuple({name for each in settings for name in each.also})
     for sketch in empty_sketches(StreamSettings(also=names), "", ()).values():
-        fed(sketch, np.zeros(0, RECORD), 0, in_place=True)
+        fed(sketch, Rows(np.zeros(0, RECORD), np.zeros(0, np.uint8)), 0, in_place=True)

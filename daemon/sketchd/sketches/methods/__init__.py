@@ -1,6 +1,6 @@
-"""The sketches that a stream keeps only if it lists them in `also`, each as its authors published it.
+"""The sketches that a stream keeps only if it lists them in `also`: the published methods.
 
-A sketch is the module of its name here, which defines `SKETCH`, and that name in `settings.ExtraSketch`.
+A sketch is the module of its name here, which defines `SKETCH`, and that name in `settings.MethodName`.
 """
 
 import importlib

@@ -5,7 +5,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import msgspec
+import numpy as np
 
+from sketchd.model.batch import Bytes, Records, Rows
+from sketchd.native.decimals import parse_decimal
+from sketchd.native.jit import kernel
 from sketchd.sketches.arrays import Floats, Hashes, Integers, Mask
 
 UNIONS = frozenset({"|"})
@@ -24,10 +28,26 @@ class Updates(NamedTuple):
     times: Integers
     positions: Integers
     """How many of the series' updates came before each."""
+    values: Floats
+    """The keys as numbers, or NaN."""
+
+    @classmethod
+    def of(cls, rows: Rows, first_position: int) -> "Updates":
+        hashes, deltas, p, times = (rows.records[field].copy() for field in ("hash", "delta", "p", "time"))
+        return cls(hashes, deltas, p, times, first_position + np.arange(len(hashes)), _values(*rows))
 
     def insertions(self) -> "Updates":
         inserting = self.deltas > 0
         return self if inserting.all() else Updates._make(column[inserting] for column in self)
+
+
+@kernel
+def _values(records: Records, text: Bytes) -> Floats:
+    values = np.empty(len(records))
+    for row in range(len(records)):
+        start = np.int64(records[row]["key_start"]).item()
+        values[row] = parse_decimal(text, start, start + np.int64(records[row]["key_length"]).item())
+    return values
 
 
 class Interval(NamedTuple):
@@ -67,6 +87,8 @@ class MethodQuery(Generic[Kind]):
     """Given each operand's counts of some keys, which of those keys the set expression holds."""
     warn: Callable[[str], None]
     refusal: Callable[[str], Exception]
+    second_set: int = 0
+    """Of a function of two sets, the place of the second's first operand."""
 
     @property
     def sketches(self) -> list[Kind]:

@@ -2,9 +2,12 @@
 
 From Cormode and Garofalakis, "Sketching Probabilistic Data Streams".
 
-A cell is the chance, over the possible worlds, that its bit of an FM bitmap is set. At a level so deep
-that keys rarely share a cell, a cell is 0 or one key's chance P of being present. The copies' cells are
-then a sample of the keys, and give the sums of P, P(1-P) and P(1-P)(1-2P).
+A cell is the chance, over the possible worlds, that its bit of an FM bitmap is set. If the keys are present
+with chances P and each reaches a level with chance r, a cell there is clear with mean chance
+product(1 - rP). Its logarithm gives the sum of P however many keys share a cell, so every level that is
+not nearly full takes part. The paper reads one sparse level without the logarithm, and runs low.
+
+Error: for the expectation, at most about 0.9 / sqrt(copies) from a few dozen keys on.
 
 Cost: 256 bytes a copy, and an update touches every copy.
 """
@@ -19,15 +22,16 @@ import numpy as np
 from sketchd.native.jit import borrowing_kernel
 from sketchd.sketches.arrays import Floats, Hashes
 from sketchd.sketches.methods.base import UNIONS, Abilities, Interval, MethodQuery, Sketch, Updates
-from sketchd.sketches.methods.bounds import around, group_means, share_of
+from sketchd.sketches.methods.bounds import around, mean_of
 from sketchd.sketches.methods.draws import LEVELS, level_of, rehash
 
 # A cumulant of the distinct count is a sum of E1, E2 and E3 with these factors, where En is the expected
 # distinct count if every tuple had n chances.
 _FACTORS = {1: (1,), 2: (-1, 1), 3: (1, -3, 2)}
 _LARGEST_TERM = {1: 1.0, 2: 0.25, 3: math.sqrt(3) / 18}
-_SCALES = 2.0 ** np.arange(1, LEVELS + 1)
-"""One over the chance that a key goes to each level."""
+_REACH = 0.5 ** np.minimum(np.arange(1, LEVELS + 1), LEVELS - 1)
+"""The chance that a key goes to each level."""
+_NEARLY_FULL = 0.05  # A level's share of clear cells. Two levels on, a cell has about one key.
 
 
 class ProbabilisticFm(Sketch, frozen=True):
@@ -59,50 +63,44 @@ def _cumulant(order: int, question: MethodQuery[ProbabilisticFm]) -> Interval:
         cells += one.cells * (1 - cells)
     if not cells.any():
         return Interval(0.0, 0.0, 0.0)
-    level = _sparse_level(cells)
-    factors = np.array(_FACTORS[order])
-    present = 1 - (1 - cells[:, level]) ** np.arange(1, order + 1)[:, np.newaxis]
-    terms = factors @ present
-    low, mean, high = _mean_term(terms, _LARGEST_TERM[order], signed=order == 3, question=question)
-    # The published value ignores the keys that share a cell. The interval must not: a cell is clear with
-    # chance exp(-En / scale), and solving that for each En gives a centre without the bias.
-    shares = np.minimum(present.mean(axis=1), 1 - 1 / len(cells))
-    centre, stretch = -factors @ np.log1p(-shares), 1 / (1 - shares[-1])
-    if cells[:, level].all() and level == LEVELS - 2:
-        high = math.inf  # There are more keys than its levels can tell apart.
-    bottom = centre - stretch * (mean - low)
-    if order < 3:
-        bottom = max(bottom, low)  # Sharing only ever lowers these two.
+    first, copies = _first_level(1 - cells, order), len(cells)
+    reach = _REACH[first:]
+    weights = _weights(order, reach)
+    clear = (1 - cells[:, first:]) ** np.arange(1, 2 * order + 1).reshape(-1, 1, 1)  # By n, copy and level.
+    shares = np.maximum(clear.mean(axis=1), 1 / copies)
+    relative = clear / shares[:, np.newaxis]
+    # The second term takes out the bias of the logarithm of a noisy mean.
+    loads = -np.log(shares) - relative.var(axis=1, ddof=1) / (2 * copies)
+    value = weights @ loads.sum(axis=1)
+    # To first order, the estimate moves with the mean of one term for each copy.
+    low, _, high = mean_of(weights @ relative.sum(axis=2), question.confidence)
+    # Their spread says nothing of keys so few that no copy shows one.
+    sightings = copies * shares[order - 1] @ reach
+    unseen = _LARGEST_TERM[order] * -math.log((1 - question.confidence) / 2) / sightings
+    error = (high - low) / 2 + unseen + abs(value) * reach[0] ** 2  # The last is for what `_weights` leaves.
+    is_full = cells[:, first:].all() and first == LEVELS - 2  # More keys than its levels can tell apart.
     return around(
-        _SCALES[level] * np.median(group_means(terms)),
-        _SCALES[level] * bottom,
-        _SCALES[level] * (centre + stretch * (high - mean)),
-        least=-math.inf if order == 3 else 0.0,
+        value, value - error, math.inf if is_full else value + error, least=-math.inf if order == 3 else 0.0
     )
 
 
-def _sparse_level(cells: Floats) -> int:
-    """The first whose scale is twice the rough estimate, which itself runs two or three times too high."""
-    clear_from = np.cumprod(1 - cells[:, ::-1], axis=1)[:, ::-1]
-    is_deepest = cells * np.column_stack([clear_from[:, 1:], np.ones(len(cells))])
-    rough = np.median(is_deepest @ _SCALES)
-    return min(int(_SCALES.searchsorted(2 * rough)), LEVELS - 2)
+def _first_level(clear: Floats, order: int) -> int:
+    """The second after the last that is nearly full. Using the one that decides this would bias it."""
+    (nearly_full,) = ((clear**order).mean(axis=0) < _NEARLY_FULL).nonzero()
+    return min(int(nearly_full.max(initial=0)) + 2, LEVELS - 2)
 
 
-def _mean_term(
-    terms: Floats, largest: float, signed: bool, question: MethodQuery[ProbabilisticFm]
-) -> Interval:
-    """Most terms are 0, so the few others are counted as hits, each a fraction of the largest possible."""
-    gain, loss = (
-        share_of(float(np.maximum(side, 0).sum()) / largest, len(terms), question.confidence)
-        for side in (terms, -terms)
-    )
-    if not signed:
-        loss = Interval(0.0, 0.0, 0.0)
-    mean = gain.value - loss.value
-    below = math.hypot(gain.value - gain.low, loss.high - loss.value)
-    above = math.hypot(gain.high - gain.value, loss.value - loss.low)
-    return Interval(largest * (mean - below), largest * mean, largest * (mean + above))
+def _weights(order: int, reach: Floats) -> Floats:
+    """From the loads with 1 to 2 x `order` chances for each tuple, to the cumulant.
+
+    A key loads a level with -log(1 - rP), or rP + (rP)^2 / 2 to second order. The sum of P^2 is 2 E1 - E2,
+    so the load with twice the chances tells how much of that to take out.
+    """
+    certain_load, curvature = -np.log1p(-reach).sum(), reach @ reach / 2
+    weights, factors = np.zeros(2 * order), np.array(_FACTORS[order]) / (certain_load + curvature)
+    weights[:order] = factors
+    weights[1::2] += factors * curvature / certain_load
+    return weights
 
 
 @borrowing_kernel

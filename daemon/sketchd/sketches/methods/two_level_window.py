@@ -59,7 +59,7 @@ class TwoLevelWindow(Sketch, frozen=True):
 
     def add(self, updates: Updates) -> None:
         self.updates[0] += len(updates.hashes)
-        hashes, _, _, times, positions = updates.insertions()
+        hashes, _, _, times, positions, _ = updates.insertions()
         _add(self.by_time, self.by_position, self.bits, hashes, times, positions)
 
     def earlier(self, by: int) -> Self:

@@ -28,8 +28,16 @@ _FIELDS = {
         "updates": "updates",
         "bits": "bits",
     },
-    "worlds": {"bitmaps": "bitmaps", "cells": "cells", "salt": "salt"},
+    "worlds": {
+        "bitmaps": "bitmaps",
+        "cells": "cells",
+        "totals": "totals",
+        "extremes": "extremes",
+        "salt": "salt",
+    },
 }
+# A sketch that was stored without these gets -inf in them, and refuses what they would answer.
+_LATER_ARRAYS = {"worlds": ("totals", "extremes")}
 
 
 def store_methods(sketches: Mapping[str, Sketch]) -> dict[str, schema.MethodSketch]:
@@ -53,7 +61,10 @@ def _store(method: str, sketch: Sketch) -> schema.MethodSketch:
 
 
 def _load(method: str, stored: schema.MethodSketch, empty: Sketch) -> Sketch:
-    model = _store(method, empty)
+    model, later = _store(method, empty), _LATER_ARRAYS.get(method, ())
+    if stored.arrays.keys().isdisjoint(later):
+        unknown = {name: store_array(np.full(model.arrays[name].shape, -np.inf), "f64") for name in later}
+        stored = schema.MethodSketch(stored.arrays | unknown, stored.numbers)
     shapes = [{name: array.shape for name, array in one.arrays.items()} for one in (stored, model)]
     require(stored.numbers == model.numbers and shapes[0] == shapes[1], "a further sketch is misshapen")
     arrays = {

@@ -69,6 +69,9 @@ class Method:
         if view.uncertain and not self.abilities.uncertain:
             reason = f"takes no probabilities, and `{stream.name}` has some; `pfm`, `pams` and `worlds` do"
             raise self._refusal(reason, selector.position)
+        if scope.call.name in ("min", "max") and stream.series and not stream.settings.numeric:
+            message = f"`{scope.call.name}` needs numbers; set `numeric = true` for `{stream.name}`"
+            raise SketchdError("not_numeric", message, selector.position)
         if not self.abilities.deletions and view.series.state("deletions").any():
             scope.warn(
                 f"`{self.name}` takes insertions only, so it misses the deletions from `{stream.name}`"

@@ -4,15 +4,14 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from sketchd.db.panes.methods import empty_sketch
-from sketchd.db.reader.edges import Bounds, LastUpdates
+from sketchd.db.reader.edges import LastUpdates
 from sketchd.query.estimators.methods.method import Method, operators_in
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import Selector, SetExpression, selectors_in
 from sketchd.query.statistics.estimate import Estimate
-from sketchd.query.statistics.frame import Frame
+from sketchd.query.statistics.multisets import combined_counts
+from sketchd.query.statistics.span import Span
 from sketchd.sketches.arrays import Floats, Mask
 from sketchd.sketches.methods import sketch_named
 from sketchd.sketches.methods.base import Interval, MethodQuery, Operand
@@ -45,15 +44,26 @@ def _ask(
     operands = [_operand(name, scope, selector) for selector in selectors]
 
     def holds(counts: Sequence[Floats]) -> Mask:
-        rows = {scope.views[one]: row[np.newaxis] for one, row in zip(selectors, counts, strict=True)}
-        unnamed_keys = np.zeros(len(counts[0]), np.uint64)
-        return Frame(scope, unnamed_keys, lambda view: Bounds(*[rows[view]] * 3)).presence(sets[0]).mid > 0
+        rows = {scope.views[one]: Span.of(row).floored() for one, row in zip(selectors, counts, strict=True)}
+
+        return _counts(sets[0], lambda selector: rows[scope.views[selector]]).mid > 0
 
     if sum(len(operand.sketches) for operand in operands) > _FEW_SKETCHES:
         long_steps_ahead()
-    question = MethodQuery(operands, operators_in(sets), scope.confidence, holds, scope.warn, scope.refusal)
+    second_set = len(selectors_in(sets[0])) if len(sets) > 1 else 0
+    question = MethodQuery(
+        operands, operators_in(sets), scope.confidence, holds, scope.warn, scope.refusal, second_set
+    )
     estimate = Estimate(*answer(question))
-    return estimate if any(scope.views[one].series for one in selectors) else Estimate.exactly(0.0)
+    if any(scope.views[one].series for one in selectors):
+        return estimate
+    return Estimate.exactly(0.0) if estimate.exists else Estimate.missing(exact=True)
+
+
+def _counts(keys: SetExpression, of_selector: Callable[[Selector], Span]) -> Span:
+    if isinstance(keys, Selector):
+        return of_selector(keys)
+    return combined_counts(keys, lambda operand: _counts(operand, of_selector))
 
 
 def _operand(name: str, scope: Scope, selector: Selector) -> Operand[Any]:
