@@ -38,7 +38,7 @@ SIZES = {  # 80 kB each.
     "pams_samplers": 16,
     "worlds_count": 32,
     "worlds_copies": 156,
-    "worlds_width": 78,
+    "worlds_width": 77,
 }
 
 
