@@ -115,6 +115,7 @@ WHOLE_KEYS = {
     "empty array": (np.array([], "U1"), []),
     "set": ({1, 2}, ["1", "2"]),
     "range": (range(2), ["0", "1"]),
+    "a dict": ({"a": 2}, ["a"]),
     "a dict's keys": ({"a": 1}.keys(), ["a"]),
     "pairs": ([("a", 1)], ["('a', 1)"]),
     "enum": ([Colour.RED], ["red"]),
@@ -213,7 +214,6 @@ def test_columns_stay_in_step_across_slices(door):
         "DataFrame": pd.DataFrame({"a": [1, 1], "b": [1, 1]}),
         "Table": pa.table({"a": [1, 1]}),
         "RecordBatch": pa.record_batch({"a": [1, 1]}),
-        "dict": {1: [1, 1], 2: [1, 1]},
         "2-D": np.ones((2, 1)),
     }
 )

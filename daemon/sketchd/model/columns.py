@@ -5,7 +5,7 @@ is judged as on a line. pandas and Arrow are known by their methods, and numpy i
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
@@ -92,9 +92,7 @@ def _beside(keys: Texts, name: str, part: Any) -> Any:
 def _is_single(name: str, given: Any) -> bool:
     """Refuses what is neither one value nor one column."""
     shape = given.shape if _has(given, "shape") else None
-    if isinstance(given, Mapping):
-        remedy = "pass one of its columns, or its `.keys()` or `.values()`"
-    elif _has(given, "columns") or _has(given, "schema"):
+    if _has(given, "columns") or _has(given, "schema"):
         remedy = 'pass one of its columns, as in table["user"]'
     elif shape and len(shape) > 1:
         remedy = "pass one of its columns, as in array[:, 0], or its `.ravel()`"
