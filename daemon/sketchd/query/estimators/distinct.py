@@ -11,7 +11,7 @@ from sketchd.query.statistics.anchors import anchored
 from sketchd.query.statistics.estimate import Estimate, add, divide
 from sketchd.query.statistics.frame import Frame, Term
 from sketchd.query.statistics.key_sum import key_sum
-from sketchd.query.statistics.samples import frame_of, sampled_terms
+from sketchd.query.statistics.samples import PLENTY, frame_of, sampled_terms
 from sketchd.query.statistics.span import Span
 from sketchd.sketches import table, weights
 
@@ -78,25 +78,22 @@ def _present_in(scope: Scope, keys: SetExpression) -> Estimate:
     return _over_keys(scope, keys, lambda frame: frame.presence(keys))
 
 
-def _leans_on_heavy_keys(scope: Scope, keys: SetExpression) -> bool:
-    """Whether they may be far more likely to count than others. Finding them takes time."""
-    has_having = any(isinstance(node, Having) for node in walk(keys))
-    return (has_having or scope.is_uncertain(keys)) and not scope.is_lean
-
-
 def _over_keys(
     scope: Scope, keys: SetExpression, term: Term, most: float = 1.0, signed: bool = False
 ) -> Estimate:
     """The sum of a term that depends on presence alone, and is at most `most` in size."""
-    if _leans_on_heavy_keys(scope, keys):
-        return key_sum(scope, [keys], term, degree=0, scale=most, signed=signed)
     frame, terms = sampled_terms(scope, [keys], term, presence=True)
-    is_plain = frame.rate == 1 or isinstance(keys, Selector) or scope.is_uncertain(keys)
-    estimate = None if is_plain else anchored(frame, keys, terms)
+    if frame.rate == 1:
+        return intervals.total(terms)
+    # Heavy keys take time to find, so they are used only where they count for far more than others.
+    has_having = any(isinstance(node, Having) for node in walk(keys))
+    is_uncertain = scope.is_uncertain(keys)
+    if not scope.is_lean and (is_uncertain or (has_having and np.count_nonzero(terms.mid) < PLENTY)):
+        return key_sum(scope, [keys], term, degree=0, scale=most, signed=signed)
+    estimate = None if is_uncertain or isinstance(keys, Selector) else anchored(frame, keys, terms)
     if estimate and not estimate.is_wide:
         return estimate
-    if frame.rate < 1:
-        scope.warn_if_few(int(np.count_nonzero(terms.mid)), scope.views_in(keys))
+    scope.warn_if_few(int(np.count_nonzero(terms.mid)), scope.views_in(keys))
     return estimate or intervals.sampled_total(terms, frame.rate, scope.confidence, most, signed)
 
 

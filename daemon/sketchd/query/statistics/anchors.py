@@ -15,6 +15,7 @@ from sketchd.query.statistics import intervals
 from sketchd.query.statistics.estimate import Estimate
 from sketchd.query.statistics.frame import Frame
 from sketchd.query.statistics.known import ANY_OTHER, Known
+from sketchd.query.statistics.samples import PLENTY
 from sketchd.query.statistics.span import Span
 from sketchd.sketches import table
 from sketchd.sketches.arrays import Floats, Hashes
@@ -29,12 +30,12 @@ def anchored(frame: Frame, keys: SetExpression, chance: Span) -> Estimate | None
     if not anchors:
         return None
     dense = Frame.of_samples(scope, {view: view.presence_sample for view in anchors})
-    has_heavy_keys = dense.rate == 1 and not scope.is_lean
+    needs_heavy_keys = dense.rate == 1 and len(dense.hashes) * frame.rate < PLENTY and not scope.is_lean
 
     def fields_of(view: View) -> Bounds:
         if view in anchors:
             return dense.fields(view)
-        if has_heavy_keys:
+        if needs_heavy_keys:
             return Known(view).bounds(dense.hashes, use_sample=False)
         return _up_to(_ANY_COUNT, dense.hashes)
 

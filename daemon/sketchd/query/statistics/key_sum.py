@@ -68,7 +68,7 @@ def key_sum(
         estimate = add(estimate, add(Estimate.exactly(float(others.mid.sum())), rest))
     hidden = 0.0
     if most and degree:
-        hidden = sum(_hidden_mass(Known(view.with_whole_edges), degree, scope.confidence) for view in views)
+        hidden = sum(_hidden_mass(view, degree, scope.confidence) for view in views)
         hidden *= scale * len(views) ** (degree - 1)
         estimate = Estimate(estimate.low - hidden * signed, estimate.value, estimate.high + hidden)
 
@@ -126,12 +126,13 @@ def _largest_light_count(sample: Frame, view: View) -> float:
     return float(np.abs(counts[light]).max(initial=0))
 
 
-def _hidden_mass(known: Known, degree: int, confidence: float) -> float:
+def _hidden_mass(view: View, degree: int, confidence: float) -> float:
     """What keys too light to be listed and too rare to be sampled may add to the sum of count^degree.
 
     They are the trouble near Zipf 0.5. The totals see their counts and the AMS sketch their squares.
     """
-    view, sample = known.view, known.view.sample
+    known = Known(view if degree == 1 else view.with_whole_edges)  # An AMS sketch cannot be cut.
+    sample = known.view.sample
     if sample.table.complete:
         return 0.0
     power, rate = min(degree, 2), sample.table.rate

@@ -11,7 +11,7 @@ from sketchd.query.language.syntax import Selector, SetChain, SetExpression, sel
 from sketchd.query.statistics.frame import Frame, Term, views_needed
 from sketchd.query.statistics.span import Span
 
-_PLENTY = 1000  # Gives an error of about 3%.
+PLENTY = 1000  # Gives an error of about 3%.
 
 
 def frame_of(
@@ -41,7 +41,7 @@ def sampled_terms(
     frame = frame_of(scope, sets, presence=presence, subtracts=subtracts)
     terms = term(frame)
     is_plain = len(sets) == 1 and isinstance(sets[0], Selector)
-    if frame.rate == 1 or is_plain or np.count_nonzero(terms.mid) >= _PLENTY:
+    if frame.rate == 1 or is_plain or np.count_nonzero(terms.mid) >= PLENTY:
         return frame, terms
     pooled = {
         view: max(sample, view.pooled_sample, key=lambda one: one.table.threshold)
