@@ -97,7 +97,7 @@ def test_a_bad_row_of_a_column_is_rejected_alone():
     ("arguments", "cause"),
     [
         ({"stream": "a b", "keys": [1]}, "whitespace"),
-        ({"stream": "s", "keys": {"a": 1}}, "one of its columns"),
+        ({"stream": "s", "keys": np.ones((2, 2))}, "one of its columns"),
         ({"stream": "s", "keys": [1, 2], "deltas": [1, 2, 3]}, "`deltas` has 3 values for 2 keys"),
         ({"stream": "s", "keys": [1, 2], "groups": ["g"]}, "`groups` has 1 values for 2 keys"),
         ({"stream": "s", "keys": [1], "now": NOW * 1000}, "Unix seconds"),

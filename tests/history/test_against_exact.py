@@ -73,7 +73,7 @@ def test_while_steps_hold_every_update_no_bound_misses(tmp_path, tuning, seed):
 @each_tuning
 def test_steps_that_hold_every_key_never_miss_either(tmp_path, tuning):
     inexact = 0
-    for seed in range(15):
+    for seed in range(25):
         scenario = Scenario(seed, updates=500, keys=3)
         engine = archive_for(scenario, seed, tmp_path, tuning, history_k=80)
         for query, rows, _ in comparisons(scenario, engine, 25):

@@ -108,6 +108,34 @@ def test_without_levels_the_difference_is_an_estimate_with_the_heavy_changers():
     assert answer.results[0].key == "surge"
     assert answer.results[0].low <= -5000 <= answer.results[0].high < -4900
     assert any("may miss keys" in warning for warning in answer.warnings)
+    assert any('deletion_proof = "stream"' in warning for warning in answer.warnings)
+    assert only(engine, "differing(a, a)").exact
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_past_k_differences_only_keys_that_differ_are_listed(seed):
+    """The shared counts are large and uneven, and one change is far larger than the others."""
+    counts = np.ceil(np.random.default_rng(1).lognormal(3, 2, 300_000))
+    change = (np.arange(len(counts)) % 10 == 0) * 1.0
+    change[counts.argmax()] = -5000
+    engine = OpenEngine(seed=seed)
+    engine.add("a", np.arange(len(counts)), deltas=counts + change)
+    engine.add("b", np.arange(len(counts)), deltas=counts)
+    first, *others = engine.query("changes(100, a, b)").results
+    assert (first.key, first.value) == (str(counts.argmax()), pytest.approx(-5000, abs=20))
+    assert first.low <= -5000 <= first.high < first.low + 500
+    assert [(row.value, change[int(row.key)]) for row in others] == [(1, 1)] * 99
+    assert engine.query("count(a except all b)").warnings
+
+
+def test_except_all_says_what_it_assumes_of_deletions():
+    engine = OpenEngine(seed=1)
+    engine.add("a", np.arange(100_000))
+    engine.add("b", np.arange(100_000))
+    engine.add("b", [7], deltas=-1)
+    assert only(engine, "distinct(a except all b)").exact
+    assert "no count in `b` to be negative" in engine.query("distinct(a except all b)").warnings[0]
+    assert engine.query("differing(a, b)").warnings == []
 
 
 @pytest.mark.parametrize("key_bytes", [15, 63])

@@ -128,7 +128,18 @@ def test_unlisted_keys_get_their_figures_through_arithmetic_and_labels():
         return {(*row.labels.values(), row.key): row.value for row in engine.query(query).results}
 
     assert rows("(topk(1, a) - topk(1, b)) * 2 + sample(1, c)") == {("x",): 8, ("y",): -10, ("z",): 9}
-    assert rows("topk(1, b) by (dc) - topk(1, a)") == {("ams", "y"): 5, ("fra", "w"): 1, ("x",): -5}
+    assert rows("topk(1, b) by (dc) - topk(1, a)") == {
+        ("ams", "y"): 5,
+        ("ams", "x"): -4,
+        ("fra", "w"): 1,
+        ("fra", "x"): -5,
+    }
+    assert rows("topk(1, a) - topk(1, b) by (dc)") == {
+        ("ams", "y"): -5,
+        ("ams", "x"): 4,
+        ("fra", "w"): -1,
+        ("fra", "x"): 5,
+    }
     assert rows("changes(1, a, b) + topk(1, a)") == {("y",): -3, ("x",): 9}
     assert rows("top(1, topk(2, a)) - topk(1, b)") == {("x",): 4}
 

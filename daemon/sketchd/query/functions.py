@@ -49,6 +49,8 @@ class Function(NamedTuple):
     """From its sets, the one whose keys, drawn evenly, say something about its value."""
     trend: Literal[-1, 0, 1] = 1
     """Which way more insertions move it, or 0 for either."""
+    is_count: bool = False
+    """Whether one update can move it by 1 though it has no `trend`."""
 
 
 def _common(first: SetExpression, *others: SetExpression) -> SetExpression:
@@ -75,9 +77,16 @@ FUNCTIONS = {
     "sample": Function(listings.sample, (_LIMIT, _SET), of_keys=listings.of_keys),
     "spreaders": Function(spreaders.spreaders, (_LIMIT, _SET), of_keys=spreaders.of_groups),
     "differing": Function(
-        differences.differing, (_SET, _SET), grouped.differing, examples=differences.either_surplus, trend=0
+        differences.differing,
+        (_SET, _SET),
+        grouped.differing,
+        examples=differences.either_surplus,
+        trend=0,
+        is_count=True,
     ),
-    "changes": Function(differences.changes, (_LIMIT, _SET, _SET), of_keys=differences.of_keys, trend=0),
+    "changes": Function(
+        differences.changes, (_LIMIT, _SET, _SET), of_keys=differences.of_keys, trend=0, is_count=True
+    ),
     "sum": Function(numeric.total, (_SET,), numeric.grouped(numeric.totals)),
     "avg": Function(numeric.average, (_SET,), numeric.grouped(numeric.averages), trend=0),
     "min": Function(numeric.minimum, (_SET,), numeric.grouped(numeric.quantiles, 0.0), trend=-1),

@@ -76,6 +76,10 @@ class View:
             return True
         return bool(self.series.state("deletions").any()) and any(one.has_deletions for one in self._tail)
 
+    @property
+    def is_much_deleted(self) -> bool:
+        return self.has_deletions and weights.expected(self.totals.mid.T)[0] < 0.9 * self.most_inserted
+
     @cached_property
     def has_negative_counts(self) -> bool:
         """As far as its sketches show. Too many retractions show as a negative LOG_ABSENCE."""

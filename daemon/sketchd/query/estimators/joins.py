@@ -46,7 +46,7 @@ def moment(scope: Scope, power: int, keys: SetExpression) -> Estimate:
 
 
 def join(scope: Scope, left: SetExpression, right: SetExpression) -> Estimate:
-    if _same_view(scope, left, right):
+    if is_same_view(scope, left, right):
         return selfjoin(scope, left)
     signed = _may_be_negative(scope, left) or _may_be_negative(scope, right)
     estimate = _sketched_join(scope, left, right)
@@ -64,7 +64,7 @@ def selfjoin_variance(scope: Scope, keys: SetExpression) -> Estimate:
 
 
 def join_variance(scope: Scope, left: SetExpression, right: SetExpression) -> Estimate:
-    if _same_view(scope, left, right):
+    if is_same_view(scope, left, right):
         return selfjoin_variance(scope, left)
     if _sides_share_tuples(scope, left, right):
         raise scope.refusal(
@@ -103,7 +103,7 @@ def _may_be_negative(scope: Scope, keys: SetExpression) -> bool:
     return isinstance(keys, Selector) and scope.views[keys].has_deletions
 
 
-def _same_view(scope: Scope, left: SetExpression, right: SetExpression) -> bool:
+def is_same_view(scope: Scope, left: SetExpression, right: SetExpression) -> bool:
     return (
         isinstance(left, Selector) and isinstance(right, Selector) and scope.views[left] is scope.views[right]
     )

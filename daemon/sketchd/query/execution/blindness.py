@@ -59,7 +59,7 @@ def in_doubt(
     if not doubt.with_intervals:
         cells[:, LOW] = cells[:, HIGH] = cells[:, VALUE]
     # However short the spot, the one update that a count waits for may have been in it.
-    least = abs(FUNCTIONS[call.name].trend)
+    least = int(bool(FUNCTIONS[call.name].trend) or FUNCTIONS[call.name].is_count)
     cells[:, LOW] -= _distance(fall, cells[:, VALUE], least)
     cells[:, HIGH] += _distance(rise, cells[:, VALUE], least)
     cells[:, EXACT] = cells[:, LOW] == cells[:, HIGH]

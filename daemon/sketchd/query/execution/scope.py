@@ -117,7 +117,7 @@ class Scope:
         at_least = 0 if skewed else samples - 2 * math.sqrt(samples)
         remedy = self.remedy(views, _ENOUGH_SAMPLES / at_least if at_least > 0 else math.inf, of_pairs)
         crowded = [
-            view for view in views if view.has_deletions and view.series.is_live and _lacks_levels(view)
+            view for view in views if view.is_much_deleted and view.series.is_live and _lacks_levels(view)
         ]
         if crowded and not of_pairs:
             setting = "stream" if all(view.extent == ALL_TIME for view in crowded) else "windows"

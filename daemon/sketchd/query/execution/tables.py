@@ -94,16 +94,11 @@ def _rows_of_both(left: ResultTable, right: ResultTable) -> RowNames:
     )
     rows, others = finer.rows, coarser.rows
     if finer.keyed and not coarser.keyed:
-        if others.ids.keys() <= rows.ids.keys():
-            return rows
-        # Each row of the other side gets all the keys that go with its labels.
-        labels = rows.ids.keys() - {KEY}
-        numbers = numbered(np.concatenate([rows.ids_on(labels), others.ids_on(labels)]))[0]
-        own, theirs = numbers[: rows.size], numbers[rows.size :]
-        sizes = np.bincount(own, minlength=len(numbers))
-        take_bytes(CELL_BYTES * int(sizes[theirs].sum()))
-        keys = own.argsort(kind="stable")[ranges((sizes.cumsum() - sizes)[theirs], sizes[theirs])]
-        return others.take(np.arange(others.size).repeat(sizes[theirs])).beside(rows.take(keys))
+        return rows if others.ids.keys() <= rows.ids.keys() else _with_keys(others, rows)
+    if coarser.keyed and others.ids.keys() < rows.ids.keys():
+        firsts = numbered(rows.ids_on(rows.ids.keys() - {KEY}))[1]
+        more = _with_keys(rows.take(firsts), others)
+        rows = rows.followed_by(more.take(more.places_in(rows) < 0))
     if not coarser.grouped:
         return rows
     places = rows.places_in(others)
@@ -112,6 +107,17 @@ def _rows_of_both(left: ResultTable, right: ResultTable) -> RowNames:
         nameless = np.flatnonzero(np.equal(rows.texts[KEY][: len(places)], None) & (places >= 0))  # type: ignore[call-overload]
         rows.texts[KEY][nameless] = others.texts[KEY][places[nameless]]
     return rows
+
+
+def _with_keys(labelled: RowNames, keyed: RowNames) -> RowNames:
+    """The labels of each of the first rows, with all the keys of the second that go with them."""
+    labels = keyed.ids.keys() - {KEY}
+    numbers = numbered(np.concatenate([keyed.ids_on(labels), labelled.ids_on(labels)]))[0]
+    own, theirs = numbers[: keyed.size], numbers[keyed.size :]
+    sizes = np.bincount(own, minlength=len(numbers))
+    take_bytes(CELL_BYTES * int(sizes[theirs].sum()))
+    keys = own.argsort(kind="stable")[ranges((sizes.cumsum() - sizes)[theirs], sizes[theirs])]
+    return keyed.take(keys).beside(labelled.take(np.arange(labelled.size).repeat(sizes[theirs])))
 
 
 def calculate(symbol: str, *operands: Floats) -> Floats:

@@ -46,7 +46,7 @@ def anchored(frame: Frame, keys: SetExpression, chance: Span) -> Estimate | None
     share = Estimate(0.0, 0.0, 1.0)
     if len(sampled):
         share = intervals.sampled_share(
-            found, Span.of(np.ones(len(sampled))), frame.rate / dense.rate, scope.confidence
+            found, Span.of(np.ones(len(sampled))), len(sampled) / open_to.sum(), scope.confidence
         )
     size = intervals.sampled_total(Span.of(sure + share.value * open_to), dense.rate, scope.confidence)
     if not (in_doubt := float(open_to.sum()) / dense.rate):
@@ -55,6 +55,7 @@ def anchored(frame: Frame, keys: SetExpression, chance: Span) -> Estimate | None
         size.value - math.hypot(size.value - size.low, in_doubt * (share.value - share.low)),
         size.value,
         size.value + math.hypot(size.high - size.value, in_doubt * (share.high - share.value)),
+        size.exact and share.exact,
     )
 
 

@@ -53,10 +53,6 @@ class Known:
         """The keys that it may have, though its heavy keys do not show them."""
         return (table.locate(self.view.heavy.keys.hashes, hashes) < 0) & bool(self.floor)
 
-    def unknown(self, hashes: Hashes) -> Mask:
-        """Those of which its sample says nothing either."""
-        return self.unlisted(hashes) & ~self._is_sampled(hashes)
-
     def missed(self, hashes: Hashes, *, use_sample: bool = True) -> Floats:
         """How much of each key's weight `seen` may lack."""
         heavy = self.view.heavy.summary
@@ -172,7 +168,10 @@ def most_unlisted(scope: Scope, term: Term) -> float:
 
 def warn_of_unknown_keys(scope: Scope, views: Sequence[View], in_doubt: Hashes) -> None:
     """These sorted keys are heavy in some operand."""
-    unknown = {view: Known(view).unknown(in_doubt) for view in views}
+    missed = {view: Known(view).missed(in_doubt) > 0 for view in views}
+    unknown = {view: missed[view] & Known(view).unlisted(in_doubt) for view in views}
+    if not any(map(np.any, unknown.values())) and not any(view.edges for view in views):
+        unknown = missed
     if keys := int(np.any(list(unknown.values()), axis=0).sum()):
         blind = [view for view in views if unknown[view].any()]
         scope.warn(
