@@ -30,7 +30,7 @@ def anchored(frame: Frame, keys: SetExpression, chance: Span) -> Estimate | None
     if not anchors:
         return None
     dense = Frame.of_samples(scope, {view: view.presence_sample for view in anchors})
-    needs_heavy_keys = dense.rate == 1 and len(dense.hashes) * frame.rate < PLENTY and not scope.is_lean
+    needs_heavy_keys = dense.rate == 1 and np.count_nonzero(chance.mid) < PLENTY and not scope.is_lean
 
     def fields_of(view: View) -> Bounds:
         if view in anchors:

@@ -1,8 +1,8 @@
 """The sum, over all keys, of any function of their counts.
 
 A uniform sample alone fails on skewed data, where a few keys hold most of the sum. So each heavy key adds
-its likeliest term, and the sample stands for the other keys, and for how far those guesses are off. That
-is unbiased however poor the guesses are.
+a guess at its term, and the sample stands for the other keys, and for how far those guesses are off. That
+is unbiased however poor the guesses are, except where the sum has to be held within its sure bounds.
 """
 
 import math
@@ -96,7 +96,10 @@ def _guesses(sample: Frame, views: Sequence[View], term: Term, heavy: Hashes) ->
 
 
 def _typical_fields(sample: Frame, view: View, term: Term) -> Floats:
-    """The median of what a view has of keys that it does not list, among those for which it matters most."""
+    """What a view has of a key that it does not list, going by the sampled ones for which it matters most.
+
+    Seven in eight of them have a term as high, since a guess that is too high can dwarf the whole sum.
+    """
     known = Known(view)
     blank = Bounds(*(bound.repeat(len(sample.hashes), axis=1) for bound in known.bounds(ANY_OTHER)))
     blind = term(Frame(sample.scope, sample.hashes, lambda one: blank if one is view else sample.fields(one)))
@@ -104,9 +107,8 @@ def _typical_fields(sample: Frame, view: View, term: Term) -> Floats:
     alike = np.argsort(-stakes, kind="stable")[: min(_LOOKALIKES, np.count_nonzero(stakes))]
     if not len(alike):
         return np.zeros(0)
-    fields = sample.fields(view).mid[:, alike]
-    typical: Floats = fields[:, np.argsort(weights.expected(fields.T))[(len(alike) - 1) // 2]]
-    return typical
+    reached = (term(sample).mid - blind.low)[alike] / stakes[alike]
+    return np.asarray(sample.fields(view).mid[:, alike[np.argsort(reached)[len(alike) // 8]]])
 
 
 def _worth_bounding(scope: Scope, guesses: Span, light: Floats, rate: float) -> Mask:
@@ -145,12 +147,12 @@ def _hidden_mass(view: View, degree: int, confidence: float) -> float:
         variance = 2 * unknown**2 / residual.size
     unsampled = known.hashes[known.hashes >= np.uint64(sample.table.threshold)]
     doubtful = table.without(unsampled, known.clearly_heavy)
-    recorded = np.abs(known.expected(doubtful))
+    recorded = known.expected(doubtful)
     seen = known.expected(table.without(sample.hashes, known.clearly_heavy)) ** power
     excess = unknown + float((recorded**power).sum() - seen.sum() * (1 / rate - 1))
     variance += float(np.square(seen).sum()) * (1 - rate) / rate**2
     noise = intervals.normal_quantile(confidence) * math.sqrt(variance)
     if degree <= 2:
         return excess + noise if excess > noise else 0.0
-    heaviest = max(known.floor, float((recorded + known.missed(doubtful)).max(initial=0)))
+    heaviest = max(known.floor, float((np.abs(recorded) + known.missed(doubtful)).max(initial=0)))
     return max(excess + noise, 0.0) * heaviest ** (degree - 2)
