@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from sketchd.db.tuning import Tuning
+from sketchd.model.messages import SketchdError
 from tests.engines import OpenEngine
 
 KEYS = np.arange(100_000)
@@ -100,6 +101,19 @@ def test_a_part_over_its_whole_has_the_interval_of_their_jaccard(quotient, share
     engine = engine_with(a=np.r_[KEYS, KEYS[::3]], b=KEYS[::2])
     found, wanted = only(engine, quotient), only(engine, share)
     assert (found.low, found.high) == pytest.approx((factor * wanted.low, factor * wanted.high))
+
+
+def test_an_exact_percentage_is_worked_out_from_left_to_right():
+    engine = engine_with(a=KEYS[:100], b=KEYS[:7])
+    assert only(engine, "100 * distinct(a & b) / distinct(a)").value == 7
+
+
+def test_looking_keys_up_through_many_operators_is_bounded():
+    engine = engine_with(a=["x"], b=["y"])
+    rows = engine.query(f"{'abs(' * 60}topk(1, a){')' * 60} - topk(1, b)").results
+    assert {row.key: row.value for row in rows} == {"x": 1, "y": -1}
+    with pytest.raises(SketchdError, match="over 200 operators"):
+        engine.query(f"topk(1, a){' + 1' * 3000} + topk(1, b)")
 
 
 def test_other_quotients_keep_the_interval_of_their_arithmetic():

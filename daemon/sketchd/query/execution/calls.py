@@ -65,12 +65,9 @@ def table_of(context: Context, call: Call, all_returned: bool) -> ResultTable:
 
 def _of_keys(grouping: Grouping, rows: RowNames, call: Call) -> Floats:
     """The cells of keys that a function did not list, each under its own labels."""
-    of_keys, cells, owners = (
-        FUNCTIONS[call.name].of_keys,
-        MISSING.repeat(rows.size, axis=0),
-        rows.places_in(grouping.rows),
-    )
+    of_keys = FUNCTIONS[call.name].of_keys
     assert of_keys
+    cells, owners = MISSING.repeat(rows.size, axis=0), rows.places_in(grouping.rows)
     order = np.lexsort((rows.ids[KEY], owners))
     for alike in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
         scope = grouping.scope_for(int(owners[alike[0]]) if owners[alike[0]] >= 0 else None)

@@ -95,8 +95,8 @@ def _table(context: Context, node: Value | Condition, all_returned: bool) -> Res
         case syntax.Unary(operator, operand):
             table = of(operand)
             return paired(table, table, lambda cells, _: tables.calculate(operator, cells))
-        case syntax.Arithmetic(first, steps):
-            return _arithmetic(context, [("+", first), *steps], of)
+        case syntax.Arithmetic():
+            return _arithmetic(context, node, of)
         case syntax.Comparison(left, comparator, right):
             return paired(of(left), of(right), partial(tables.compare, comparator))
         case syntax.Logic(word, (head, *others)):
@@ -110,25 +110,14 @@ def _table(context: Context, node: Value | Condition, all_returned: bool) -> Res
     return table_of(context, node, all_returned)
 
 
-def _arithmetic(
-    context: Context, steps: list[tuple[str, Value]], of: Callable[[Value], ResultTable]
-) -> ResultTable:
-    """The symbol of the first step means nothing."""
-    table = None
-    while steps:
-        (symbol, operand), *steps = steps
-        other = of(operand)
-        # `100 * part / whole` is `100 * (part / whole)`.
-        if (
-            symbol != "/"
-            and steps
-            and steps[0][0] == "/"
-            and (share := shares.share_call(operand, steps[0][1]))
-        ):
-            quotient = paired(other, of(steps.pop(0)[1]), partial(tables.calculate, "/"))
-            other = shares.narrowed(context, quotient, share)
-        table = paired(table, other, partial(tables.calculate, symbol)) if table else other
-    assert table
+def _arithmetic(context: Context, node: syntax.Arithmetic, of: Callable[[Value], ResultTable]) -> ResultTable:
+    table, factor = of(node.first), None
+    dividend: Value | None = node.first
+    for symbol, operand in node.steps:
+        result = paired(table, of(operand), partial(tables.calculate, symbol))
+        if symbol == "/" and dividend and (share := shares.share_call(dividend, operand)):
+            result = shares.narrowed(context, result, share, factor)
+        table, factor, dividend = result, table, operand if symbol == "*" else None
     return table
 
 

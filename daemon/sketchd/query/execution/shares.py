@@ -6,11 +6,12 @@ one set lies within the other, the quotient is their `jaccard`, and has its inte
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from sketchd.model.messages import SketchdError
 from sketchd.query.execution.calls import table_of
 from sketchd.query.execution.scope import Context
-from sketchd.query.execution.tables import EXACT, HIGH, LOW, VALUE, ResultTable
+from sketchd.query.execution.tables import EXACT, HIGH, LOW, VALUE, ResultTable, calculate, paired
 from sketchd.query.language.syntax import Call, Having, Selector, SetChain, SetExpression, Value
 
 
@@ -23,7 +24,8 @@ def share_call(dividend: Value, divisor: Value) -> Call | None:
     return None
 
 
-def narrowed(context: Context, quotient: ResultTable, share: Call) -> ResultTable:
+def narrowed(context: Context, quotient: ResultTable, share: Call, factor: ResultTable | None) -> ResultTable:
+    """A `factor` multiplies the dividend, as in `100 * distinct(PART) / distinct(WHOLE)`."""
     if quotient.cells[:, EXACT].all():
         return quotient
     try:
@@ -32,6 +34,8 @@ def narrowed(context: Context, quotient: ResultTable, share: Call) -> ResultTabl
         if error.code != "unsupported":  # Some uncertain sets can only be counted apart.
             raise
         return quotient
+    if factor:
+        shares = paired(factor, shares, partial(calculate, "*"))
     cells = quotient.cells.copy()
     low, high = shares.cells_at(quotient.rows)[:, [LOW, HIGH]].T
     better = (

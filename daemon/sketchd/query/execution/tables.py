@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sketchd.model.messages import SketchdError
 from sketchd.query.execution.limits import CELL_BYTES
 from sketchd.query.execution.rows import KEY, RowNames
 from sketchd.query.language.syntax import Comparator
@@ -27,6 +28,7 @@ MISSING = np.array([[np.nan, np.nan, np.nan, TRUE, FALSE, NULL, NULL]])
 Operation = Callable[[Floats, Floats], Floats]
 
 _FEW_ROWS = 4
+_DEEPEST = 200
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class ResultTable:
     """Whether its rows were picked, and are in their order. Nothing stands in for the others."""
     unlisted: Callable[[RowNames], Floats] | None = None
     """If it lists keys, the cells of rows with other keys."""
+    depth: int = 0
+    """Through how many operators that looks."""
 
     @property
     def keyed(self) -> bool:
@@ -51,6 +55,10 @@ class ResultTable:
         places = rows.places_in(self.rows)
         cells = np.concatenate([self.cells, self.stand_in()]).take(places, axis=0)
         if self.unlisted and (lacking := places < 0).any():
+            if self.depth > _DEEPEST:
+                raise SketchdError(
+                    "query_too_large", f"over {_DEEPEST} operators lie between two lists of keys"
+                )
             cells[lacking] = self.unlisted(rows.take(lacking))
         return cells
 
@@ -81,11 +89,14 @@ def paired(left: ResultTable, right: ResultTable, operation: Operation) -> Resul
     take_bytes(CELL_BYTES * rows.size)
 
     def cells_at(some: RowNames) -> Floats:
-        return combined(*(side.cells_at(some) for side in paced((left, right))))
+        one = left.cells_at(some)
+        pause_point()
+        return combined(one, one if right is left else right.cells_at(some))
 
     is_ranked, absent = left.ranked or right.ranked, combined(left.stand_in(), right.stand_in())
     unlisted = cells_at if (left.unlisted or right.unlisted) and not is_ranked else None
-    return ResultTable(rows, cells_at(rows), lambda: absent, True, is_ranked, unlisted)
+    depth = 1 + max(left.depth, right.depth)
+    return ResultTable(rows, cells_at(rows), lambda: absent, True, is_ranked, unlisted, depth)
 
 
 def _rows_of_both(left: ResultTable, right: ResultTable) -> RowNames:
