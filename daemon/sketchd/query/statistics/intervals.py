@@ -56,8 +56,8 @@ def reaching_total(terms: Span, rate: float, confidence: float, rise: float, fal
 def next_term(sizes: Floats, unit: float, most: float = 0.0) -> float:
     """The most that one more key is taken to add. A few small terms do not show that all are small.
 
-    Nor do many, if their tail is long. That is followed past the largest, up to `most`, as a power law with
-    the exponent of Hill, "A Simple General Approach to Inference About the Tail of a Distribution".
+    Nor do many, if their tail is long. That is followed past the largest, up to `most`, as a power law
+    fitted to the largest terms.
     """
     largest = float(sizes.max(initial=0))
     if np.count_nonzero(sizes) < _TELLING_TERMS:

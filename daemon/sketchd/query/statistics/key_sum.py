@@ -47,7 +47,7 @@ def key_sum(
         return intervals.total(terms)
     views, most = views_needed(scope, *sets), most_unlisted(scope, term)
     heavy = union_of([Known(view).clearly_heavy if most else view.heavy.keys.hashes for view in views])
-    guesses, places = _guesses(sample, views, term, heavy), table.locate(heavy, sample.hashes)
+    guesses, places = _guesses(sample, terms, views, term, heavy), table.locate(heavy, sample.hashes)
     errors, light = terms - guesses.at(places).mid, terms.take(places < 0)
     is_bounded = _worth_bounding(scope, guesses, light.mid, sample.rate)
     of_bounded = np.append(is_bounded, False)[places]
@@ -84,18 +84,18 @@ def key_sum(
     return estimate
 
 
-def _guesses(sample: Frame, views: Sequence[View], term: Term, heavy: Hashes) -> Span:
+def _guesses(sample: Frame, terms: Span, views: Sequence[View], term: Term, heavy: Hashes) -> Span:
     """Each one's term, whether it happens to be sampled or not, since that would bias the sum."""
     fields = {view: Known(view).bounds(heavy, use_sample=False) for view in views}
     for view in paced(views):
         if (unlisted := Known(view).unlisted(heavy)).any():
-            typical = _typical_fields(sample, view, term)
+            typical = _typical_fields(sample, terms, view, term)
             fields[view].mid[: len(typical), unlisted] = typical[:, None]
     low, mid, high = term(Frame(sample.scope, heavy, fields.__getitem__)).columns
     return Span(low, np.clip(mid, low, high), high)
 
 
-def _typical_fields(sample: Frame, view: View, term: Term) -> Floats:
+def _typical_fields(sample: Frame, terms: Span, view: View, term: Term) -> Floats:
     """What a view has of a key that it does not list, going by the sampled ones for which it matters most.
 
     Seven in eight of them have a term as high, since a guess that is too high can dwarf the whole sum.
@@ -107,7 +107,7 @@ def _typical_fields(sample: Frame, view: View, term: Term) -> Floats:
     alike = np.argsort(-stakes, kind="stable")[: min(_LOOKALIKES, np.count_nonzero(stakes))]
     if not len(alike):
         return np.zeros(0)
-    reached = (term(sample).mid - blind.low)[alike] / stakes[alike]
+    reached = (terms.mid - blind.low)[alike] / stakes[alike]
     return np.asarray(sample.fields(view).mid[:, alike[np.argsort(reached)[len(alike) // 8]]])
 
 

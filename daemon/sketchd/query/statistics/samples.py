@@ -23,7 +23,6 @@ def frame_of(
         return frame
     left, right = sides
     difference = left.less(right)
-    surplus = {view: np.maximum(difference.sums.T * sign, 0) for view, sign in ((right, -1), (left, 1))}
     if difference.rate <= frame.rate:
         return frame
     deleting = [view for view in sides if view.has_deletions]
@@ -32,6 +31,7 @@ def frame_of(
             f"`except all` takes no count in {scope.names_of(deleting)} to be negative; "
             "a key that was deleted and never inserted would pass for one that the other side has"
         )
+    surplus = {view: np.maximum(difference.sums.T * sign, 0) for view, sign in ((right, -1), (left, 1))}
     return Frame(scope, difference.hashes, lambda view: Bounds(*[surplus[view]] * 3), difference.threshold)
 
 

@@ -1,7 +1,7 @@
 """The values of a numeric view as weighted bins, whether they come from single keys or from buckets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def bins_of(scope: Scope, selector: Selector) -> Bins:
         return Span(negative.low, negative.mid, np.maximum(negative.high, overdrawn)).settled()
 
     # A bucket nets all its keys, while a key's count is floored alone. The sample bounds the difference.
-    quietly = replace(scope, context=scope.context.quiet())
+    quietly = scope.quiet()
     return _from_view(view, key_sum(quietly, [selector], floored_away, degree=1).high)
 
 

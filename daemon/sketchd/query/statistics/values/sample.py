@@ -31,7 +31,7 @@ class ValueSample:
         cls, scope: Scope, view: View, weight_of: Callable[[Frame], Span], fewest: int
     ) -> "ValueSample | None":
         """Of the keys that have weight. None if a heavy one has no text, or too few sampled ones have."""
-        quietly, known = replace(scope, context=scope.context.quiet()), Known(view)
+        quietly, known = scope.quiet(), Known(view)
         listed, sample = known.clearly_heavy, Frame.of_samples(quietly, {view: view.sample})
         heavy_weights, weights = (
             weight_of(Frame(quietly, listed, lambda _: known.bounds(listed))),
