@@ -67,6 +67,8 @@ class Admission:
         self._routes: WeakKeyDictionary[SeriesTable, _Routes] = WeakKeyDictionary()
         self.refused_streams: set[tuple[str, str]] = set()
         """Those that the last batch could not give a new series, each with the limit in the way."""
+        self.oldest = NEVER
+        """The earliest time of an update that the last batch had."""
 
     def admit(self, batch: Batch, now: int, latest: int) -> tuple[Slots, Rejects, int]:
         """Each update's slot, the rejects, and the time afterwards, which only the event clock moves.
@@ -74,7 +76,7 @@ class Admission:
         Times past `latest` are rejected.
         """
         catalog, routes = self._catalog, self._routes_for(batch.table)
-        slots = np.empty(len(batch), np.int32)
+        slots, self.oldest = np.empty(len(batch), np.int32), NEVER
         done, now = self._screen(batch, 0, routes.slots, now, latest, slots)
         if done < len(batch):
             numbers = _new_names(batch.records[done:], routes.slots, len(batch.table.names), latest)
@@ -91,9 +93,11 @@ class Admission:
         self, batch: Batch, start: int, routes: Slots, now: int, latest: int, slots: Slots
     ) -> tuple[int, int]:
         streams = self._catalog.head.stream_of, self._catalog.traits
-        return _screen(
+        done, now, oldest = _screen(
             batch.records, batch.text, start, routes, *streams, now, latest, self._event_clock, slots
         )
+        self.oldest = min(self.oldest, oldest)
+        return done, now
 
     def _routes_for(self, table: SeriesTable) -> _Routes:
         catalog = self._catalog
@@ -274,15 +278,16 @@ def _screen(
     latest: int,
     event_clock: bool,
     slots: Slots,
-) -> tuple[int, int]:
-    """Stops at an update whose series name is new. Returns how far it got, and the time."""
+) -> tuple[int, int, int]:
+    """Stops at an update whose series name is new. Returns how far it got, the time, and the oldest `t`."""
+    oldest = NEVER
     for index in range(start, len(records)):
         record = records[np.uint64(index)]
         slot, time = routes[np.uint64(record["series"])], record["time"]
         if time > latest:
             slot = _FUTURE_TIME
         elif slot == _UNRESOLVED:
-            return index, now
+            return index, now, oldest
         elif (
             slot >= 0
             and traits[np.uint64(stream_of[np.uint64(slot)])]["numeric"]
@@ -293,5 +298,6 @@ def _screen(
             if event_clock:
                 now = max(now, np.int64(time).item())
             record["time"] = now if time == NO_TIME else min(time, now)
+            oldest = min(oldest, record["time"])
         slots[np.uint64(index)] = slot
-    return len(records), now
+    return len(records), now, oldest

@@ -13,6 +13,7 @@ from sketchd.model.validation import near_names
 from sketchd.native.caching import cached_property
 from sketchd.query.execution.blindness import Window, warn_of_blind_spots
 from sketchd.query.execution.cohort import Cohort
+from sketchd.query.execution.coverage import require_covered
 from sketchd.query.execution.rows import ONE_ROW, RowNames
 from sketchd.query.execution.scope import Context, Scope
 from sketchd.query.execution.selection import Groups
@@ -50,6 +51,8 @@ class Grouping:
         self._series = {selector: self._series[selector] for selector in self._streams}
         if context.version.blind_spots:
             self.lacks_updates |= warn_of_blind_spots(context, call, self.windows)
+        for window in self.windows if context.covered_only else ():
+            require_covered(context, window, self._series[window.selector], self.lacks_updates)
         for selector in self._streams:
             self._warn_if_unknown([matcher.label for matcher in selector.matchers], [selector])
         self._warn_if_unknown(call.by, self._streams)

@@ -48,6 +48,8 @@ class Context:
     """Whether to refuse a window that is narrower than its panes or steps."""
     kept_only: bool = False
     """Whether to refuse windows of which history has nothing but a hole."""
+    covered_only: bool = False
+    """Whether to refuse windows that history does not cover in full."""
     doubt: Doubt | None = None
     """If it is set, intervals say what the missing updates could make of each figure."""
     warnings: dict[str, None] = field(default_factory=dict)
