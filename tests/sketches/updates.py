@@ -19,6 +19,7 @@ class Update(NamedTuple):
     p: float = 1.0
     time: int = 0
     group: bytes = b""
+    fields: tuple[tuple[bytes, bytes], ...] = ()
 
 
 def hash_of(key):
@@ -45,10 +46,12 @@ def random_updates(random, count, keys, *, deletions=False, uncertain=False, ske
 
 def rows_of(updates):
     text, records = bytearray(), []
-    for line, (key, delta, p, time, group) in enumerate(updates):
+    for line, (key, delta, p, time, group, fields) in enumerate(updates):
         starts = (len(text), len(text) + len(key))
-        records.append((hash_of(key), delta, time, p, hash_of(group), *starts, len(key), len(group), 0, line))
-        text += key + group
+        record = (hash_of(key), delta, time, p, hash_of(group), *starts, len(key), len(group), 0, line)
+        packed = b"".join(bytes([len(name), len(value)]) + name + value for name, value in fields)
+        records.append((*record, len(text) + len(key) + len(group), len(packed)))
+        text += key + group + packed
     return Rows(np.array(records, RECORD), np.array(text, np.uint8))
 
 

@@ -10,7 +10,7 @@ _MOST_LABELS = 20
 
 def line_of(batch: Batch, row: int) -> str:
     record = batch.records[row]
-    stream, labels, _ = batch.table.names[record["series"]]
+    stream, labels, *_ = batch.table.names[record["series"]]
     # Each part is cut, and not the whole, since the fault may be in the last.
     shown = {name[:MAX_TEXT_BYTES]: value[:MAX_TEXT_BYTES] for name, value in labels[:_MOST_LABELS]}
     key, group = (

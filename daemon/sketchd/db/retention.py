@@ -25,8 +25,11 @@ _OF_HISTORY: dict[str, Callable[[StreamSettings], float]] = {
 def keeping_as_much(
     old: StreamSettings, new: StreamSettings, written: Collection[str], has_series: bool
 ) -> tuple[StreamSettings, list[str]]:
-    """`new`, with the old value of each setting that would keep less unasked, and a warning for each."""
-    kept = {}
+    """`new`, with the old value of each setting that would keep less unasked, and a warning for each.
+
+    Fields only grow. Senders and mappings declare them too, so leaving one out is no cause for a warning.
+    """
+    kept, new = {}, msgspec.structs.replace(new, fields=old.with_fields(new.fields).fields)
     for name, amount in (_OF_SERIES | _OF_HISTORY if has_series else _OF_HISTORY).items():
         is_written = name in written or (name == "k" and "error" in written)
         value = old.history_length if name == "history" else getattr(old, name)

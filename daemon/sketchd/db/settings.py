@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Meta
 
 from sketchd.model.durations import SECOND, parse_duration
+from sketchd.model.fields import check_field_names
 from sketchd.model.messages import SketchdError
 from sketchd.model.validation import require_known
 
@@ -27,6 +28,7 @@ CHANGEABLE_SETTINGS = (
     "max_series",
     "history",
     "history_k",
+    "fields",
 )
 OVER_RULE = "over_rule"
 """Among a stream's declared settings, this says that the others come from its rule. It is stored."""
@@ -78,8 +80,10 @@ class StreamSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
     max_series: Annotated[int, Meta(ge=1, le=10**9)] | None = None
     history: str | None = None
     history_k: Annotated[int, Meta(ge=MIN_K, le=MAX_K)] | None = None
+    fields: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        check_field_names(self.fields)
         for name in ("horizon", "resolution", "expire_after", "history"):
             text = getattr(self, name)
             try:
@@ -100,6 +104,15 @@ class StreamSettings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_f
     @property
     def step_k(self) -> int:
         return self.history_k or min(_STEP_K, self.k)
+
+    def with_fields(self, names: Sequence[str]) -> "StreamSettings":
+        """After those that it has."""
+        fields = tuple(dict.fromkeys([*self.fields, *names]))
+        try:
+            check_field_names(fields)
+        except ValueError as error:
+            raise SketchdError("bad_settings", f"{error}; only dropping a stream removes any") from None
+        return msgspec.structs.replace(self, fields=fields)
 
     def kept_labels(self, labels: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
         keep = self.keep_labels

@@ -14,6 +14,9 @@ from sketchd.sketches.arrays import Hashes
 
 _WORDS_SAMPLED = 1 << 14  # Enough to know the share of set bits within a thousandth.
 
+FieldsSince = tuple[tuple[str, int], ...]
+"""The fields that a stream gained when it already had updates, and when."""
+
 
 class StreamDefinition(msgspec.Struct, frozen=True, eq=False):
     name: str
@@ -25,6 +28,7 @@ class StreamDefinition(msgspec.Struct, frozen=True, eq=False):
     has_bloom: bool
     has_history: bool
     had_series: bool
+    fields_since: FieldsSince
 
 
 class SeriesContents(NamedTuple):

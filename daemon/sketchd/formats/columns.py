@@ -104,6 +104,7 @@ def _fill_keys(
         record["hash"], record["line"] = hashes[row], first_line + row
         record["delta"], record["time"], record["p"] = 1, NO_TIME, 1.0
         record["group_hash"] = record["group_start"] = record["group_length"] = record["series"] = 0
+        record["fields_start"] = record["fields_length"] = 0
         record["key_start"], record["key_length"] = start, min(length, MAX_TEXT_BYTES)
         empty += int(length == 0)
     return empty

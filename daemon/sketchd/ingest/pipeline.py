@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import Counter, deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -53,7 +54,7 @@ class Pipeline:
         if self._database.clock == "wall" or not (self.mid_batch.locked() or self._reaches_a_tick(batch)):
             return self.apply(decoded, source)
         # The decoder will use its buffers again while this waits.
-        copy = Decoded(Batch(batch.table, batch.records.copy(), batch.text.copy()), decoded.rejects)
+        copy = Decoded(replace(batch, records=batch.records.copy(), text=batch.text.copy()), decoded.rejects)
         return await self._between_ticks(lambda: self.apply(copy, source))
 
     def apply(self, decoded: Decoded, source: Origin) -> Receipt:

@@ -1,7 +1,7 @@
 """Updates in bulk: what every decoder makes and the engine takes.
 
 An update is one record of a numpy array, never a Python object. A batch is self-contained: it has
-its records, the bytes of their keys and groups, and its own table of series names.
+its records, the bytes of their keys, groups and fields, and its own table of series names.
 """
 
 import re
@@ -23,7 +23,6 @@ NO_TIME = -1
 
 _SEPARATOR = re.compile(r"[\s,]")
 
-# 64 bytes, so a record is one cache line.
 RECORD = np.dtype(
     [
         ("hash", np.uint64),  # `hash_key` of the whole key.
@@ -37,6 +36,8 @@ RECORD = np.dtype(
         ("group_length", np.uint16),  # 0 without a group.
         ("series", np.int32),  # An index into the batch's names.
         ("line", np.int64),  # For the engine's own rejects.
+        ("fields_start", np.uint32),  # As `model.fields` lays them out.
+        ("fields_length", np.uint32),  # 0 without any.
     ]
 )
 
@@ -53,6 +54,8 @@ class SeriesName(NamedTuple):
     """Sorted by name, with no empty value."""
     kind: str = ""
     """A StatsD type (`set`, `counter`, `gauge`, `timer`). It picks defaults, and the first one wins."""
+    fields: tuple[str, ...] = ()
+    """Those that a mapping fills. Its stream gains any that it lacks."""
 
     @classmethod
     def checked(cls, stream: str, labels: Mapping[str, str], kind: str = "") -> "SeriesName":
@@ -95,12 +98,14 @@ class Batch:
     table: SeriesTable
     records: Records
     text: Bytes
+    declares: tuple[str, ...] = ()
+    """Fields for the streams that it creates."""
 
     def __len__(self) -> int:
         return len(self.records)
 
     def slice(self, start: int, stop: int) -> "Batch":
-        return Batch(self.table, self.records[start:stop], self.text)
+        return Batch(self.table, self.records[start:stop], self.text, self.declares)
 
 
 @dataclass

@@ -1,9 +1,10 @@
-"""Raw updates as tails keep them: one after another, each with only the fields that it needs.
+"""Raw updates as tails keep them: one after another, each with only the parts that it needs.
 
-    | hash 8 | time 8 | short key 15 | tag 1 | delta 8 | p 8 | long key | group hash 8, length - 1, group |
+    | hash 8 | time 8 | short key 15 | tag 1 | delta 8 | p 8 | long key | extras |
+    extras:  | length of the fields 2 | length of the group 2 | fields | group hash 8, group |
 
 Most updates end at the tag, and so take half of what a record does. The tag has the length of a short
-key, a bit for a delta of -1, and a bit each for a delta, a `p` and a group that follow. A longer key
+key, a bit for a delta of -1, and a bit each for a delta, a `p` and extras that follow. A longer key
 has 0 for its length there, and its true length in place of a short key.
 """
 
@@ -11,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.model.batch import RECORD, Bytes, Records, Rows
+from sketchd.native.copying import WORD_PAIR, copy_text
 from sketchd.native.hashing import load_bytes
 from sketchd.native.intrinsics import load_byte, load_word, prefetch, store_word
 from sketchd.native.jit import inline_kernel, kernel
-from sketchd.sketches.texts import WORD_PAIR, copy_text
 
 Picks = NDArray[np.uint32]
 """Where some updates start on a tape, in order of arrival."""
@@ -23,8 +24,8 @@ PLAIN_BYTES = 32
 LONGEST_SHORT_KEY = 15
 
 _TIME, _KEY, _TAG = 8, 16, 31
-_MINUS_ONE, _DELTA, _CHANCE, _GROUP = 16, 32, 64, 128
-_GROUP_HEADER = 9
+_MINUS_ONE, _DELTA, _CHANCE, _EXTRAS = 16, 32, 64, 128
+_EXTRAS_HEADER = 4
 _LOOK_AHEAD = 48
 _KEY_MASKS = np.array([divmod((1 << 8 * length) - 1, 1 << 64)[::-1] for length in range(16)], np.uint64)
 
@@ -43,8 +44,10 @@ def room_for(record: np.void) -> int:
     """The bytes that `write` may touch."""
     if _is_plain(record):
         return PLAIN_BYTES
-    key_length, group_length = np.int64(record["key_length"]).item(), np.int64(record["group_length"]).item()
-    return PLAIN_BYTES + 16 + key_length + _GROUP_HEADER + group_length + WORD_PAIR
+    texts = (
+        np.int64(record["key_length"]) + np.int64(record["group_length"]) + np.int64(record["fields_length"])
+    )
+    return PLAIN_BYTES + 16 + _EXTRAS_HEADER + 8 + np.int64(texts).item() + WORD_PAIR
 
 
 @inline_kernel
@@ -116,24 +119,34 @@ def key_at(tape: Bytes, at: int) -> tuple[int, int]:
 
 
 @inline_kernel
+def extras_at(tape: Bytes, at: int) -> tuple[int, int, int]:
+    """The start and the length of the fields, and the length of the group."""
+    if not load_byte(tape, at + _TAG) & _EXTRAS:
+        return 0, 0, 0
+    at = _after_key(tape, at)
+    lengths = np.uint64(load_word(tape, at)).view(np.int64).item()
+    return at + _EXTRAS_HEADER, lengths & 0xFFFF, lengths >> 16 & 0xFFFF
+
+
+@inline_kernel
 def has_group(tape: Bytes, at: int) -> bool:
-    return load_byte(tape, at + _TAG) & _GROUP != 0
+    return extras_at(tape, at)[2] > 0
 
 
 @inline_kernel
 def group_at(tape: Bytes, at: int) -> tuple[np.uint64, int, int]:
     """The hash of the group, and the start and the length of its text. Only if it `has_group`."""
-    at = _after_key(tape, at)
-    return load_word(tape, at), at + _GROUP_HEADER, load_byte(tape, at + 8) + 1
+    start, fields_length, length = extras_at(tape, at)
+    return load_word(tape, start + fields_length), start + fields_length + 8, length
 
 
 @inline_kernel
 def following(tape: Bytes, at: int) -> int:
     """Where the next update starts."""
-    if not has_group(tape, at):
+    start, fields_length, group_length = extras_at(tape, at)
+    if not start:
         return _after_key(tape, at)
-    _, start, length = group_at(tape, at)
-    return start + length
+    return start + fields_length + (8 + group_length if group_length else 0)
 
 
 @inline_kernel
@@ -152,7 +165,7 @@ def _after_key(tape: Bytes, at: int) -> int:
 def _is_plain(record: np.void) -> bool:
     unit = (record["delta"] + 1) & ~2 == 0  # 1 or -1, with no branch between the two.
     short = record["key_length"] <= LONGEST_SHORT_KEY
-    return bool(unit and short and record["p"] == 1 and record["group_length"] == 0)
+    return bool(unit and short and record["p"] == 1 and record["group_length"] | record["fields_length"] == 0)
 
 
 @inline_kernel
@@ -171,11 +184,17 @@ def _write_details(tape: Bytes, at: int, record: np.void, text: Bytes) -> tuple[
     else:
         copy_text(text, np.int64(record["key_start"]).item(), key_length, tape, at)
         at += key_length
+    fields_length = np.int64(record["fields_length"]).item()
+    if fields_length or group_length:
+        store_word(tape, at, np.uint64(fields_length | group_length << 16))
+        tag, at = tag | _EXTRAS, at + _EXTRAS_HEADER
+    if fields_length:
+        copy_text(text, np.int64(record["fields_start"]).item(), fields_length, tape, at)
+        at += fields_length
     if group_length:
         store_word(tape, at, record["group_hash"])
-        tape[np.uint64(at + 8)] = group_length - 1
-        copy_text(text, np.int64(record["group_start"]).item(), group_length, tape, at + _GROUP_HEADER)
-        tag, at = tag | _GROUP, at + _GROUP_HEADER + group_length
+        copy_text(text, np.int64(record["group_start"]).item(), group_length, tape, at + 8)
+        at += 8 + group_length
     return tag, at
 
 
@@ -195,7 +214,8 @@ def _read_all(tape: Bytes, picks: Picks) -> tuple[Records, Bytes]:
     size = 0
     for index in range(len(picks)):
         at = picked(tape, picks, index)
-        size += key_at(tape, at)[1] + (group_at(tape, at)[2] if has_group(tape, at) else 0)
+        _, fields_length, group_length = extras_at(tape, at)
+        size += key_at(tape, at)[1] + fields_length + group_length
     records, text, size = np.zeros(len(picks), RECORD), np.empty(size + WORD_PAIR, np.uint8), 0
     for index in range(len(picks)):
         record, at = records[index], picked(tape, picks, index)
@@ -209,5 +229,10 @@ def _read_all(tape: Bytes, picks: Picks) -> tuple[Records, Bytes]:
             record["group_hash"], start, length = group_at(tape, at)
             copy_text(tape, start, length, text, size)
             record["group_start"], record["group_length"] = size, length
+            size += length
+        start, length, _ = extras_at(tape, at)
+        if length:
+            copy_text(tape, start, length, text, size)
+            record["fields_start"], record["fields_length"] = size, length
             size += length
     return records, text[:size]

@@ -7,17 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.model.batch import Bytes
+from sketchd.native.copying import WORD_PAIR, copy_text
 from sketchd.native.decimals import parse_decimal
-from sketchd.native.intrinsics import copy_two_words
-from sketchd.native.jit import inline_kernel, kernel
+from sketchd.native.jit import kernel
 from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers, order_of
 from sketchd.sketches.narrow import FEW_ROWS, Narrow, narrowed
 from sketchd.sketches.table import locate
 
 Offsets = NDArray[np.uint32]
-
-WORD_PAIR = 16
-"""Bytes that `copy_text` may write, however short the text."""
 
 
 class Texts(msgspec.Struct, frozen=True, eq=False):
@@ -75,16 +72,6 @@ class Texts(msgspec.Struct, frozen=True, eq=False):
 
 
 NO_TEXTS = Texts(NO_HASHES, np.zeros(1, np.uint32), np.empty(0, np.uint8))
-
-
-@inline_kernel
-def copy_text(source: Bytes, start: int, length: int, target: Bytes, at: int) -> None:
-    """Most keys are short. Two whole words cost less than a loop of unpredictable length."""
-    if length <= WORD_PAIR and start + WORD_PAIR <= len(source):
-        copy_two_words(source, start, target, at)
-    else:
-        for offset in range(length):
-            target[np.uint64(at + offset)] = source[np.uint64(start + offset)]
 
 
 @kernel

@@ -2,8 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from sketchd.db.catalog.bloom_filters import HELD_BACK
 from sketchd.db.catalog.catalog import Catalog
+from sketchd.db.catalog.declared_fields import FieldLists, are_declared, fault_in
 from sketchd.db.catalog.streams import Stream
 from sketchd.db.head.series import LOCAL, NEVER
 from sketchd.db.refusals import RefusedLabels
@@ -27,15 +29,15 @@ from sketchd.model.batch import (
     Slots,
 )
 from sketchd.model.durations import to_seconds
-from sketchd.model.messages import Reject
+from sketchd.model.messages import Reject, SketchdError
 from sketchd.native.decimals import parse_decimal
 from sketchd.native.jit import borrowing_kernel, kernel
-from sketchd.sketches.arrays import Mask
+from sketchd.sketches.arrays import Hashes, Mask
 
 _FUTURE_TIME, _NOT_A_NUMBER, _KIND_CONFLICT, _SERIES_LIMIT, _STREAM_LIMIT, _MEMORY_LIMIT, _OTHER_SITE = range(
     HELD_BACK - 1, HELD_BACK - 8, -1
 )
-_UNRESOLVED, _LISTED = _OTHER_SITE - 1, _OTHER_SITE - 2
+_BAD_FIELD, _UNRESOLVED, _LISTED = range(_OTHER_SITE - 1, _OTHER_SITE - 4, -1)
 _CODES = {
     _FUTURE_TIME: "future_time",
     _NOT_A_NUMBER: "not_a_number",
@@ -44,6 +46,7 @@ _CODES = {
     _STREAM_LIMIT: "series_limit",
     _MEMORY_LIMIT: "memory_limit",
     _OTHER_SITE: "other_site",
+    _BAD_FIELD: "bad_field",
 }
 _LIMITS = {_SERIES_LIMIT: "max_series", _STREAM_LIMIT: "max_series", _MEMORY_LIMIT: "max_memory"}
 
@@ -58,6 +61,19 @@ class _Routes:
     """The catalog's generation and its newest series, when all of them were last known to be right."""
     relabellings: int
     in_use: int = 0
+
+
+class _Survey:
+    """For each name of a batch, whether any of its updates would pass. Few streams need it."""
+
+    def __init__(self, batch: Batch, latest: int, lists: FieldLists) -> None:
+        self.batch, self._latest = batch, latest
+        self.has_fields = bool(batch.records["fields_length"].any())
+        self.fitting = cache(lambda fields: lists.fitting(batch, fields, latest))
+
+    @cached_property
+    def have_numbers(self) -> Mask:
+        return _have_numbers(self.batch.records, self.batch.text, len(self.batch.table.names), self._latest)
 
 
 class Admission:
@@ -82,7 +98,8 @@ class Admission:
             numbers = _new_names(batch.records[done:], routes.slots, len(batch.table.names), latest)
             routes.slots[numbers] = found = self._resolve(batch, numbers, latest)
             _, now = self._screen(batch, done, routes.slots, now, latest, slots)
-            routes.slots[numbers[found == _NOT_A_NUMBER]] = _UNRESOLVED  # A later update may be a number.
+            # A later update may be a number, or have the right fields.
+            routes.slots[numbers[(found == _NOT_A_NUMBER) | (found == _BAD_FIELD)]] = _UNRESOLVED
             routes.in_use += int((found >= 0).sum())
         routes.newest, batch.table.in_use = catalog.head.newest, min(routes.in_use, catalog.series_count)
         if catalog.gated:
@@ -92,7 +109,7 @@ class Admission:
     def _screen(
         self, batch: Batch, start: int, routes: Slots, now: int, latest: int, slots: Slots
     ) -> tuple[int, int]:
-        streams = self._catalog.head.stream_of, self._catalog.traits
+        streams = self._catalog.head.stream_of, self._catalog.traits, self._catalog.field_lists.hashes
         done, now, oldest = _screen(
             batch.records, batch.text, start, routes, *streams, now, latest, self._event_clock, slots
         )
@@ -117,24 +134,18 @@ class Admission:
 
     def _resolve(self, batch: Batch, numbers: Slots, latest: int) -> Slots:
         """Creates each series that is new, unless all of its updates are about to be rejected."""
-        by_stream: defaultdict[tuple[str, str], dict[int, Labels]] = defaultdict(dict)
+        by_stream: defaultdict[tuple[str, str, tuple[str, ...]], dict[int, Labels]] = defaultdict(dict)
         for number in numbers.tolist():
-            stream, labels, kind = batch.table.names[number]
-            by_stream[stream, kind][number] = labels
-        known: list[Mask] = []
-
-        def have_numbers() -> Mask:
-            """Only numeric streams need it."""
-            known[:] = known or [_have_numbers(batch.records, batch.text, len(batch.table.names), latest)]
-            return known[0]
-
+            stream, labels, kind, fields = batch.table.names[number]
+            by_stream[stream, kind, fields][number] = labels
         found: dict[int, int] = {}
-        for (stream, kind), named in by_stream.items():
-            found |= self._resolve_in(stream, kind, named, have_numbers)
+        survey = _Survey(batch, latest, self._catalog.field_lists)
+        for stream_and_kind, named in by_stream.items():
+            found |= self._resolve_in(*stream_and_kind, named, survey)
         return np.array(list(map(found.__getitem__, numbers.tolist())), np.int32)
 
     def _resolve_in(
-        self, name: str, kind: str, named: dict[int, Labels], have_numbers: Callable[[], Mask]
+        self, name: str, kind: str, mapped: tuple[str, ...], named: dict[int, Labels], survey: _Survey
     ) -> dict[int, int]:
         catalog = self._catalog
         full = catalog.series_count >= catalog.max_series
@@ -144,12 +155,18 @@ class Admission:
         stream = catalog.stream_for(name, kind)
         if kind and stream.kind and kind != stream.kind:
             return dict.fromkeys(named, _KIND_CONFLICT)
+        is_new = not stream.series and stream.declared is None
+        if wanted := mapped + survey.batch.declares * is_new:
+            with suppress(SketchdError):  # They are too many, so their updates are rejected by name.
+                stream = catalog.with_fields(stream, wanted)
         settings, provenances = stream.settings, catalog.head.facts["provenance"]
         found, new = {}, {}
         for number, given in named.items():
             labels = settings.kept_labels(given)
-            if settings.numeric and not have_numbers()[number]:
+            if settings.numeric and not survey.have_numbers[number]:
                 found[number] = _NOT_A_NUMBER
+            elif survey.has_fields and not survey.fitting(settings.fields)[number]:
+                found[number] = _BAD_FIELD
             elif (slot := stream.series.slot_of(labels)) is None:
                 new[number] = labels
             else:
@@ -215,6 +232,11 @@ class Admission:
             )
         elif verdict == _NOT_A_NUMBER:
             reason = f"`{name.stream}` is numeric, and the key is not a finite decimal number"
+        elif verdict == _BAD_FIELD:
+            packed = batch.text[record["fields_start"] :][: record["fields_length"]].tobytes()
+            stream = self._catalog.stream_for(name.stream)
+            declared = stream.settings.fields + batch.declares * (name.stream not in self._catalog.streams)
+            reason = fault_in(packed, name.stream, declared)
         elif verdict == _KIND_CONFLICT:
             kind = self._catalog.streams[name.stream].kind
             reason = f"`{name.stream}` came first with the type {kind}, so the type {name.kind} is rejected"
@@ -274,6 +296,7 @@ def _screen(
     routes: Slots,
     stream_of: Slots,
     traits: NDArray[np.void],
+    field_lists: Hashes,
     now: int,
     latest: int,
     event_clock: bool,
@@ -294,6 +317,14 @@ def _screen(
             and not _is_number(record, text)
         ):
             slot = _NOT_A_NUMBER
+        elif (
+            slot >= 0
+            and record["fields_length"]
+            and not are_declared(
+                record, text, field_lists, traits[np.uint64(stream_of[np.uint64(slot)])]["fields"]
+            )
+        ):
+            slot = _BAD_FIELD
         elif slot >= 0:
             if event_clock:
                 now = max(now, np.int64(time).item())

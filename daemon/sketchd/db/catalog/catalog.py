@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from sketchd.db.catalog.bloom_filters import NO_FILTER, BloomFilters
+from sketchd.db.catalog.declared_fields import FieldLists
 from sketchd.db.catalog.streams import TRAITS, Stream
 from sketchd.db.catalog.wiring import Wiring
 from sketchd.db.head.series import BROKER, Head, Series
@@ -63,6 +64,7 @@ class Catalog:
         self._free_numbers: list[int] = []
         self.traits: NDArray[np.void] = np.zeros(1, TRAITS)
         """What kernels need to know of each stream, by its number."""
+        self.field_lists = FieldLists()
         self.pinned: WeakValueDictionary[str, WeakSet[FrozenTails]] = WeakValueDictionary()
         """The readers of each stream that has any. In the others, a fold may overwrite what it replaces."""
         self.series_count = 0
@@ -107,7 +109,9 @@ class Catalog:
         if not (self.history and (former := self.history.former.get(name))):
             return None
         settings = convert(former.settings, StreamSettings)
-        return Stream(name, settings, self.layout_of(settings), had_series=True)
+        return Stream(
+            name, settings, self.layout_of(settings), had_series=True, fields_since=former.fields_since
+        )
 
     def known(self, name: str) -> Stream | None:
         """The stream, even if only its history is left."""
@@ -126,6 +130,7 @@ class Catalog:
             has_bloom,
             stream.layout.history > 0,
             stream.had_series,
+            stream.fields_since,
         )
 
     def pin(self, tails: FrozenTails, name: str) -> None:
@@ -150,9 +155,19 @@ class Catalog:
         """With a warning for each that stays as it is, though it is neither `written` nor in `over`."""
         settings = parse_settings(overlaid(over or {}, written), kind)
         old = self.known(name)
-        if old and (old.series or (old.had_series and old.layout.history)):
+        if old and old.has_updates:
             return keeping_as_much(old.settings, settings, written, bool(old.series))
         return settings, []
+
+    def with_fields(self, stream: Stream, names: Sequence[str]) -> Stream:
+        """`stream` is what `stream_for` returned. One that exists gains them at once."""
+        if set(names) <= set(stream.settings.fields):
+            return stream
+        settings = stream.settings.with_fields(names)
+        if self.streams.get(stream.name) is stream:
+            return self.configure(stream.name, settings, stream.kind, stream.declared)
+        stream.settings = settings
+        return stream
 
     def room_for(self, stream: Stream, labels: Sequence[Labels]) -> int:
         """How many of these new series memory allows, with the Bloom filters that would come with them."""
@@ -229,6 +244,7 @@ class Catalog:
         stream.layout = self.layout_of(stored.settings, stored.has_history)
         stream.had_series = stored.had_series or bool(stream.series)
         self._enter(stream)
+        stream.fields_since = stored.fields_since
         for one in self.wiring.restore(stream, stored.has_bloom):
             self._note_traits(one)
 
@@ -240,9 +256,8 @@ class Catalog:
         self.traits["unused"][stream.number] = False
         self.journal.stream_dropped(name)
         if self.history and stream.layout.history:
-            self.history.set_former(
-                name, Former(to_builtins(stream.settings), self.now + stream.layout.history)
-            )
+            until = self.now + stream.layout.history
+            self.history.set_former(name, Former(to_builtins(stream.settings), until, stream.fields_since))
         self.generation += 1
         if name in self.filters.streams:
             self.filters.remove(name)
@@ -283,6 +298,9 @@ class Catalog:
         return stream
 
     def _enter(self, stream: Stream) -> None:
+        if (earlier := self.known(stream.name)) and earlier.has_updates:
+            gained = [name for name in stream.settings.fields if name not in earlier.settings.fields]
+            stream.fields_since = (*earlier.fields_since, *((name, self.now) for name in gained))
         if old := self.streams.get(stream.name):
             stream.number, stream.identity = old.number, old.identity
         else:
@@ -328,6 +346,7 @@ class Catalog:
             settings.numeric,
             unused,
             *numbers,
+            self.field_lists.number_of(settings.fields),
             patience,
             method_bytes,
         )

@@ -40,7 +40,7 @@ def install(
         raise SketchdError("conflict", f"a local series of `{theirs.name}` has the same labels")
     if not old and catalog.series_count >= catalog.max_series:
         raise SketchdError("series_limit", f"{no_room}: `max_series` is {catalog.max_series}")
-    stream = _stream_for(catalog, theirs, provenance)
+    stream = _with_their_fields(catalog, _stream_for(catalog, theirs, provenance), theirs)
     if not old and not catalog.room_for(stream, [contents.labels]):
         raise SketchdError("memory_limit", f"{no_room} in `max_memory`")
     if old and old.provenance != provenance:
@@ -73,7 +73,18 @@ def settings_for(catalog: Catalog, theirs: StreamDefinition) -> dict[str, Any] |
             raise SketchdError(
                 "conflict", f"`{theirs.name}` has {name} = {there} there and {mine} here; they must agree"
             )
+    if ours and ours.series:
+        ours.settings.with_fields(wanted.fields)  # Refuses more than a stream may have.
     return given
+
+
+def _with_their_fields(catalog: Catalog, stream: Stream, theirs: StreamDefinition) -> Stream:
+    stream = catalog.with_fields(stream, theirs.settings.fields)
+    latest = tuple(dict(sorted([*stream.fields_since, *theirs.fields_since])).items())
+    if dict(latest) != dict(stream.fields_since):
+        stream.fields_since = latest
+        catalog.report_stream(stream)
+    return stream
 
 
 def _stream_for(catalog: Catalog, theirs: StreamDefinition, provenance: Provenance) -> Stream:

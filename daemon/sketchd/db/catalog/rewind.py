@@ -29,6 +29,8 @@ def rewind(catalog: Catalog, by: int) -> None:
         head.facts[name][slots] = np.maximum(head.facts[name][slots] - by, 0)
     head.revise(slots)
     catalog.now = max(catalog.now - by, 0)
+    for stream in catalog.streams.values():
+        stream.fields_since = tuple((name, min(time, catalog.now)) for name, time in stream.fields_since)
 
 
 def _folded_earlier(folded: Folded, by: int) -> Folded:

@@ -10,6 +10,7 @@ from sketchd.db.catalog.members import Members
 from sketchd.db.layout import Layout
 from sketchd.db.refusals import RefusedLabels
 from sketchd.db.settings import StreamSettings
+from sketchd.db.values import FieldsSince
 
 TRAITS = np.dtype(
     [
@@ -19,6 +20,7 @@ TRAITS = np.dtype(
         ("feeds", np.int32),  # These three name a Bloom filter by its number.
         ("only_in", np.int32),
         ("not_in", np.int32),
+        ("fields", np.int32),  # The number of its list of them.
         ("patience", np.int64),  # How long a series may be idle, or -1 for ever.
         ("method_bytes", np.int64),  # Of all its series.
     ],
@@ -35,8 +37,14 @@ class Stream:
     declared: dict[str, Any] | None = None
     had_series: bool = False
     """Whether it may have a past."""
+    fields_since: FieldsSince = ()
     series: Members = field(default_factory=Members)
     refused: RefusedLabels | None = None
     number: int = -1
     """Another stream may get it once this one is dropped, but never its `identity`."""
     identity: int = field(default_factory=itertools.count().__next__)
+
+    @property
+    def has_updates(self) -> bool:
+        """In its series, or only in its history."""
+        return bool(self.series or (self.had_series and self.layout.history))

@@ -89,6 +89,7 @@ class Former(msgspec.Struct, frozen=True):
     settings: dict[str, Any]
     until: int
     """When the last of its history will."""
+    fields_since: tuple[tuple[str, int], ...] = ()
 
 
 class Index(msgspec.Struct, frozen=True, eq=False, kw_only=True):

@@ -32,7 +32,7 @@ def concatenate(pieces: Sequence[Rows]) -> Rows:
     for piece in pieces:
         moved = records[row : row + len(piece.records)]
         moved.view(np.uint8)[:] = piece.records.view(np.uint8)  # Far quicker than field by field.
-        moved["key_start"] += offset
-        moved["group_start"] += offset
+        for start in ("key_start", "group_start", "fields_start"):
+            moved[start] += offset
         row, offset = row + len(moved), offset + len(piece.text)
     return Rows(records, np.concatenate([NO_ROWS.text, *(piece.text for piece in pieces)]))

@@ -198,6 +198,7 @@ def _emit(
             record["group_hash"] = hashes[max(group, 0), row]
             record["group_start"] = starts[max(group, 0), row]
             record["group_length"] = 0 if group == ABSENT else min(lengths[group, row], MAX_TEXT_BYTES)
+            record["fields_start"] = record["fields_length"] = 0
             record["series"] = series[rule, row]
             record["line"] = flows[row, LINE]
             count += 1

@@ -93,6 +93,7 @@ def too_long(text: Bytes, start: int, newline: int, cursor: np.void) -> bool:
 def start_record(record: np.void, line: int) -> None:
     record["delta"], record["time"], record["p"], record["line"] = 1, NO_TIME, 1.0, line
     record["group_hash"], record["group_start"], record["group_length"] = 0, 0, 0
+    record["fields_start"], record["fields_length"] = 0, 0
 
 
 @inline_kernel

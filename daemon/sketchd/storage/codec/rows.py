@@ -1,9 +1,9 @@
 """Raw updates, packed for the journal and for a series' latest rows. A plain one takes its key and 2 bytes.
 
-    | flags u8 | series u32 | time i64 | delta i64 | p f64 | key | group |
+    | flags u8 | series u32 | time i64 | delta i64 | p f64 | key | group | length u16, fields |
 
 Each of the four numbers is there only if its flag is set, and otherwise is that of the row before.
-The group is there only if its flag is set. A key or a group is:
+The group and the fields are there only if their flags are set. A key or a group is:
 
     | length - 1 u8 | text | hash u64 |
 
@@ -16,21 +16,23 @@ import numpy as np
 
 from sketchd.db.panes.recent import NO_ROWS
 from sketchd.model.batch import MAX_DELTA, MAX_TEXT_BYTES, RECORD, Bytes, Records, Rows, Slots
+from sketchd.model.fields import MAX_FIELDS_BYTES
+from sketchd.native.copying import WORD_PAIR, copy_text
 from sketchd.native.decimals import parse_decimal
 from sketchd.native.hashing import HASH_RANGE, hash_span
 from sketchd.native.intrinsics import load_byte, load_word, store_word
 from sketchd.native.jit import borrowing_kernel, inline_kernel
 from sketchd.sketches.arrays import Mask
-from sketchd.sketches.texts import WORD_PAIR, copy_text
+from sketchd.sketches.records import are_well_formed
 from sketchd.storage.codec import schema
 from sketchd.storage.codec.frames import require
 from sketchd.storage.codec.schema import END_OF_TIME
 
-_SERIES, _TIME, _DELTA, _P, _GROUP = 1, 2, 4, 8, 16
+_SERIES, _TIME, _DELTA, _P, _GROUP, _FIELDS = 1, 2, 4, 8, 16, 32
 _NUMBERS = _SERIES | _TIME | _DELTA | _P
 _LARGEST_DELTA = MAX_DELTA + 1  # A StatsD counter's remainder may add one.
 _SHORTEST_ROW, _USUAL_ROW = 3, 24
-_LONGEST_ROW = 1 + 4 + 3 * 8 + 2 * (1 + MAX_TEXT_BYTES + 8)
+_LONGEST_ROW = 1 + 4 + 3 * 8 + 2 * (1 + MAX_TEXT_BYTES + 8) + 2 + MAX_FIELDS_BYTES
 _ROOM = _LONGEST_ROW + WORD_PAIR
 """Kernels check for this much room once a row, and then read and write freely."""
 
@@ -137,6 +139,11 @@ def _pack(
             group_length = np.int64(record["group_length"]).item()
             flags |= _GROUP
             at = _put_text(packed, at, text, group_start, group_length, record["group_hash"])
+        if record["fields_length"]:
+            length = np.int64(record["fields_length"]).item()
+            store_word(packed, at, np.uint64(length))
+            copy_text(text, np.int64(record["fields_start"]).item(), length, packed, at + 2)
+            flags, at = flags | _FIELDS, at + 2 + length
         packed[np.uint64(flags_at)] = flags
         count += 1
     return len(numbers), at, count
@@ -158,7 +165,7 @@ def _unpack(text: Bytes, size: int, seed: np.uint64, numeric: Mask, records: Rec
     at, number, time, delta, p = 0, 0, 0, 0, 0.0
     for index in range(len(records)):
         record, flags = records[index], load_byte(text, at)
-        if flags > _NUMBERS | _GROUP or (index == 0 and flags & _NUMBERS != _NUMBERS):
+        if flags > _NUMBERS | _GROUP | _FIELDS or (index == 0 and flags & _NUMBERS != _NUMBERS):
             return False
         at += 1
         if flags & _SERIES:
@@ -179,13 +186,19 @@ def _unpack(text: Bytes, size: int, seed: np.uint64, numeric: Mask, records: Rec
         record["series"], record["time"], record["delta"], record["p"] = number, time, delta, p
         record["line"] = index + 1
         start = at + 1
-        length, record["hash"], at = _take_text(text, at, seed)
-        record["key_start"], record["key_length"] = start, length
+        key_length, record["hash"], at = _take_text(text, at, seed)
+        record["key_start"], record["key_length"] = start, key_length
         record["group_start"], record["group_length"], record["group_hash"] = at + 1, 0, 0
         if flags & _GROUP:
             record["group_length"], record["group_hash"], at = _take_text(text, at, seed)
+        record["fields_start"], record["fields_length"] = at + 2, 0
+        if flags & _FIELDS:
+            length = load_byte(text, at) | load_byte(text, at + 1) << 8
+            record["fields_length"], at = length, at + 2 + length
+            if at > size or not are_well_formed(text, at - length, at):
+                return False
         if at > size or max(record["hash"], record["group_hash"]) >= np.uint64(HASH_RANGE):
             return False
-        if numeric[number] and math.isnan(parse_decimal(text, start, start + length)):
+        if numeric[number] and math.isnan(parse_decimal(text, start, start + key_length)):
             return False
     return at == size

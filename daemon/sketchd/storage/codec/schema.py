@@ -161,7 +161,7 @@ class Stream(Record, frozen=True, kw_only=True, tag="stream"):
     settings: dict[str, Any]
     """All of them, so that no later default or config file changes what the sketches mean.
 
-    Only a `key_bytes` of 15 is left out, as in format 1.
+    Only a `key_bytes` of 15 and an empty list of `fields` are left out, as in format 1.
     """
     kind: Literal["", "set", "counter", "gauge", "timer"]
     declared: dict[str, Any] | None
@@ -170,6 +170,8 @@ class Stream(Record, frozen=True, kw_only=True, tag="stream"):
     """Whether its updates go into history. Since format 2."""
     had_series: bool = False
     """Whether it has ever had any. Since format 2."""
+    fields_since: tuple[tuple[str, Time], ...] = ()
+    """For each field that it gained later, when. Since format 2."""
 
 
 class Bloom(Record, frozen=True, kw_only=True, tag="bloom"):

@@ -28,6 +28,8 @@ def store_stream(stream: StreamDefinition) -> schema.Stream:
     settings = msgspec.to_builtins(stream.settings)
     if stream.settings.key_bytes == MIN_KEY_BYTES:
         del settings["key_bytes"]
+    if not stream.settings.fields:
+        del settings["fields"]
     return schema.Stream(
         name=stream.name,
         settings=settings,
@@ -36,6 +38,7 @@ def store_stream(stream: StreamDefinition) -> schema.Stream:
         has_bloom=stream.has_bloom,
         has_history=stream.has_history,
         had_series=stream.had_series,
+        fields_since=stream.fields_since,
     )
 
 
@@ -53,6 +56,7 @@ def load_stream(stored: schema.Stream) -> StreamDefinition:
         stored.has_bloom,
         stored.has_history,
         stored.had_series,
+        stored.fields_since,
     )
 
 
