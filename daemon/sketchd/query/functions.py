@@ -51,6 +51,7 @@ class Function(NamedTuple):
     """Which way more insertions move it, or 0 for either."""
     is_count: bool = False
     """Whether one update can move it by 1 though it has no `trend`."""
+    takes_fields: bool = False
 
 
 def _common(first: SetExpression, *others: SetExpression) -> SetExpression:
@@ -63,9 +64,11 @@ _LIMIT = Parameter("n", "integer", 1, MAX_LISTED_KEYS)
 _CALL = Parameter("FUNCTION", "call")
 
 FUNCTIONS = {
-    "distinct": Function(distinct.distinct, (_SET,), grouped.distinct, examples=_common),
-    "jaccard": Function(distinct.jaccard, (_SET, _SET), grouped.jaccard, examples=_common, trend=0),
-    "count": Function(counts.count, (_SET,), grouped.count, examples=_common),
+    "distinct": Function(distinct.distinct, (_SET,), grouped.distinct, examples=_common, takes_fields=True),
+    "jaccard": Function(
+        distinct.jaccard, (_SET, _SET), grouped.jaccard, examples=_common, trend=0, takes_fields=True
+    ),
+    "count": Function(counts.count, (_SET,), grouped.count, examples=_common, takes_fields=True),
     "selfjoin": Function(joins.selfjoin, (_SET,), grouped.selfjoin, examples=_common),
     "join": Function(joins.join, (_SET, _SET), grouped.join, examples=_common),
     "moment": Function(
@@ -73,8 +76,13 @@ FUNCTIONS = {
     ),
     "frequency": Function(keys.frequency, (_SET, _KEY), grouped.frequency),
     "contains": Function(keys.contains, (_SET, _KEY), grouped.contains),
-    "topk": Function(listings.topk, (_LIMIT, _SET, Parameter("variance", "word")), of_keys=listings.of_keys),
-    "sample": Function(listings.sample, (_LIMIT, _SET), of_keys=listings.of_keys),
+    "topk": Function(
+        listings.topk,
+        (_LIMIT, _SET, Parameter("variance", "word")),
+        of_keys=listings.of_keys,
+        takes_fields=True,
+    ),
+    "sample": Function(listings.sample, (_LIMIT, _SET), of_keys=listings.of_keys, takes_fields=True),
     "spreaders": Function(spreaders.spreaders, (_LIMIT, _SET), of_keys=spreaders.of_groups),
     "differing": Function(
         differences.differing,

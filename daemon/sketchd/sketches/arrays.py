@@ -45,9 +45,9 @@ def rows_below(hashes: Hashes, threshold: int) -> Integers:
 
 
 def order_of(hashes: Hashes) -> Integers:
-    """As `argsort`. Sorting each hash's leading bits with its index behind them is several times as fast."""
+    """A stable `argsort`. Sorting each hash's leading bits with its index behind them is far quicker."""
     if len(hashes) < _FEW_HASHES:
-        return hashes.argsort()
+        return hashes.argsort(kind="stable")
     packed, index_bits = np.empty_like(hashes), len(hashes).bit_length()
     _pack_with_indexes(hashes, index_bits, packed)
     packed.sort()

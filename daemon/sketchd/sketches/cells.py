@@ -18,13 +18,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.model.batch import Bytes
+from sketchd.native.copying import WORD_PAIR
 from sketchd.native.hashing import HASH_BITS, hash_span, load_bytes, mix
 from sketchd.native.intrinsics import add_four_residues, leading_zeros, load_byte, load_word, prefetch
 from sketchd.native.jit import borrowing_kernel, inline_kernel, kernel
 from sketchd.sketches import modular
 from sketchd.sketches.arrays import Floats, Hashes, Integers
 from sketchd.sketches.tape import LONGEST_SHORT_KEY, Picks, hash_at, key_at, picked, short_key_at
-from sketchd.sketches.texts import WORD_PAIR, Texts
+from sketchd.sketches.texts import Texts
 
 Cells = NDArray[np.uint64]
 """Indexed by level, cell and word."""

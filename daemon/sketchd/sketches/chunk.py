@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from sketchd.model.batch import Bytes
 from sketchd.model.durations import SECOND
@@ -11,17 +12,28 @@ from sketchd.native.hashing import HASH_BITS, HASH_RANGE, mix
 from sketchd.native.jit import borrowing_kernel, kernel
 from sketchd.sketches import ams, buckets, cells, table, weights
 from sketchd.sketches.arrays import Floats, Hashes, Integers, rows_below, sorted_distinct
+from sketchd.sketches.field_table import FieldTable, record_hashes_on
 from sketchd.sketches.heavy import Heavy, heaviest
 from sketchd.sketches.table import NO_LIMIT, KeyTable
 from sketchd.sketches.tally import Tally
-from sketchd.sketches.tape import Picks, group_at, has_group, hash_at, key_at, picked, time_at, weight_at
+from sketchd.sketches.tape import (
+    Picks,
+    extras_at,
+    group_at,
+    has_group,
+    hash_at,
+    key_at,
+    picked,
+    time_at,
+    weight_at,
+)
 from sketchd.sketches.texts import NO_TEXTS, Texts
 from sketchd.sketches.timeline import timeline_of
 
 GROUP = 2
 """The column of a table of pairs' maxima that holds the group's hash."""
 
-_DELETION, _RETRACTION, _CHANCE, _GROUP, _ZERO = 1, 2, 4, 8, 16
+_DELETION, _RETRACTION, _CHANCE, _GROUP, _ZERO, _FIELDS = 1, 2, 4, 8, 16, 32
 
 
 class WeightedKeys(NamedTuple):
@@ -34,15 +46,17 @@ class Chunk:
     def __init__(self, tape: Bytes, picks: Picks) -> None:
         self.tape = tape
         self.picks = picks
-        self._hashes = np.empty(len(picks), np.uint64)
-        self.first, self.last, self._weights, seen = _survey(tape, picks, self._hashes)
+        self.hashes = np.empty(len(picks), np.uint64)
+        self.first, self.last, self._weights, seen = _survey(tape, picks, self.hashes)
         self.grouped, self._has_zeros = bool(seen & _GROUP), bool(seen & _ZERO)
+        self.has_fields = bool(seen & _FIELDS)
         self.has_deletions = bool(seen & (_DELETION | _RETRACTION))
         self.width = weights.WITH_DELETIONS if seen & _DELETION else weights.INSERTS_ONLY
         if seen & _CHANCE:
             self.width = weights.WITH_RETRACTIONS if seen & _RETRACTION else weights.UNCERTAIN
         self._heaviest: dict[int, tuple[float, Integers]] = {}
         self._sketches: dict[int, Floats] = {}
+        self._records: dict[int, FieldTable] = {}
         self._weighted_keys: dict[int, tuple[WeightedKeys, ...]] = {}
 
     def __len__(self) -> int:
@@ -60,13 +74,13 @@ class Chunk:
 
     @cached_property
     def keys(self) -> Tally:
-        return Tally.of(self._hashes, self.tape, self.picks, self.width)
+        return Tally.of(self.hashes, self.tape, self.picks, self.width)
 
     def sample(self, threshold: int, limit: int) -> KeyTable:
         """As `keys.smallest`. Below a low threshold, it spares tallying the rest."""
         if threshold > HASH_RANGE // 4 or "keys" in vars(self):
             return self.keys.smallest(threshold, limit)
-        return self._tally_below(threshold, self._hashes, self.picks).smallest(threshold, limit)
+        return self._tally_below(threshold, self.hashes, self.picks).smallest(threshold, limit)
 
     @cached_property
     def timeline(self) -> KeyTable:
@@ -112,6 +126,22 @@ class Chunk:
         groups = _groups(self.tape, tally.picks[tally.find(pairs.hashes)])[0]
         maxima = np.column_stack([pairs.maxima, groups.view(np.int64)])
         return KeyTable(pairs.hashes, pairs.sums, maxima, pairs.threshold)
+
+    def records(self, threshold: int) -> FieldTable:
+        """Those of the keys below it, in no order."""
+        if threshold not in self._records:
+            picks = self.picks.take(rows_below(self.hashes, threshold))
+            tally = Tally.of(record_hashes_on(self.tape, picks), self.tape, picks, self.width)
+            firsts = FieldTable.of_updates(self.tape, tally.picks, self.width)
+            rows = KeyTable(firsts.rows.hashes, tally.sums, tally.maxima, threshold)
+            self._records[threshold] = replace(firsts, rows=rows).identified(tally.hashes)
+        return self._records[threshold]
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """Of each update, as `weights.gross` has it."""
+        are_ones = self.width < weights.UNCERTAIN and not self._has_zeros and sum(self._weights) == len(self)
+        return np.ones(len(self)) if are_ones else _sizes(self.tape, self.picks)
 
     def key_texts(self, hashes: Hashes) -> Texts:
         if not len(hashes):
@@ -166,7 +196,8 @@ def _survey(tape: Bytes, picks: Picks, hashes: Hashes) -> tuple[int, int, tuple[
         hashes[index], time, (delta, p) = hash_at(tape, at), time_at(tape, at), weight_at(tape, at)
         first, last = min(first, time), max(last, time)
         inserted, deleted = inserted + max(delta, 0), deleted - min(delta, 0)
-        seen |= _GROUP * int(has_group(tape, at)) | _ZERO * int(delta == 0)
+        _, fields, group = extras_at(tape, at)
+        seen |= _GROUP * int(group > 0) | _FIELDS * int(fields > 0) | _ZERO * int(delta == 0)
         seen |= _DELETION * int(delta < 0) if p == 1 else _CHANCE | _RETRACTION * int(delta < 0)
     return first, last, (inserted, deleted), seen
 
@@ -177,6 +208,15 @@ def _times(tape: Bytes, picks: Picks) -> Integers:
     for index in range(len(picks)):
         times[index] = time_at(tape, picked(tape, picks, index))
     return times
+
+
+@kernel
+def _sizes(tape: Bytes, picks: Picks) -> Floats:
+    sizes = np.empty(len(picks))
+    for index in range(len(picks)):
+        delta, p = weight_at(tape, picked(tape, picks, index))
+        sizes[index] = abs(delta) * p
+    return sizes
 
 
 @kernel

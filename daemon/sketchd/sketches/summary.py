@@ -15,6 +15,8 @@ from sketchd.native.caching import cached_property
 from sketchd.sketches import ams, heavy, table, timeline, weights
 from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, bytes_held, sorted_distinct
 from sketchd.sketches.chunk import GROUP, Chunk
+from sketchd.sketches.field_samples import FieldSamples, Sizes
+from sketchd.sketches.field_table import FieldTable
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.levels import Levels
 from sketchd.sketches.narrow import Narrow, narrowed
@@ -50,6 +52,10 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True):
         return 4 * self.k if self.whole else self.k
 
     @property
+    def field_sizes(self) -> Sizes:
+        return Sizes((3 if self.step else 4) * self.k, self.k, self.whole)
+
+    @property
     def timeline_slots(self) -> int:
         return 1 if self.whole else 512
 
@@ -68,6 +74,8 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
     levels: tuple[Levels, ...] = ()
     """In the order of `Chunk.weighted_keys`."""
     texts: tuple[Texts, ...] = ()
+    fields: FieldSamples | None = None
+    """None until an update has a field."""
 
     @cached_property
     def bytes(self) -> int:
@@ -84,6 +92,12 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
     @property
     def heavy_keys(self) -> Heavy:
         return self.heavy or Heavy.exact(self.sample)
+
+    @property
+    def field_samples(self) -> FieldSamples:
+        return self.fields or FieldSamples.without_fields(
+            self.sample, self.timeline, self.texts, self.first, self.last
+        )
 
     def ams_sketch(self, width: int) -> Floats:
         if self.ams is None:
@@ -102,6 +116,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
             ams=None if self.ams is None else narrowed(self.ams),
             pairs=self.pairs.packed(),
             texts=tuple(piece.packed(self.sample.hashes) for piece in self.texts),
+            fields=self.fields and self.fields.each_table(FieldTable.packed),
         )
 
     def plus(self, chunk: Chunk, *, in_place: bool = False) -> "Summary":
@@ -132,6 +147,8 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
         if chunk.grouped:
             pairs = chunk.pairs(self.pairs.threshold, plan.pair_limit)
             details["pairs"] = table.merge([self.pairs, pairs], plan.pair_limit)
+        if chunk.has_fields or self.fields:
+            details["fields"] = self.field_samples.plus(chunk, plan.field_sizes, grown.totals.sum())
         if plan.numeric:
             details["buckets"] = table.merge([self.buckets, chunk.buckets])
         if plan.levels:
@@ -195,6 +212,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
             pairs=undone(self.pairs),
             buckets=msgspec.structs.replace(self.buckets, held_sums=np.roll(self.buckets.sums, 3, axis=1)),
             levels=(),
+            fields=self.fields and self.fields.each_rows(undone),
         )
 
     def earlier(self, by: int) -> "Summary":
@@ -211,6 +229,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
             heavy=self.heavy and msgspec.structs.replace(self.heavy, table=self.heavy.table.earlier(by)),
             pairs=self.pairs.earlier(by),
             buckets=self.buckets.earlier(by),
+            fields=self.fields and self.fields.each_rows(lambda rows: rows.earlier(by)),
         ).packed()
 
     def resized(self, plan: Plan) -> "Summary":
@@ -244,6 +263,10 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
         )
         if plan.lean:
             return merged
+        if any(part.fields for part in parts):
+            samples = [part.field_samples for part in parts]
+            fields = FieldSamples.merge(samples, plan.field_sizes, merged.totals.sum())
+            merged = msgspec.structs.replace(merged, fields=fields)
         if not merged.sample.complete:
             width = ams.width_for(plan.k)
             merged = msgspec.structs.replace(

@@ -142,6 +142,22 @@ def _sort_together(tables: Sequence[KeyTable], threshold: int, limit: int) -> Ke
     return KeyTable(hashes, sums, np.empty((len(hashes), 0), np.int64), threshold)
 
 
+def end_to_end(tables: Sequence[KeyTable]) -> KeyTable:
+    """Unmerged, with the columns of sums that any has, and the maxima that all have."""
+    width, times = (
+        max(one.held_sums.shape[1] for one in tables),
+        min(one.held_maxima.shape[1] for one in tables),
+    )
+    sums = [
+        one.sums
+        if one.held_sums.shape[1] == width
+        else np.pad(one.sums, ((0, 0), (0, width - one.held_sums.shape[1])))
+        for one in tables
+    ]
+    maxima = np.concatenate([one.maxima[:, :times] for one in tables])
+    return KeyTable(np.concatenate([one.hashes for one in tables]), np.concatenate(sums), maxima)
+
+
 def union(columns: Sequence[Hashes], threshold: int = HASH_RANGE) -> Hashes:
     """The distinct hashes of these sorted columns that are below `threshold`."""
     if len(columns) == 1:

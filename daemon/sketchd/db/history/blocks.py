@@ -190,7 +190,7 @@ class Shelf:
                 rows.records["series"] = of_row
                 parts.append(Contents(names, rows, []))
             else:
-                steps = StepColumns(read)
+                steps = StepColumns(read, self._seed)
                 outlines = zip(of_row.tolist(), steps.outlines[:, 2].tolist(), strict=True)
                 made = [Step(*outline, steps.summary(row)) for row, outline in enumerate(outlines)]
                 parts.append(Contents(names, NO_ROWS, made))
@@ -210,7 +210,7 @@ class Shelf:
                 updates = functools.partial(self._updates, read, series, sizes, erased)
                 yield UpdateBlock(roster, series, (file.first, max(file.last, file.late_to)), updates)
             else:
-                steps = StepColumns(read)
+                steps = StepColumns(read, self._seed)
                 kept = np.flatnonzero(steps.outlines[:, 1] >= erased.repeat(sizes))
                 yield StepBlock(roster, series.repeat(sizes), kept, steps, steps.outlines)
 

@@ -14,15 +14,18 @@ import numpy as np
 
 from sketchd.db.history import columns
 from sketchd.db.history.checkpoints import ending
-from sketchd.db.history.columns import CHECKPOINT, ENDING, LEAN, Columns
+from sketchd.db.history.columns import CHECKPOINT, FIELDS, LEAN, Columns
 from sketchd.db.history.contents import Name, Step, labels_in
 from sketchd.db.history.index import Kind
 from sketchd.db.panes.recent import NO_ROWS
 from sketchd.db.settings import MAX_K, MIN_K
 from sketchd.model.batch import MAX_DELTA, MAX_SECONDS, MAX_TEXT_BYTES
 from sketchd.model.durations import SECOND
+from sketchd.model.fields import check_field_names
 from sketchd.native.hashing import HASH_RANGE
 from sketchd.sketches import ams
+from sketchd.sketches.field_samples import FieldSamples
+from sketchd.sketches.field_table import NO_RECORDS, all_well_formed
 from sketchd.sketches.summary import Plan
 
 Rule = tuple[tuple[str, ...], Callable[..., Any]]
@@ -78,11 +81,8 @@ def check_names(names: Sequence[Name]) -> None:
 @functools.cache
 def _types(kind: Kind) -> dict[str, object]:
     plan = Plan(k=MIN_K, whole=True, lean=False, numeric=False, levels=False)
-    blank = (
-        columns.columns_of_updates(NO_ROWS)
-        if kind == "updates"
-        else columns.columns_of_steps([Step(0, 0, ending(plan, 0))])
-    )
+    step = Step(0, 0, msgspec.structs.replace(ending(plan, 0), fields=FieldSamples(NO_RECORDS)))
+    blank = columns.columns_of_updates(NO_ROWS) if kind == "updates" else columns.columns_of_steps([step])
     return {name: _type_of(column) for name, column in blank.items()}
 
 
@@ -102,6 +102,7 @@ def _update_rules() -> Iterator[Rule]:
     yield ("p",), lambda p: (p > 0) & (p <= 1)
     yield ("key",), lambda key: _within(_lengths(key), 1, MAX_TEXT_BYTES)
     yield ("group",), lambda group: _within(_lengths(group), 0, MAX_TEXT_BYTES)
+    yield ("fields",), lambda fields: all_well_formed(*fields)
     yield from (_range(name, 0, HASH_RANGE - 1) for name in ("key_hash", "group_hash"))
 
 
@@ -109,27 +110,36 @@ def _step_rules() -> Iterator[Rule]:
     yield from (_range(name, 0, 2 * _END_OF_TIME) for name in ("first", "last", "late_to"))
     yield ("last", "first"), np.greater_equal
     yield _range("k", MIN_K, MAX_K)
-    yield _range("flags", 0, 2 * ENDING - 1)
+    yield _range("flags", 0, 2 * FIELDS - 1)
     yield from (_range(name, -_LARGEST_SUM, _LARGEST_SUM) for name in ("count", "ams", "heavy_spared"))
     yield _range("floor", 0, _LARGEST_SUM)
     for name, (below, widths) in _TABLES.items():
-        yield from _table_rules(name, below, widths)
+        yield (f"{name}_hash",), functools.partial(_ascends, below=below)
+        yield (f"{name}_hash", f"{name}_threshold"), _are_below
+        yield from _table_rules(name, widths)
+    for name in columns.FIELD_TABLES:
+        yield _range(f"{name}_hash", 0, HASH_RANGE - 1)
+        yield from _table_rules(name, _KEY_SUMS)
+        yield (f"{name}_names",), _are_field_names
+        yield (f"{name}_text", f"{name}_names", f"{name}_hash"), _fill_their_rows
+    yield _range("unit", -1, _LARGEST_SUM * 2.0**64)
+    yield _range("records_capped", 0, 1)
+    yield ("records_capped", "records_hash"), _pair_up
     yield ("heavy_spared", "heavy_hash"), _pair_up
     yield ("ams", "k", "flags", "keys_threshold"), _fits_k
     yield ("others_hash",), functools.partial(_ascends, below=HASH_RANGE)
-    for name in ("keys", "others"):
+    for name in ("keys", "others", *columns.FIELD_TABLES):
         yield (f"{name}_text",), lambda texts: _within(_lengths(texts[1]), 0, MAX_TEXT_BYTES)
+    for name in ("keys", "others"):
         yield (f"{name}_text", f"{name}_hash"), _pair_up
 
 
-def _table_rules(name: str, below: int, widths: tuple[int, ...]) -> Iterator[Rule]:
+def _table_rules(name: str, widths: tuple[int, ...]) -> Iterator[Rule]:
     def has_times(times: Any, hashes: Any, flags: Any) -> Any:
         may_lack = (flags & CHECKPOINT > 0) & (name in ("keys", "heavy"))
         return _pair_up(times, hashes) | (may_lack & (_lengths(times) == 0))
 
     yield _range(f"{name}_threshold", 1, HASH_RANGE)
-    yield (f"{name}_hash",), functools.partial(_ascends, below=below)
-    yield (f"{name}_hash", f"{name}_threshold"), _are_below
     yield (f"{name}_sums", f"{name}_hash"), functools.partial(_pair_up, widths=widths)
     if name != "buckets":  # Squares of values may be of any size.
         yield _range(f"{name}_sums", -_LARGEST_SUM, _LARGEST_SUM)
@@ -171,6 +181,21 @@ def _ascends(column: Any, below: int) -> bool:
 def _are_below(column: Any, thresholds: Any) -> Any:
     (offsets, hashes), has_any = column, _lengths(column) > 0
     return hashes[offsets[1:][has_any] - 1].astype(np.int64) < thresholds[has_any]
+
+
+def _are_field_names(column: Any) -> bool:
+    try:
+        for names in {tuple(columns.names_in(column, row)) for row in range(len(column[0]) - 1)}:
+            check_field_names(names)
+            if list(names) != sorted(names):
+                return False
+    except ValueError:
+        return False
+    return True
+
+
+def _fill_their_rows(texts: Any, names: Any, hashes: Any) -> Any:
+    return _lengths(texts) == (_lengths(names) + 1) * _lengths(hashes)
 
 
 def _fits_k(sketches: Any, k: Any, flags: Any, thresholds: Any) -> Any:

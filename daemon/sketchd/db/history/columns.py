@@ -5,19 +5,23 @@ which takes a quarter of the room.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from sketchd.db.history.checkpoints import is_ending
 from sketchd.db.history.contents import Step
 from sketchd.db.history.unsealed import LATE_TO
-from sketchd.model.batch import MAX_TEXT_BYTES, RECORD, Rows
+from sketchd.model.batch import MAX_TEXT_BYTES, RECORD, Bytes, Rows
 from sketchd.model.durations import SECOND
 from sketchd.native.hashing import HASH_RANGE, hash_spans
 from sketchd.sketches import ams, table, weights
 from sketchd.sketches.arrays import Floats, Integers
+from sketchd.sketches.field_samples import FieldSamples
+from sketchd.sketches.field_table import IS_CAP, KEY, NO_RECORDS, FieldTable
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.summary import Plan, Summary
 from sketchd.sketches.table import LAST_TIME, NEGATED_FIRST_TIME, KeyTable
@@ -27,8 +31,8 @@ from sketchd.work.pacing import pause_point, take_bytes
 Columns = dict[str, Any]
 """Each is an array, or is ragged: where each list or text starts and the last ends, and all their items."""
 
-UPDATE_COLUMNS = ("time", "key", "delta", "p", "group", "late_to", "key_hash", "group_hash")
-CHECKPOINT, LEAN, NUMERIC, DELETIONS, UNCERTAIN, GROUPED, ENDING = (1 << bit for bit in range(7))
+UPDATE_COLUMNS = ("time", "key", "delta", "p", "group", "late_to", "key_hash", "group_hash", "fields")
+CHECKPOINT, LEAN, NUMERIC, DELETIONS, UNCERTAIN, GROUPED, ENDING, FIELDS = (1 << bit for bit in range(8))
 
 _TABLES: dict[str, Callable[[Summary], KeyTable]] = {
     "keys": lambda step: step.sample,
@@ -38,6 +42,8 @@ _TABLES: dict[str, Callable[[Summary], KeyTable]] = {
     "buckets": lambda step: step.buckets,
 }
 MORE_MAXIMA = {"pairs": 1, "buckets": 2}
+FIELD_TABLES = ("records", "weighted")
+"""`by_key` and `by_weight`. A file has their columns only if some step of it has fields."""
 
 
 def columns_of_updates(rows: Rows) -> Columns:
@@ -45,11 +51,12 @@ def columns_of_updates(rows: Rows) -> Columns:
     columns: Columns = {name: records[name] for name in ("time", "delta", "p")} | {
         "late_to": records[LATE_TO]
     }
-    for name, hashes in (("key", records["hash"]), ("group", records["group_hash"])):
+    for name in ("key", "group", "fields"):
         starts, lengths = (records[f"{name}_{part}"].astype(np.int64) for part in ("start", "length"))
         offsets, text = packed_texts(rows.text, starts, lengths)
         columns[name] = offsets.astype(np.int64), text
-        columns[f"{name}_hash"] = hashes * (lengths == MAX_TEXT_BYTES)  # Only such a text may have been cut.
+    for name, field in (("key", "hash"), ("group", "group_hash")):  # Only a text so long may have been cut.
+        columns[f"{name}_hash"] = records[field] * (records[f"{name}_length"] == MAX_TEXT_BYTES)
     return {name: columns[name] for name in UPDATE_COLUMNS}
 
 
@@ -59,7 +66,7 @@ def updates_of(columns: Columns, seed: int) -> Rows:
         records[name] = columns[name]
     records[LATE_TO], text, base = (
         columns["late_to"],
-        np.concatenate([columns["key"][1], columns["group"][1]]),
+        np.concatenate([columns["key"][1], columns["group"][1], columns["fields"][1]]),
         0,
     )
     for name, field in (("key", "hash"), ("group", "group_hash")):
@@ -69,6 +76,9 @@ def updates_of(columns: Columns, seed: int) -> Rows:
             hashes = hash_spans(text, offsets[:-1], offsets[1:], np.uint64(seed))
             records[field] = np.where(lengths == MAX_TEXT_BYTES, columns[f"{name}_hash"], hashes)
         base = offsets[-1]
+    if len(text) > base:
+        offsets = columns["fields"][0] + base
+        records["fields_start"], records["fields_length"] = offsets[:-1], np.diff(offsets)
     return Rows(records, text)
 
 
@@ -82,6 +92,8 @@ def columns_of_steps(steps: Sequence[Step]) -> Columns:
         columns |= _columns_of_tables(name, [table_of(one) for one in summaries], first // SECOND)
     columns["heavy_spared"] = _lists([one.heavy.spared if one.heavy else () for one in summaries], np.float64)
     columns["ams"] = _lists([() if one.ams is None else np.ravel(one.ams) for one in summaries], np.float64)
+    if any(one.fields for one in summaries):
+        columns |= _columns_of_fields([one.fields for one in summaries], first // SECOND)
     return columns | _columns_of_texts(summaries)
 
 
@@ -94,14 +106,15 @@ def outline_of(step: Step) -> tuple[int, int, int, int, int]:
     flags |= DELETIONS * summary.has_deletions | UNCERTAIN * (
         summary.timeline.sums.shape[1] > weights.WITH_DELETIONS
     )
-    return summary.first, summary.last, step.late_to, plan.k, flags | ENDING * is_ending(summary)
+    flags |= ENDING * is_ending(summary) | FIELDS * bool(summary.fields)
+    return summary.first, summary.last, step.late_to, plan.k, flags
 
 
 class StepColumns:
     """Some steps of a file. Each column is read when it is first needed."""
 
-    def __init__(self, read: Callable[[Sequence[str]], Columns]) -> None:
-        self._read, self._columns, self.bytes = read, Columns(), 0
+    def __init__(self, read: Callable[[Sequence[str]], Columns], seed: int) -> None:
+        self._read, self._seed, self._columns, self.bytes = read, seed, Columns(), 0
         *outlines, self.counts = self._get("first", "last", "late_to", "k", "flags", "count")
         self.outlines: Integers = np.column_stack(outlines)
         """A row for each step, as `outline_of` gives it."""
@@ -141,6 +154,14 @@ class StepColumns:
             pieces.append(Texts(_item(hashes, row)[known], ends, text[own[0] : own[-1]]))
         return tuple(piece for piece in pieces if len(piece))
 
+    def fields(self, row: int) -> FieldSamples | None:
+        if not self.outlines[row, -1] & FIELDS:
+            return None
+        by_key, by_weight = (self._field_table(name, row) for name in FIELD_TABLES)
+        by_key, (caps, units) = by_key.identified(), self._get("records_capped", "unit")
+        by_key.rows.maxima[:, IS_CAP] = _item(caps, row)
+        return FieldSamples(by_key, None if units[row] < 0 else by_weight, max(float(units[row]), 0.0))
+
     def summary(self, row: int) -> Summary:
         first, last, *_, flags = self.outlines[row].tolist()
         return Summary(
@@ -155,7 +176,19 @@ class StepColumns:
             pairs=self.table("pairs", row),
             buckets=self.table("buckets", row),
             texts=self.texts(row),
+            fields=self.fields(row),
         )
+
+    def _field_table(self, name: str, row: int) -> FieldTable:
+        rows, (names, texts) = self.table(name, row), self._get(f"{name}_names", f"{name}_text")
+        if not len(rows):
+            return replace(NO_RECORDS, rows=rows)
+        offsets, text = texts[1][0][texts[0][row] : texts[0][row + 1] + 1], texts[1][1]
+        starts, ends = offsets[: len(rows)], offsets[1 : len(rows) + 1]
+        hashes = np.where(rows.hashes, rows.hashes, hash_spans(text, starts, ends, np.uint64(self._seed)))
+        starts, lengths = (one.reshape(-1, len(rows)).T.ravel() for one in (offsets[:-1], np.diff(offsets)))
+        by_rows = lengths.reshape(len(rows), -1), packed_texts(text, starts, lengths)[1]
+        return FieldTable(replace(rows, hashes=hashes), (KEY, *names_in(names, row)), *by_rows)
 
     def _has_overflowed(self, row: int) -> bool:
         return bool(self._get("keys_threshold")[0][row] < HASH_RANGE and not self.outlines[row, -1] & LEAN)
@@ -179,6 +212,14 @@ class StepColumns:
             self._columns.update(read)
             take_bytes(size)
         return [self._columns[name] for name in names]
+
+
+def names_in(column: Any, row: int) -> list[str]:
+    lists, (offsets, text) = column
+    return [
+        text[start:end].tobytes().decode()
+        for start, end in pairwise(offsets[lists[row] : lists[row + 1] + 1])
+    ]
 
 
 def _item(column: Any, row: int) -> NDArray[Any]:
@@ -234,12 +275,40 @@ def _columns_of_texts(steps: list[Summary]) -> Columns:
         lengths.append(np.zeros(len(step.sample), np.int64))
         lengths[-1][table.locate(step.sample.hashes, keys[-1].hashes)] = np.diff(keys[-1].offsets)
 
-    def column(pieces: list[Texts], sizes: Sequence[Any]) -> Any:
-        lists, flat = _lists(sizes, np.int64)
-        return lists, (offsets_of(flat), _lists([one.text for one in pieces], np.uint8)[1])
-
     return {
-        "keys_text": column(keys, lengths),
+        "keys_text": _lists_of_texts(lengths, [one.text for one in keys]),
         "others_hash": _lists([one.hashes for one in others], np.uint64),
-        "others_text": column(others, [np.diff(one.offsets) for one in others]),
+        "others_text": _lists_of_texts(
+            [np.diff(one.offsets) for one in others], [one.text for one in others]
+        ),
     }
+
+
+def _columns_of_fields(samples: list[FieldSamples | None], seconds: Integers) -> Columns:
+    """Texts go field by field, since they compress better beside their like. They give most hashes back."""
+    by_key = [one.by_key if one else NO_RECORDS for one in samples]
+    by_weight = [one.by_weight if one and one.by_weight else NO_RECORDS for one in samples]
+    columns: Columns = {
+        "records_capped": _lists([one.rows.maxima[:, IS_CAP] for one in by_key], np.int64),
+        "unit": np.array([-1.0 if not one or one.by_weight is None else one.unit for one in samples]),
+    }
+    for name, tables in zip(FIELD_TABLES, (by_key, by_weight), strict=True):
+        rows, lengths, texts = [], [], []
+        for one in tables:
+            sizes = one.lengths
+            starts = (sizes.cumsum().reshape(sizes.shape) - sizes).T.ravel()
+            rows.append(replace(one.rows, hashes=one.rows.hashes * (sizes[:, 0] % MAX_TEXT_BYTES == 0)))
+            lengths.append(sizes.T.ravel())
+            texts.append(packed_texts(one.text, starts, lengths[-1])[1])
+        names = [[field.encode() for field in one.names[1:]] for one in tables]
+        columns |= _columns_of_tables(name, rows, seconds)
+        columns[f"{name}_text"] = _lists_of_texts(lengths, texts)
+        columns[f"{name}_names"] = _lists_of_texts(
+            [list(map(len, one)) for one in names], [np.frombuffer(b"".join(one), np.uint8) for one in names]
+        )
+    return columns
+
+
+def _lists_of_texts(lengths: Sequence[Any], texts: Sequence[Bytes]) -> Any:
+    lists, flat = _lists(lengths, np.int64)
+    return lists, (offsets_of(flat), _lists(texts, np.uint8)[1])

@@ -125,7 +125,8 @@ def labels_in(text: bytes) -> Labels:
 
 def entries_of(step: Summary) -> int:
     """About as many updates would take as much room."""
-    return 8 + len(step.sample) + len(step.timeline) + len(step.pairs) + len(step.buckets)
+    records = len(step.fields.by_key) + len(step.fields.by_weight or ()) if step.fields else 0
+    return 8 + records + len(step.sample) + len(step.timeline) + len(step.pairs) + len(step.buckets)
 
 
 def erased_before(names: Sequence[Name], erasures: Sequence[Erasure]) -> Integers:

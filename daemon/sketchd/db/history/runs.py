@@ -8,10 +8,11 @@ import numpy as np
 
 from sketchd.db.history.columns import DELETIONS, UNCERTAIN, StepColumns
 from sketchd.db.reader.merging import merged, merged_heavy, merged_sums
-from sketchd.db.reader.parts import POOLED
+from sketchd.db.reader.parts import MOST_EXACT_RECORDS, POOLED
 from sketchd.native.caching import cached_property
 from sketchd.sketches import ams, weights
 from sketchd.sketches.arrays import Floats, Integers, bytes_held
+from sketchd.sketches.field_samples import FieldSamples, Sizes
 from sketchd.sketches.heavy import Heavy, capacity_for
 from sketchd.sketches.levels import Levels
 from sketchd.sketches.table import NO_LIMIT, KeyTable
@@ -83,6 +84,24 @@ class Run:
         heavy = heavy.trimmed(_MOST_HEAVY * capacity_for(self.plan.k)) if heavy.floor else heavy
         self._kept(heavy.table)
         return heavy
+
+    @cached_property
+    def field_samples(self) -> FieldSamples:
+        def of_step(row: int) -> FieldSamples:
+            return steps.fields(row) or FieldSamples.without_fields(
+                steps.table("keys", row), steps.table("totals", row), steps.texts(row), self.first, self.last
+            )
+
+        steps, parts, rows = self._steps, list[FieldSamples](), 0
+        for row in paced(self._rows):
+            parts.append(of_step(row))
+            if len(parts) > 1 and (row == self._rows[-1] or rows > _PIECE_ROWS):
+                is_exact = all(one.by_weight is None for one in parts)
+                most = MOST_EXACT_RECORDS if is_exact else POOLED * self.plan.k
+                parts, rows = [FieldSamples.merge(parts, Sizes(most, most // 2), self.first + row)], 0
+            rows += len(parts[-1].by_key) * (len(parts) > 1)
+        self.bytes += bytes_held(parts[0])
+        return parts[0]
 
     def ams_sketch(self, width: int) -> Floats:
         def sketch_of(row: int) -> Floats:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from sketchd.db.panes.folded import Folded
 from sketchd.db.reader.edges import TimeSpan
 from sketchd.sketches.arrays import Floats
+from sketchd.sketches.field_samples import FieldSamples
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.levels import Levels
 from sketchd.sketches.summary import Plan
@@ -14,6 +15,8 @@ from sketchd.sketches.texts import Texts
 
 POOLED = 16
 """Times k, the most keys that a view takes from the samples of its parts, unless they have every key."""
+MOST_EXACT_RECORDS = 1 << 20
+"""Past so many, even parts that have every record are sampled."""
 
 
 class Sketches(Protocol):
@@ -45,6 +48,8 @@ class Sketches(Protocol):
     def texts(self) -> tuple[Texts, ...]: ...
     @property
     def heavy_keys(self) -> Heavy: ...
+    @property
+    def field_samples(self) -> FieldSamples: ...
     def ams_sketch(self, width: int) -> Floats: ...
 
 

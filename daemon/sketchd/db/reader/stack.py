@@ -74,13 +74,14 @@ class Stack:
         """Those of these sorted hashes of `keys` that are known."""
         summaries = (part.summary for part in self.parts if not self.sampled[part.owner])
         sources = [
-            Chunk(*self._raw[0]).key_texts(hashes),
+            Chunk(*self.raw[0]).key_texts(hashes),
             *(piece for one in summaries for piece in one.texts),
         ]
         return Texts.gather(sources, hashes)
 
     @cached_property
-    def _raw(self) -> tuple[tuple[Bytes, Picks], Entries]:
+    def raw(self) -> tuple[tuple[Bytes, Picks], Entries]:
+        """The updates in the window that have not folded."""
         if isinstance(self.extent, LastUpdates):
             rows, places = self.series.latest_rows(self.extent.rows)
             (tape, picks), owners = tape_of(rows), self.owners[places]
@@ -93,7 +94,7 @@ class Stack:
         return (tape, picks[:size]), Entries(owners[:size], hashes, deltas, deltas, deltas)
 
     def _entries(self, parts: Sequence[Part], table_of: Callable[[Sketches], KeyTable]) -> Entries:
-        found = [self._raw[1]]
+        found = [self.raw[1]]
         if inner := [part for part in parts if not part.is_cut]:
             owners, keys = _stacked(inner, table_of)
             counts = weights.net(keys.sums)[:, weights.CERTAIN]
@@ -134,18 +135,7 @@ def _buckets(summary: Sketches) -> KeyTable:
 def _stacked(parts: Sequence[Part], table_of: Callable[[Sketches], KeyTable]) -> tuple[Integers, KeyTable]:
     tables = [table_of(part.summary) for part in paced(parts)]
     owners = np.array([part.owner for part in parts], np.int64).repeat([len(one) for one in tables])
-    return owners, _end_to_end([one for one in tables if len(one)] or [table.EMPTY])
-
-
-def _end_to_end(tables: Sequence[KeyTable]) -> KeyTable:
-    """With the columns of sums that any has, and the maxima that all have."""
-    width, times = max(one.sums.shape[1] for one in tables), min(one.maxima.shape[1] for one in tables)
-    sums = [
-        one.sums if one.sums.shape[1] == width else np.pad(one.sums, ((0, 0), (0, width - one.sums.shape[1])))
-        for one in tables
-    ]
-    maxima = np.concatenate([one.maxima[:, :times] for one in tables])
-    return KeyTable(np.concatenate([one.hashes for one in tables]), np.concatenate(sums), maxima)
+    return owners, table.end_to_end([one for one in tables if len(one)] or [table.EMPTY])
 
 
 @kernel

@@ -42,6 +42,9 @@ class HeavyKeys(NamedTuple):
 
 
 class View:
+    fields: tuple[str, ...] = ()
+    """Those by which it is filtered."""
+
     def __init__(
         self,
         series: SeriesSet,
@@ -69,6 +72,14 @@ class View:
         """A view of the tail and the first of these summaries, whose AMS sketch this one builds on."""
         self.bytes = TALLIED_ROW_BYTES * len(tail.whole or ())
         """About what it has worked out so far."""
+
+    @property
+    def arguments(self) -> tuple[SeriesSet, Extent, int, Tuning, list[Sketches], list[Sketches], Tail]:
+        return self.series, self.extent, self._seed, self._tuning, self.inner, self.edges, self._tail
+
+    @property
+    def unfiltered(self) -> "View":
+        return self
 
     @cached_property
     def has_deletions(self) -> bool:

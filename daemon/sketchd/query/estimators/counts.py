@@ -3,6 +3,7 @@
 from functools import reduce
 
 from sketchd.db.reader.view import View
+from sketchd.query.execution.filtered import FilteredView
 from sketchd.query.execution.scope import Scope
 from sketchd.query.language.syntax import Selector, SetChain, SetExpression, selectors_in, walk
 from sketchd.query.statistics.estimate import Estimate, add
@@ -23,7 +24,12 @@ def count_cumulant(scope: Scope, keys: SetExpression, order: int) -> Estimate:
     # Flooring changes nothing without deletions, so a union is then the sum of its operands' totals.
     adds_up = is_union(keys) and not any(view.has_deletions for view in views)
     if isinstance(keys, Selector) or (adds_up and (order == 1 or not share_tuples(views))):
-        return reduce(add, (total_cumulant(view, order) for view in views))
+        total = reduce(add, (total_cumulant(view, order) for view in views))
+        for view in views:
+            if isinstance(view, FilteredView) and total.is_wide:
+                samples = int(view.count.samples[0])
+                scope.warn(f"`count` has a wide interval, from {samples:,} samples; {scope.remedy([view])}")
+        return total
     if order > _HIGHEST_KEY_CUMULANT:
         raise scope.refusal(
             f"central moments past the {_HIGHEST_KEY_CUMULANT}th need the count of a plain selector"

@@ -16,7 +16,7 @@ from sketchd.query.execution.grouping import Grouping
 from sketchd.query.execution.rounding import EXACT_BELOW, allowing_for_rounding
 from sketchd.query.execution.rows import KEY, RowNames
 from sketchd.query.execution.scope import Context, Scope
-from sketchd.query.execution.tables import EXACT, FALSE, HOLDS, MISSING, NULL, WARMING_UP, ResultTable
+from sketchd.query.execution.tables import EXACT, FALSE, HOLDS, MISSING, NULL, VALUE, WARMING_UP, ResultTable
 from sketchd.query.execution.window_warnings import (
     are_warming_up,
     is_warming_up,
@@ -27,6 +27,7 @@ from sketchd.query.functions import FUNCTIONS
 from sketchd.query.language.syntax import Call, SetExpression
 from sketchd.query.statistics.estimate import Estimate, Ranked
 from sketchd.sketches.arrays import Floats, Hashes, Integers, Mask
+from sketchd.sketches.segments import numbered
 from sketchd.work.pacing import on_a_thread_if_long, paced
 
 Found = TypeVar("Found", bound=Sized)
@@ -56,11 +57,49 @@ def table_of(context: Context, call: Call, all_returned: bool) -> ResultTable:
         return table
 
     def unlisted(rows: RowNames) -> Floats:
-        cells = _of_keys(grouping, rows, call)
+        if found.unlisted:
+            cells = found.unlisted(rows)
+        else:
+            others = Grouping(context, call, needs_panes, _labels_of(rows, call)) if by_fields else grouping
+            if function.of_keys:
+                cells = _of_keys(others, rows, call)
+            else:
+                cells = _table_of(context, call, others, estimator, False).cells_at(rows)
         return owning_up(replace(found, rows=rows, cells=cells)).cells
 
-    found = _table_of(context, call, grouping, estimator, all_returned)
-    return owning_up(replace(found, unlisted=unlisted if function.of_keys else None))
+    found = _of_field_sums(grouping) or _table_of(context, call, grouping, estimator, all_returned)
+    # A value of a field that the samples lack is not known to be absent.
+    by_fields = any(use.by for use in grouping.fields.values())
+    return owning_up(replace(found, unlisted=unlisted if function.of_keys or by_fields else None))
+
+
+def _labels_of(rows: RowNames, call: Call) -> RowNames:
+    """Each combination of those in `by`, once."""
+    firsts = rows.take(numbered(rows.ids_on(call.by))[1])
+    return RowNames.of(list(map(dict, firsts.labels())), call.by)
+
+
+def _of_field_sums(grouping: Grouping) -> ResultTable | None:
+    if not (sums := grouping.field_sums()):
+        return None
+    (names, figures, blanks), groups, scope = sums
+    intact, warming_up = warn_about_windows(scope), is_warming_up(scope)
+
+    def cells_of(figures: Floats) -> Floats:
+        cells = MISSING.repeat(len(figures), axis=0)
+        cells[:, :WARMING_UP], cells[:, WARMING_UP] = figures, warming_up
+        cells[:, EXACT] *= intact & (np.abs(cells[:, VALUE]) < EXACT_BELOW)
+        return cells
+
+    empty = np.array([Estimate.exactly(0.0)], np.float64)
+    others = cells_of(np.concatenate([blanks, empty]))
+    return ResultTable(
+        names,
+        cells_of(figures),
+        lambda: others[-1:],
+        True,
+        unlisted=lambda rows: others[rows.places_in(groups)],
+    )
 
 
 def _of_keys(grouping: Grouping, rows: RowNames, call: Call) -> Floats:
@@ -134,7 +173,10 @@ def examples_of(context: Context, call: Call, rows: list[dict[str, str]], limit:
     set_of = FUNCTIONS[call.name].examples
     assert set_of
     chosen = set_of(*(argument for argument in call.arguments if isinstance(argument, SetExpression)))
-    grouping, found = Grouping(context, call, _needs_panes(call), rows), dict[int, list[str]]()
+    grouping, found = (
+        Grouping(context, call, _needs_panes(call), RowNames.of(rows, call.by)),
+        dict[int, list[str]](),
+    )
     for members, cohort in () if call.using else grouping.cohorts():
         warn_about_cohort(cohort)
         drawn = zip(members.tolist(), grouped.examples(cohort, limit, chosen), strict=True)

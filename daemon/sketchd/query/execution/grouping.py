@@ -1,25 +1,31 @@
 """Which series each row of a function call reads: one row as a scope, or many at once as a cohort."""
 
+import functools
 from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
 from sketchd.db.reader.edges import Extent, TimeSpan
+from sketchd.db.reader.records import Records
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.stack import Stack, entries_in
 from sketchd.db.reader.tail import runs_of
 from sketchd.db.reader.version import StreamVersion, unknown_stream
+from sketchd.db.reader.view import View
 from sketchd.model.validation import near_names
 from sketchd.native.caching import cached_property
 from sketchd.query.execution.blindness import Window, warn_of_blind_spots
 from sketchd.query.execution.cohort import Cohort
 from sketchd.query.execution.coverage import require_covered
+from sketchd.query.execution.field_cells import SUMS, Cells, cells_of
+from sketchd.query.execution.field_use import FieldUse
+from sketchd.query.execution.filtered import FilteredView
 from sketchd.query.execution.rows import ONE_ROW, RowNames
 from sketchd.query.execution.scope import Context, Scope
 from sketchd.query.execution.selection import Groups
 from sketchd.query.execution.sources import is_past_the_horizon, series_of
 from sketchd.query.execution.windows import extent_of
-from sketchd.query.language.syntax import Call, Selector, selectors_in
+from sketchd.query.language.syntax import Call, Matcher, Selector, selectors_in
 from sketchd.sketches.arrays import Integers
 from sketchd.work.pacing import paced
 
@@ -28,9 +34,7 @@ _NAMES_SHOWN = 5
 
 
 class Grouping:
-    def __init__(
-        self, context: Context, call: Call, needs_panes: bool, rows: list[dict[str, str]] | None = None
-    ) -> None:
+    def __init__(self, context: Context, call: Call, needs_panes: bool, rows: RowNames | None = None) -> None:
         """Without `needs_panes`, a window may reach past `horizon` or `last`. `rows` replace its own."""
         self._context, self._call = context, call
         self._streams = {selector: self._stream_of(selector) for selector in selectors_in(call)}
@@ -49,6 +53,14 @@ class Grouping:
             context.warnings.update(dict.fromkeys(warnings))
             self.lacks_updates |= bool(warnings)
         self._series = {selector: self._series[selector] for selector in self._streams}
+        self.fields: dict[Selector, FieldUse] = {}
+        """Of the selectors that need any."""
+        for selector, stream in self._streams.items():
+            if use := FieldUse.of(call, selector, stream, self._series[selector]):
+                self.fields[selector], warnings = use, use.gaps_in(stream, self._extents[selector])
+                context.warnings.update(dict.fromkeys(warnings))
+                self.lacks_updates |= bool(warnings)
+        self._records: dict[tuple[SeriesSet, Extent], Records] = {}
         if context.version.blind_spots:
             self.lacks_updates |= warn_of_blind_spots(context, call, self.windows)
         for window in self.windows if context.covered_only else ():
@@ -56,7 +68,7 @@ class Grouping:
         for selector in self._streams:
             self._warn_if_unknown([matcher.label for matcher in selector.matchers], [selector])
         self._warn_if_unknown(call.by, self._streams)
-        self.rows = self._own_rows() if rows is None else RowNames.of(rows, call.by)
+        self.rows = self._own_rows() if rows is None else rows
 
     @property
     def windows(self) -> list[Window]:
@@ -68,12 +80,26 @@ class Grouping:
         scope = Scope(self._context.quiet() if row is None else self._context, self._call, self._streams)
         for selector, extent in self._extents.items():
             scope.views[selector] = scope.view_of(self._series_of(selector, row), extent)
+        for selector, use in self.fields.items() if row is not None else ():
+            values = (Matcher(name, False, str(self.rows.texts[name][row])) for name in use.by)
+            scope.views[selector] = self._filtered(scope.views[selector], (*use.matchers, *values))
         return scope
+
+    def field_sums(self) -> tuple[Cells, RowNames, Scope] | None:
+        """If the call is a sum over one selector: all its rows, its groups, and a scope of them all."""
+        call, selector = self._call, self._call.arguments[0]
+        if not (call.by and call.name in SUMS and selector in self.fields):
+            return None
+        if self._series[selector].state("uncertain").any():
+            return None
+        scope = Scope(self._context, call, self._streams)
+        scope.views[selector] = scope.view_of(self._series[selector], self._extents[selector])
+        return self._cells[selector], self._groups[selector].names, scope
 
     def cohorts(self) -> Iterator[tuple[Integers, Cohort]]:
         """Of the rows that are small and certain. For the others, a view of their own is worth its cost."""
         tuning = self._context.version.views.tuning
-        if self.rows.size <= tuning.few_rows or not self._call.by:
+        if self.rows.size <= tuning.few_rows or not self._call.by or self.fields:
             return
         sizes, uncertain = np.full(self.rows.size, _LEAST_ROW_ENTRIES), np.zeros(self.rows.size, np.int64)
         for selector, groups in self._groups.items():
@@ -101,10 +127,34 @@ class Grouping:
 
     @cached_property
     def _groups(self) -> dict[Selector, Groups]:
-        by_series = {
-            series: Groups.of(series, self._call.by) for series in dict.fromkeys(self._series.values())
+        """By labels alone."""
+        groups_of, groups = functools.cache(Groups.of), {}
+        for selector, series in self._series.items():
+            fields = self.fields[selector].by if selector in self.fields else ()
+            groups[selector] = groups_of(series, tuple(name for name in self._call.by if name not in fields))
+        return groups
+
+    @cached_property
+    def _cells(self) -> dict[Selector, Cells]:
+        call = self._call
+        return {
+            one: cells_of(
+                self._context,
+                call.name if one in call.arguments else "",
+                self._groups[one],
+                self._extents[one],
+                use,
+            )
+            for one, use in self.fields.items()
+            if use.by or (call.name in SUMS and one in call.arguments)
         }
-        return {selector: by_series[series] for selector, series in self._series.items()}
+
+    def _filtered(self, view: View, matchers: tuple[Matcher, ...]) -> View:
+        if (key := (view.series, view.extent)) not in self._records:
+            if len(self._records) >= len(self.fields):  # Rows come group by group.
+                del self._records[next(iter(self._records))]
+            self._records[key] = Records(view.series, np.zeros(len(view.series), np.int64), 1, view.extent)
+        return FilteredView(view, self._records[key], matchers, self._context.confidence)
 
     @cached_property
     def _places(self) -> dict[Selector, Integers]:
@@ -116,7 +166,8 @@ class Grouping:
     def _own_rows(self) -> RowNames:
         if not self._call.by:
             return ONE_ROW
-        rows, *others = sorted((one.names for one in self._groups.values()), key=lambda one: -len(one.ids))
+        named = ((self._cells.get(selector) or groups).names for selector, groups in self._groups.items())
+        rows, *others = sorted(named, key=lambda one: -len(one.ids))
         for names in paced(others):
             # A group that joins rows with more labels needs no row of its own.
             rows = rows.followed_by(names.take(names.unpaired_by(rows.places_in(names))))
@@ -151,9 +202,11 @@ class Grouping:
         for name in names:
             if any(name in one.label_names for one in streams) or not any(one.series for one in streams):
                 continue
-            if any(name in labels for labels in in_history):
+            if any(name in labels for labels in in_history) or any(
+                name in one.settings.fields for one in streams
+            ):
                 continue
-            known = sorted({label for one in streams for label in one.label_names})
+            known = sorted({label for one in streams for label in (*one.label_names, *one.settings.fields)})
             near = [f"`{one}`" for one in near_names(name, known, 3)]
             some = [f"`{one}`" for one in known[:_NAMES_SHOWN]] + ["more"] * (len(known) > _NAMES_SHOWN)
             hint = f"the labels are {', '.join(some)}" if known else "there are no labels"

@@ -119,7 +119,9 @@ class Scope:
         at_least = 0 if skewed else samples - 2 * math.sqrt(samples)
         remedy = self.remedy(views, _ENOUGH_SAMPLES / at_least if at_least > 0 else math.inf, of_pairs)
         crowded = [
-            view for view in views if view.is_much_deleted and view.series.is_live and _lacks_levels(view)
+            view
+            for view in views
+            if not view.fields and view.is_much_deleted and view.series.is_live and _lacks_levels(view)
         ]
         if crowded and not of_pairs:
             setting = "stream" if all(view.extent == ALL_TIME for view in crowded) else "windows"
@@ -128,6 +130,8 @@ class Scope:
 
     def remedy(self, views: Sequence[View], gain: float = math.inf, of_pairs: bool = False) -> str:
         """Names the k that would give these views `gain` times their samples, or else all their keys."""
+        if fields := [name for view in views for name in view.fields]:
+            return label_remedy(fields)
         samples = {view: (view.pairs if of_pairs else view.akmv_sample).table for view in views}
         views = [view for view in views if not samples[view].complete] or views
         every_key = max(_most_keys(samples[view]) for view in views)
@@ -153,6 +157,11 @@ class Scope:
                 raise self.refusal(
                     f"this `{self.call.name}` needs more than `{stream.name}` keeps; set `lean = false`"
                 )
+
+
+def label_remedy(fields: Sequence[str]) -> str:
+    names = " and ".join(f"`{name}`" for name in dict.fromkeys(fields))
+    return f"a field is kept only with sampled updates, so for small shares send {names} as a label"
 
 
 def _most_keys(sample: KeyTable) -> float:

@@ -1,6 +1,6 @@
 """Which series a selector matches, and the groups that `by` makes of them. No Python runs for each series."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,21 +58,25 @@ class Groups:
         return np.asarray(running[self.starts + self.sizes] - running[self.starts])
 
 
-def matching(series: SeriesSet, matchers: Sequence[Matcher]) -> SeriesSet:
-    return series[accepted(series.index, series.fact("row"), matchers)] if matchers else series
+def matching(series: SeriesSet, matchers: Sequence[Matcher], fields: Collection[str] = ()) -> SeriesSet:
+    return series[accepted(series.index, series.fact("row"), matchers, fields)] if matchers else series
 
 
-def accepted(index: LabelIndex, rows: Integers, matchers: Sequence[Matcher]) -> Mask:
+def accepted(
+    index: LabelIndex, rows: Integers, matchers: Sequence[Matcher], fields: Collection[str] = ()
+) -> Mask:
+    """A series without the label passes a matcher on one of the `fields`, since its updates may."""
     verdicts = np.ones(len(rows), np.bool_)
     for matcher in paced(matchers):
         label, codes = index.labels.get(matcher.label), index.column(matcher.label).take(rows)
         if label is None:
-            verdicts &= matcher.accepts("")
+            passes: Mask | bool = matcher.accepts("")
         elif matcher.pattern:
-            verdicts &= _of_values(label, matcher, _verdicts(matcher))[codes]
+            passes = _of_values(label, matcher, _verdicts(matcher))[codes]
         else:
             code = label.codes.get(matcher.text, -1) if matcher.text else 0
-            verdicts &= codes != code if matcher.negated else codes == code
+            passes = codes != code if matcher.negated else codes == code
+        verdicts &= passes | (codes == 0) if matcher.label in fields else passes
     return verdicts
 
 

@@ -23,16 +23,19 @@ from sketchd.work.pacing import paced
 @dataclass(frozen=True)
 class _AnyOf:
     alternatives: frozenset[tuple[Matcher, ...]]
+    fields: tuple[str, ...]
 
     def __call__(self, index: LabelIndex, rows: Integers) -> Mask:
-        return np.asarray(np.any([accepted(index, rows, matchers) for matchers in self.alternatives], axis=0))
+        verdicts = [accepted(index, rows, matchers, self.fields) for matchers in self.alternatives]
+        return np.asarray(np.any(verdicts, axis=0))
 
 
 def series_of(
     context: Context, stream: StreamVersion, extents: dict[Selector, Extent], needs_panes: bool
 ) -> tuple[dict[Selector, SeriesSet], list[str]]:
     """For some selectors of one stream. The warnings say what is missing, so that nothing is `exact`."""
-    live = {selector: matching(stream.series, selector.matchers) for selector in extents}
+    fields = stream.settings.fields
+    live = {selector: matching(stream.series, selector.matchers, fields) for selector in extents}
     if context.is_past:
         live = {one: series[series.state("first_time") < context.now] for one, series in live.items()}
     spans = {one: span for one, span in extents.items() if isinstance(span, TimeSpan)}
@@ -54,7 +57,7 @@ def series_of(
         chosen = set(spans)
     if not chosen:
         return live, []
-    wanted = _AnyOf(frozenset(selector.matchers for selector in chosen))
+    wanted = _AnyOf(frozenset(selector.matchers for selector in chosen), fields)
     if (key := (stream.name, wanted)) not in context.pasts:
         context.pasts[key] = PastStream(stream, wanted, context.present or context.now)
     past = context.pasts[key].series_at(context.now + (not context.is_past), {spans[one] for one in chosen})
@@ -64,7 +67,7 @@ def series_of(
     warnings = [f"the history of `{stream.name}` {hole.describe()}" for hole in holes]
     if warnings and context.kept_only and past.is_blank:
         raise SketchdError("out_of_range", warnings[0])
-    return live | {selector: matching(past, selector.matchers) for selector in chosen}, warnings
+    return live | {selector: matching(past, selector.matchers, fields) for selector in chosen}, warnings
 
 
 def is_past_the_horizon(context: Context, stream: StreamVersion, span: TimeSpan) -> bool:

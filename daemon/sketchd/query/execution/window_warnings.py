@@ -41,7 +41,7 @@ def warn_about_windows(scope: Scope, needs_panes: bool = True) -> bool:
     """Returns whether every window still has all of its updates."""
     whole = True
     for selector, view in scope.views.items():
-        name = selector.stream
+        name, view = selector.stream, view.unfiltered
         if not view.series:
             continue
         if any(folded.incomplete for folded in paced(view.series.folded)):

@@ -45,7 +45,7 @@ def sampled_total(
 
 def reaching_total(terms: Span, rate: float, confidence: float, rise: float, fall: float) -> Estimate:
     """As `sampled_total`, given the most that one more key can add, and the most that it can take away."""
-    tail = _tail(confidence)
+    tail = tail_for(confidence)
     mid = float(terms.mid.sum()) / rate
     low, high = _bounds(terms.low, rate, tail, rise, fall)
     if not terms.sure:
@@ -74,7 +74,7 @@ def selected_total(terms: Span, rate: float, confidence: float, rivals: int) -> 
     plain = sampled_total(terms, rate, confidence)
     if rate == 1:
         return plain
-    tail = _tail(confidence)
+    tail = tail_for(confidence)
     return plain._replace(low=min(plain.low, _gamma_bounds(terms.low, rate, tail / rivals, tail, 1.0)[0]))
 
 
@@ -92,7 +92,7 @@ def sampled_share(part: Span, whole: Span, rate: float, confidence: float) -> Es
     return Estimate(min(low, mid), mid, max(high, mid))
 
 
-def _tail(confidence: float) -> float:
+def tail_for(confidence: float) -> float:
     return (1 - with_margin(confidence)) / 2
 
 
@@ -144,4 +144,4 @@ def _highest_share(part: Floats, rest: Floats, rate: float, confidence: float) -
     if not variance or share == 1:
         return share
     trials = min(share * (1 - share) / variance, 1e12)
-    return float(betaincinv(share * trials, (1 - share) * trials, 1 - _tail(confidence)))
+    return float(betaincinv(share * trials, (1 - share) * trials, 1 - tail_for(confidence)))

@@ -100,7 +100,7 @@ class Known:
         view = self.view
         low, mid, high = self.bounds(hashes)
         doubtful = self.missed(hashes) > 0
-        if not doubtful.any() or (view.edges and view.has_deletions):
+        if not doubtful.any() or view.fields or (view.edges and view.has_deletions):
             return Bounds(low, mid, high)
         inner, outer = (
             Known(side)._sketched(hashes, confidence) for side in (view.without_edges, view.with_whole_edges)

@@ -32,6 +32,8 @@ def regions_of(scope: Scope, views: Sequence[View]) -> list[Region]:
     views = [view for view in views if view.uncertain]
     if not share_tuples(views):
         return [Region(frozenset([view]), [view], []) for view in views]
+    if any(view.fields for view in views):
+        raise scope.refusal("over uncertain data, operands that share updates cannot be filtered by fields")
     parts: dict[tuple[View, ...], SeriesSet] = {}
     for view in paced(views):
         rest = view.series[view.series.state("uncertain") > 0]

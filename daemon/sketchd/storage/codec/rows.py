@@ -23,7 +23,7 @@ from sketchd.native.hashing import HASH_RANGE, hash_span
 from sketchd.native.intrinsics import load_byte, load_word, store_word
 from sketchd.native.jit import borrowing_kernel, inline_kernel
 from sketchd.sketches.arrays import Mask
-from sketchd.sketches.records import are_well_formed
+from sketchd.sketches.field_table import are_well_formed
 from sketchd.storage.codec import schema
 from sketchd.storage.codec.frames import require
 from sketchd.storage.codec.schema import END_OF_TIME

@@ -75,6 +75,21 @@ class Texts(Record, frozen=True):
     """How many of the first hashes of its summary's sample come before `hashes`. Since format 2."""
 
 
+class FieldTable(Record, frozen=True):
+    """The hashes of its `rows` repeat. Each row's texts lie in `text` in the order of `names`."""
+
+    rows: Table | None
+    names: tuple[str, ...]
+    lengths: Array
+    text: Array
+
+
+class FieldSamples(Record, frozen=True):
+    by_key: FieldTable
+    by_weight: FieldTable | None = None
+    unit: float = 0.0
+
+
 class Summary(Record, frozen=True, kw_only=True, tag="summary"):
     """A table that is left out has no rows, and has missed none."""
 
@@ -96,6 +111,8 @@ class Summary(Record, frozen=True, kw_only=True, tag="summary"):
     buckets: Table | None = None
     levels: tuple[Levels, ...] = ()
     texts: tuple[Texts, ...] = ()
+    fields: FieldSamples | None = None
+    """Since format 2."""
 
 
 class Rows(Record, frozen=True, tag="rows"):

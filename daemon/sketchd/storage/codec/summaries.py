@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchd.model.batch import MAX_SECONDS, MAX_TEXT_BYTES
+from sketchd.model.fields import MAX_FIELDS
 from sketchd.native.hashing import HASH_RANGE
 from sketchd.native.jit import kernel
 from sketchd.sketches import ams, table
 from sketchd.sketches.arrays import Floats, Hashes, Integers
 from sketchd.sketches.cells import CELL_WORDS, KEY_WORDS, Cells, text_words_for
+from sketchd.sketches.field_samples import FieldSamples
+from sketchd.sketches.field_table import FieldTable
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.levels import Levels
 from sketchd.sketches.modular import PRIME
@@ -40,6 +43,7 @@ class _Columns(NamedTuple):
     """Whether its maxima, if it has any, start with the two times."""
     counts: bool = True
     """Whether its sums are all bounded."""
+    ascends: bool = True
 
 
 _KEY_SUMS = (1, 2, 7, 12)
@@ -47,6 +51,8 @@ _PANE_KEYS = _Columns("keys", _KEY_SUMS, (2,))
 _WHOLE_KEYS = _Columns("keys", _KEY_SUMS, (0, 2))
 _TIMELINE = _Columns("totals", (1, 2, 16), (2,), hashes_below=MAX_SECONDS + 1)
 _PAIRS = _Columns("pairs", _KEY_SUMS, (3,))
+_BY_KEY = _Columns("records", _KEY_SUMS, (4,), ascends=False)
+_BY_WEIGHT = _Columns("records", _KEY_SUMS, (2,), ascends=False)
 _BUCKETS = _Columns("buckets", (6,), (4,), hashes_below=1 << 18, counts=False)
 
 
@@ -70,6 +76,7 @@ def store_summary(summary: Summary) -> schema.Summary:
         buckets=_store_table(summary.buckets),
         levels=tuple(map(store_levels, summary.levels)),
         texts=tuple(map(_store_texts, summary.texts)),
+        fields=_store_fields(summary.fields) if summary.fields else None,
     )
 
 
@@ -98,6 +105,7 @@ def load_summary(stored: schema.Summary) -> Summary:
         buckets=_load_table(stored.buckets, _BUCKETS),
         levels=tuple(load_levels(one, text_words_for(plan.key_bytes)) for one in stored.levels),
         texts=tuple(_load_texts(piece, sample.hashes) for piece in stored.texts),
+        fields=_load_fields(stored.fields) if stored.fields else None,
     )
     overflowed = not (summary.sample.complete or plan.lean)
     require(stored.span or (plan.whole and not stored.sample), "a summary has no times")
@@ -180,9 +188,31 @@ def _load_table(stored: schema.Table | None, columns: _Columns) -> KeyTable:
     ):
         raise CorruptError(f"a table of {columns.name} is misshapen")
     below = min(stored.threshold, columns.hashes_below)
-    if not _is_sound(hashes, below, sums, columns.counts, maxima, columns.timed):
+    checked = hashes if columns.ascends else hashes.max(keepdims=True)
+    if not _is_sound(checked, below, sums, columns.counts, maxima, columns.timed):
         raise CorruptError(f"a table of {columns.name} is out of order, or has a number out of range")
     return KeyTable(hashes, sums, maxima, stored.threshold)
+
+
+def _store_fields(samples: FieldSamples) -> schema.FieldSamples:
+    def stored(one: FieldTable) -> schema.FieldTable:
+        texts = store_array(one.held_lengths, "i64"), store_array(one.text, "u8")
+        return schema.FieldTable(_store_table(one.rows), one.names, *texts)
+
+    by_weight = None if samples.by_weight is None else stored(samples.by_weight)
+    return schema.FieldSamples(stored(samples.by_key), by_weight, samples.unit)
+
+
+def _load_fields(stored: schema.FieldSamples) -> FieldSamples:
+    def loaded(one: schema.FieldTable, columns: _Columns) -> FieldTable:
+        rows = _load_table(one.rows, columns)
+        lengths = load_array(one.lengths, "i64", 2, (MAX_FIELDS + 1) * len(rows))
+        return FieldTable(rows, one.names, lengths, load_array(one.text, "u8", 1))
+
+    by_weight = loaded(stored.by_weight, _BY_WEIGHT) if stored.by_weight else None
+    samples = FieldSamples(loaded(stored.by_key, _BY_KEY), by_weight, stored.unit)
+    require(samples.is_sound(), "the samples of some fields are misshapen")
+    return samples
 
 
 def _store_heavy(heavy: Heavy) -> schema.Heavy:

@@ -1,0 +1,197 @@
+"""The two samples of a summary's records, from which matchers and `by` on fields are answered.
+
+`by_key` has every record of the keys whose hash is below its threshold, so it lines up with all other samples
+of keys, and deletions cancel in it. Once it is full, a key keeps only the records with the smallest hashes.
+Such a key is *capped*: it is known to have those, and may have any other.
+
+`by_weight` is for sums, where a few keys may hold most. An update of weight w is in it with the chance
+w / `unit`, or surely if that is more (Duffield, Lund and Thorup, "Priority sampling for estimation of
+arbitrary subset sums"). It comes into being when `by_key` first leaves something out.
+
+Error: about 1/sqrt(n) for a filter that n sampled keys or updates pass.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from sketchd.native.hashing import HASH_RANGE, mix
+from sketchd.native.jit import kernel
+from sketchd.sketches import weights
+from sketchd.sketches.arrays import Floats, Hashes, Integers, order_of, rows_below
+from sketchd.sketches.chunk import Chunk
+from sketchd.sketches.field_table import IS_CAP, RECORD_HASH, FieldTable
+from sketchd.sketches.table import KeyTable
+from sketchd.sketches.texts import Texts
+
+NO_KEY = HASH_RANGE - 1
+"""In `by_weight`, the hash of a row that stands for many keys."""
+
+_KEYS_AT_THEIR_CAP = 64
+_LEAST_CAP = 4
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Sizes(NamedTuple):
+    by_key: int
+    by_weight: int
+    is_timeless: bool = False
+    """Whether records that have cancelled can go, since no window's edge will fall between their updates."""
+
+
+class FieldSamples(msgspec.Struct, frozen=True, eq=False):
+    by_key: FieldTable
+    """Sorted by the hash of the key, and then by that of the record."""
+    by_weight: FieldTable | None = None
+    unit: float = 0.0
+
+    @classmethod
+    def without_fields(
+        cls, sample: KeyTable, timeline: KeyTable, texts: Sequence[Texts], first: int, last: int
+    ) -> "FieldSamples":
+        """What they would be for a summary with these sketches, none of whose updates had a field."""
+        times = (
+            sample.maxima[:, :2] if sample.held_maxima.shape[1] else np.tile([-first, last], (len(sample), 1))
+        )
+        by_key = FieldTable.of_keys(replace(sample, held_maxima=times), Texts.gather(texts, sample.hashes))
+        sums = np.ascontiguousarray(timeline.sums[:, : weights.WITH_RETRACTIONS])
+        totals = KeyTable(np.full(len(timeline), NO_KEY, np.uint64), sums, timeline.maxima[:, :2].copy())
+        return cls(by_key.identified(), None if sample.complete else FieldTable.of_keys(totals))
+
+    @classmethod
+    def merge(cls, parts: Sequence["FieldSamples"], sizes: Sizes, salt: float) -> "FieldSamples":
+        """`salt` must differ from one merge to the next of the same updates."""
+        by_key = _trimmed(FieldTable.joined([part.by_key for part in parts]), sizes)
+        if _has_everything(by_key):
+            return cls(by_key)
+        return cls(by_key, *_thinned([(part.weighted, part.unit) for part in parts], sizes.by_weight, salt))
+
+    @property
+    def weighted(self) -> FieldTable:
+        return _timed(self.by_key) if self.by_weight is None else self.by_weight
+
+    def plus(self, chunk: Chunk, sizes: Sizes, salt: float) -> "FieldSamples":
+        by_key, arrivals = self.by_key, _records_in(chunk, self.by_key.rows.threshold, sizes)
+        if len(arrivals) or arrivals.rows.threshold < by_key.rows.threshold:
+            by_key = _trimmed(FieldTable.joined([by_key, arrivals]), sizes)
+        if _has_everything(by_key):
+            return FieldSamples(by_key)
+        drawn, unit = _highest(priorities(chunk.hashes, chunk.sizes, -salt), sizes.by_weight, self.unit)
+        if not len(drawn) and self.by_weight is not None and unit == self.unit:
+            return replace(self, by_key=by_key)
+        arrivals = FieldTable.of_updates(chunk.tape, chunk.picks.take(drawn), chunk.width)
+        parts = [(self.weighted, self.unit), (arrivals, unit)]
+        return FieldSamples(by_key, *_thinned(parts, sizes.by_weight, salt))
+
+    def is_sound(self) -> bool:
+        """For those that come from a file, since kernels check no bounds."""
+        hashes = self.by_key.rows.hashes
+        fits = 0 <= self.unit <= 2.0**192 and (self.by_weight is not None or _has_everything(self.by_key))
+        ascends = bool((hashes[1:] >= hashes[:-1]).all())
+        return fits and ascends and self.by_key.is_sound() and self.weighted.is_sound()
+
+    def each_table(self, change: Callable[[FieldTable], FieldTable]) -> "FieldSamples":
+        by_weight = None if self.by_weight is None else change(self.by_weight)
+        return FieldSamples(change(self.by_key), by_weight, self.unit)
+
+    def each_rows(self, change: Callable[[KeyTable], KeyTable]) -> "FieldSamples":
+        return self.each_table(lambda table: replace(table, rows=change(table.rows)))
+
+
+def priorities(hashes: Hashes, sizes: Floats, salt: float) -> Floats:
+    """Each size divided by a number from 0 to 1, which depends on the key, its place and the salt."""
+    return _priorities(hashes, np.ascontiguousarray(sizes), np.float64(salt).view(np.uint64))
+
+
+def _has_everything(by_key: FieldTable) -> bool:
+    return by_key.rows.complete and not by_key.rows.maxima[:, IS_CAP].any()
+
+
+def _timed(table: FieldTable) -> FieldTable:
+    return replace(table, rows=replace(table.rows, held_maxima=table.rows.maxima[:, :2].copy()))
+
+
+def _records_in(chunk: Chunk, threshold: int, sizes: Sizes) -> FieldTable:
+    """A few of the smallest hashes mostly fill the sample, which spares reading the fields of the others."""
+    hashes, updates = chunk.hashes.take(rows_below(chunk.hashes, threshold)), sizes.by_key * 9 // 8
+    while True:
+        bound = int(np.partition(hashes, updates)[updates]) if len(hashes) > updates else threshold
+        records = _trimmed(chunk.records(bound), sizes)
+        if bound == threshold or records.rows.threshold < bound:
+            return records
+        updates *= 4
+
+
+def _trimmed(table: FieldTable, sizes: Sizes) -> FieldTable:
+    """With each record once, in order, and no more than there is room for."""
+    rows, threshold = table.rows, table.rows.threshold
+    hashes, maxima = rows.hashes, rows.maxima
+    order = order_of(maxima[:, RECORD_HASH].astype(np.uint64))
+    order = order.take(order_of(hashes.take(order)))
+    places, sums, maxima = _add_equal(hashes, rows.sums, maxima, order, threshold)
+    kept = np.arange(len(places))
+    if sizes.is_timeless and sums.shape[1] > weights.INSERTS_ONLY:
+        kept = np.flatnonzero(weights.net(sums).any(axis=1) | maxima[:, IS_CAP])
+    if len(kept) > sizes.by_key:
+        keys, cap = hashes.take(places.take(kept)), max(_LEAST_CAP, sizes.by_key // _KEYS_AT_THEIR_CAP)
+        is_spare = np.append(np.zeros(cap, np.bool_), keys[cap:] == keys[:-cap])
+        maxima[kept[:-1][is_spare[1:]], IS_CAP] = 1
+        kept, keys = kept[~is_spare], keys[~is_spare]
+        if len(kept) > sizes.by_key:
+            threshold = int(keys[sizes.by_key])
+            kept = kept[: keys.searchsorted(keys[sizes.by_key])]
+    rows = KeyTable(hashes.take(places), sums, maxima, threshold).take(kept)
+    return table.with_rows(places.take(kept), rows)
+
+
+def _highest(drawn: Floats, limit: int, unit: float) -> tuple[Integers, float]:
+    """The places of the priorities that are above the unit, which rises if they are too many."""
+    above = np.flatnonzero(drawn > unit)
+    if len(above) > limit:
+        unit = float(np.partition(drawn.take(above), -limit - 1)[-limit - 1])
+        above = above[drawn.take(above) > unit]
+    return above, unit
+
+
+def _thinned(parts: list[tuple[FieldTable, float]], limit: int, salt: float) -> tuple[FieldTable, float]:
+    """A kept row's priority is as if drawn anew for the weight that it stands for, so none is stored."""
+    table, units = FieldTable.joined([one for one, _ in parts]), [unit for _, unit in parts]
+    sizes = np.maximum(weights.gross(table.rows.sums), np.repeat(units, [len(one) for one, _ in parts]))
+    kept, unit = _highest(priorities(table.rows.hashes, sizes, salt + 0.5 / limit), limit, max(units))
+    return table.with_rows(kept, replace(table.rows.take(kept), threshold=HASH_RANGE)), unit
+
+
+@kernel
+def _priorities(hashes: Hashes, sizes: Floats, salt: np.uint64) -> Floats:
+    drawn, start = np.empty(len(hashes)), mix(salt)
+    for index in range(len(hashes)):
+        bits = mix(hashes[index] + start + np.uint64(index) * _STRIDE) >> np.uint64(12)
+        drawn[index] = sizes[index] * 2.0**52 / (np.int64(bits) + 0.5)
+    return drawn
+
+
+@kernel
+def _add_equal(
+    hashes: Hashes, sums: Floats, maxima: Integers, order: Integers, threshold: int
+) -> tuple[Integers, Floats, Integers]:
+    """One row of each record, with the sums and the maxima of all. Those past a cap have missed updates."""
+    places, totals = np.empty(len(order), np.int64), np.zeros((len(order), sums.shape[1]))
+    largest, size = np.empty((len(order), IS_CAP + 1), np.int64), 0
+    for row in order:
+        if hashes[row] >= np.uint64(threshold):
+            break
+        is_same_key = size > 0 and hashes[places[size - 1]] == hashes[row]
+        if not (is_same_key and largest[size - 1, RECORD_HASH] == maxima[row, RECORD_HASH]):
+            if is_same_key and largest[size - 1, IS_CAP]:
+                continue
+            for column in range(IS_CAP + 1):
+                largest[size, column] = maxima[row, column]
+            places[size], size = row, size + 1
+        for column in range(IS_CAP + 1):
+            largest[size - 1, column] = max(largest[size - 1, column], maxima[row, column])
+        for column in range(sums.shape[1]):
+            totals[size - 1, column] += sums[row, column]
+    return places[:size], totals[:size], largest[:size]
