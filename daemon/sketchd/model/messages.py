@@ -71,6 +71,39 @@ class Range(msgspec.Struct, frozen=True, kw_only=True):
     results: list[RangeRow]
 
 
+Measure = Literal["distinct", "count"]
+
+
+class Cause(msgspec.Struct, frozen=True, kw_only=True):
+    """Values of fields and labels that together account for a rise."""
+
+    where: dict[str, str]
+    share: Row
+    """Of the window's keys, or of its count."""
+    usual_share: Row
+    query: str
+    """A selector for its updates."""
+
+
+class Explanation(msgspec.Struct, frozen=True, kw_only=True):
+    query: str
+    time: float
+    measure: Measure
+    onset: float | None
+    """When the rise began. None if there is none, or it is over a day old."""
+    distinct: Row
+    usual_distinct: Row
+    count: Row
+    usual_count: Row
+    causes: list[Cause]
+    """Best first."""
+    new_keys: Row
+    """The share of keys that the day before did not see."""
+    keys: list[Row]
+    """Those whose count changed most, each with that change."""
+    warnings: list[str]
+
+
 class Reject(msgspec.Struct, frozen=True, kw_only=True):
     """One line, row or packet that was not counted."""
 

@@ -94,10 +94,12 @@ class FieldTable(msgspec.Struct, frozen=True, eq=False):
         starts, ends = self.spans(name)
         return hash_spans(self.text, starts, ends, np.uint64(hash_key(name.encode(), 0))) * (ends > starts)
 
+    def record_hashes(self) -> Hashes:
+        return np.asarray(sum(map(self.value_hashes, self.names[1:]), self.rows.hashes) & _LAST_HASH)
+
     def identified(self, hashes: Hashes | None = None) -> "FieldTable":
         """With the hash of each record among its maxima, and no cap. They are worked out, if not given."""
-        if hashes is None:
-            hashes = sum(map(self.value_hashes, self.names[1:]), self.rows.hashes) & _LAST_HASH
+        hashes = self.record_hashes() if hashes is None else hashes
         maxima = np.zeros((len(self), IS_CAP + 1), np.int64)
         maxima[:, :RECORD_HASH], maxima[:, RECORD_HASH] = self.rows.maxima[:, :RECORD_HASH], hashes
         return replace(self, rows=replace(self.rows, held_maxima=maxima))
@@ -165,7 +167,7 @@ def _field_at(tape: Bytes, at: int) -> tuple[np.uint64, int, int]:
 
 @kernel
 def record_hashes_on(tape: Bytes, picks: Picks) -> Hashes:
-    """As `identified` has them. Each is a sum, so the order of an update's fields does not matter."""
+    """As `record_hashes`. Each is a sum, so the order of an update's fields does not matter."""
     hashes = np.empty(len(picks), np.uint64)
     for index in range(len(picks)):
         update = picked(tape, picks, index)

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from sketchd.db.history.history import HistoryVersion
     from sketchd.db.reader.cache import ViewCache
 
+KEY_NAME = "key"
+
 
 class StreamVersion(StreamDefinition, frozen=True, eq=False):
     layout: Layout
@@ -28,6 +30,12 @@ class StreamVersion(StreamDefinition, frozen=True, eq=False):
     """None if it keeps none."""
     has_expired: bool = False
     """Whether it is gone but for its history."""
+
+    @property
+    def field_names(self) -> tuple[str, ...]:
+        """What matchers may name besides labels. With any field comes the key, unless its name is taken."""
+        fields = self.settings.fields
+        return (*fields, KEY_NAME) if fields and KEY_NAME not in (*fields, *self.label_names) else fields
 
 
 @dataclass(frozen=True, eq=False)

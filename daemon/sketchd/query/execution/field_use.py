@@ -1,14 +1,16 @@
 """Which of a selector's matchers, and of the names after `by`, are for fields."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from sketchd.db.reader.edges import Extent, TimeSpan
 from sketchd.db.reader.series import SeriesSet
-from sketchd.db.reader.version import StreamVersion
+from sketchd.db.reader.version import KEY_NAME, StreamVersion
 from sketchd.model.messages import SketchdError
 from sketchd.model.times import format_time
 from sketchd.query.functions import FUNCTIONS
 from sketchd.query.language.syntax import Call, Matcher, Selector
+from sketchd.sketches.field_table import KEY
 
 
 class FieldUse(NamedTuple):
@@ -25,16 +27,17 @@ class FieldUse(NamedTuple):
         asked = {*call.by, *(one.label for one in selector.matchers)}.intersection(stream.settings.fields)
         # Where all series have a label of that name, nothing is left for the field to decide.
         needed = {name for name in asked if name not in series.index.labels or not series.codes(name).all()}
-        if not needed:
-            return None
-        if reason := _refusal(call, stream, min(needed)):
+        matchers = [one for one in selector.matchers if one.label in needed]
+        if KEY_NAME in stream.field_names and KEY_NAME not in stream.settings.fields:
+            matchers += [replace(one, label=KEY) for one in selector.matchers if one.label == KEY_NAME]
+        use = cls(tuple(matchers), tuple(name for name in call.by if name in needed))
+        if use.names and (reason := _refusal(call, stream, use.names[0])):
             raise SketchdError("unsupported", reason, selector.position)
-        matchers = tuple(one for one in selector.matchers if one.label in needed)
-        return cls(matchers, tuple(name for name in call.by if name in needed))
+        return use if use.names else None
 
     @property
     def names(self) -> list[str]:
-        return [*(matcher.label for matcher in self.matchers), *self.by]
+        return [*(matcher.label or KEY_NAME for matcher in self.matchers), *self.by]
 
     def gaps_in(self, stream: StreamVersion, extent: Extent) -> list[str]:
         """A warning for each field that the window reaches back before."""

@@ -7,10 +7,10 @@ import numpy as np
 from sketchd.db.reader.records import Listing
 from sketchd.db.reader.series import SeriesSet
 from sketchd.model.fields import shortened
-from sketchd.model.messages import spell
+from sketchd.model.messages import SketchdError, spell
 from sketchd.query.language.syntax import Matcher
 from sketchd.sketches.arrays import Hashes, Integers, Mask
-from sketchd.sketches.field_table import value_hash
+from sketchd.sketches.field_table import KEY, value_hash
 from sketchd.sketches.segments import numbered
 from sketchd.work.pacing import paced, take_bytes
 
@@ -21,10 +21,18 @@ class Values:
     def __init__(self, series: SeriesSet, listing: Listing) -> None:
         self._series, self.listing = series, listing
 
+    @property
+    def labels(self) -> list[str]:
+        return [name for name in self._series.index.labels if self._series.codes(name).any()]
+
     def hashes(self, name: str) -> Hashes:
         """Equal where the values are, and 0 where there is none."""
         memo = self.listing.memo
         if name not in memo:
+            if name == KEY and not self.listing.table.lengths[:, 0].all():
+                raise SketchdError(
+                    "unsupported", "a matcher on `key` needs updates with fields, and some have none"
+                )
             memo[name] = self.listing.table.value_hashes(name)
             if (codes := self._series.codes(name)).any():
                 present, places = np.unique(codes, return_inverse=True)

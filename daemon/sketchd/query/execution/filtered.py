@@ -10,6 +10,7 @@ import numpy as np
 
 from sketchd.db.reader.edges import BoundedTable, Bounds
 from sketchd.db.reader.records import Records
+from sketchd.db.reader.version import KEY_NAME
 from sketchd.db.reader.view import HeavyKeys, View
 from sketchd.native.caching import cached_property
 from sketchd.query.execution.field_values import Values
@@ -36,7 +37,7 @@ class FilteredView(View):
         """`records` are those of the view's series, as one group."""
         super().__init__(*view.arguments)
         self._view, self._records, self._matchers, self._confidence = view, records, matchers, confidence
-        self.fields = tuple(matcher.label for matcher in matchers)
+        self.fields = tuple(matcher.label or KEY_NAME for matcher in matchers)
         self.edges = []  # Its samples have allowed for them, and no other sketch can be filtered.
 
     @property

@@ -65,8 +65,9 @@ class Grouping:
             self.lacks_updates |= warn_of_blind_spots(context, call, self.windows)
         for window in self.windows if context.covered_only else ():
             require_covered(context, window, self._series[window.selector], self.lacks_updates)
-        for selector in self._streams:
-            self._warn_if_unknown([matcher.label for matcher in selector.matchers], [selector])
+        for selector, stream in self._streams.items():
+            names = (matcher.label for matcher in selector.matchers)
+            self._warn_if_unknown([one for one in names if one not in stream.field_names], [selector])
         self._warn_if_unknown(call.by, self._streams)
         self.rows = self._own_rows() if rows is None else rows
 
@@ -202,9 +203,7 @@ class Grouping:
         for name in names:
             if any(name in one.label_names for one in streams) or not any(one.series for one in streams):
                 continue
-            if any(name in labels for labels in in_history) or any(
-                name in one.settings.fields for one in streams
-            ):
+            if any(name in labels for labels in (*in_history, *(one.settings.fields for one in streams))):
                 continue
             known = sorted({label for one in streams for label in (*one.label_names, *one.settings.fields)})
             near = [f"`{one}`" for one in near_names(name, known, 3)]

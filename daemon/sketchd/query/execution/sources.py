@@ -34,7 +34,7 @@ def series_of(
     context: Context, stream: StreamVersion, extents: dict[Selector, Extent], needs_panes: bool
 ) -> tuple[dict[Selector, SeriesSet], list[str]]:
     """For some selectors of one stream. The warnings say what is missing, so that nothing is `exact`."""
-    fields = stream.settings.fields
+    fields = stream.field_names
     live = {selector: matching(stream.series, selector.matchers, fields) for selector in extents}
     if context.is_past:
         live = {one: series[series.state("first_time") < context.now] for one, series in live.items()}
