@@ -6,7 +6,7 @@ from typing import Any, Literal
 from sketchd.db.database import Database
 from sketchd.formats.columns import decode_columns
 from sketchd.model.batch import Rejects, SeriesName, SeriesTable
-from sketchd.model.columns import Keys, Numbers, Times, text_of, unicode_of
+from sketchd.model.columns import Fields, Keys, Numbers, Times, text_of, unicode_of
 from sketchd.model.durations import to_seconds
 from sketchd.model.messages import Answer, Receipt, SketchdError, StreamInfo
 from sketchd.native.hashing import DEFAULT_SEED
@@ -54,9 +54,13 @@ class Engine:
         t: "Times | None" = None,
         groups: Keys | None = None,
         labels: Mapping[str, str] | None = None,
+        fields: Fields | None = None,
         now: float | None = None,
     ) -> Receipt:
-        """One update for each key. Each of `deltas`, `p`, `t` and `groups` is one value or a column."""
+        """One update for each key. Each of `deltas`, `p`, `t` and `groups` is one value or a column.
+
+        So is each value of `fields`. A stream that this call creates declares their names.
+        """
         labels = {name: unicode_of(text_of(value)) for name, value in (labels or {}).items()}
         try:
             table = SeriesTable([SeriesName.checked(stream, labels)])
@@ -64,7 +68,7 @@ class Engine:
             raise SketchdError("bad_argument", str(error)) from None
         rejects, moment = Rejects(), self._database.moment(None if self.clock == "event" else now)
         updates = 0
-        for batch, faults in decode_columns(table, self.seed, keys, deltas, p, t, groups):
+        for batch, faults in decode_columns(table, self.seed, keys, deltas, p, t, groups, fields):
             updates += len(batch) + faults.counts.total()
             rejects.extend(faults)
             rejects.extend(self._database.append(batch, moment))
@@ -111,6 +115,7 @@ class Engine:
         engine = Engine(streams=warm_up.STREAMS, clock="event")
         for updates in warm_up.updates():
             engine.add(**updates)
+        engine.add("with_fields", "key", fields={"field": "value"})
         for query in warm_up.QUERIES:
             engine.query(query)
         engine.advance(0)

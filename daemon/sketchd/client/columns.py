@@ -19,7 +19,7 @@ def bodies(stream: str, labels: Mapping[str, str], *columns: object) -> Iterator
 
     def lines(part: Columns) -> Iterator[str]:
         spellers = (unicode_of, _number, _number, _number, unicode_of)
-        fields = [_spelled(column, spell) for column, spell in zip(part, spellers, strict=True)]
+        fields = [_spelled(column, spell) for column, spell in zip(part[:-1], spellers, strict=True)]
         return map(writer.line, *fields, repeat(label_values))
 
     return in_batches(chain.from_iterable(map(lines, in_slices(BATCH_UPDATES, *columns))))

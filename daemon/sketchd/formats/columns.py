@@ -1,12 +1,13 @@
 """Columns to batches, for the engine as a library."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.formats.column_text import Offsets, Spelled, spell_column
+from sketchd.formats.fields import put_name, put_value
 from sketchd.model.batch import (
     MAX_DELTA,
     MAX_SECONDS,
@@ -20,9 +21,11 @@ from sketchd.model.batch import (
     Rejects,
     SeriesTable,
 )
-from sketchd.model.columns import Columns, Figures, in_slices
+from sketchd.model.columns import Columns, Fields, Figures, Texts, field_names, in_slices
 from sketchd.model.durations import SECOND
+from sketchd.model.fields import MAX_VALUE_BYTES
 from sketchd.model.messages import Reject
+from sketchd.native.copying import WORD_PAIR
 from sketchd.native.hashing import hash_spans
 from sketchd.native.jit import borrowing_kernel
 
@@ -30,21 +33,31 @@ _SLICE = 8192  # Small enough that a slice's records stay in the processor's cac
 
 
 def decode_columns(
-    table: SeriesTable, seed: int, keys: object, deltas: object, p: object, t: object, groups: object
+    table: SeriesTable,
+    seed: int,
+    keys: object,
+    deltas: object,
+    p: object,
+    t: object,
+    groups: object,
+    fields: Fields | None = None,
 ) -> Iterator[Decoded]:
     """Updates of the table's one series."""
-    parts = in_slices(_SLICE, keys, _broadcast(deltas), _broadcast(p), _broadcast(t), groups)
+    names = field_names(fields)
+    parts = in_slices(_SLICE, keys, _broadcast(deltas), _broadcast(p), _broadcast(t), groups, fields)
     for number, part in enumerate(parts):
         text, starts, ends = spell_column(part.keys)
         records, hashes = np.empty(len(starts), RECORD), hash_spans(text, starts, ends, np.uint64(seed))
         empty_keys = _fill_keys(records, hashes, starts, ends, number * _SLICE + 1)
         if part.groups is not None:
             text = _fill_groups(records, text, spell_column(part.groups), seed)
+        if names:
+            text = _fill_fields(records, text, names, part.fields)
         faults = _fill_numbers(records, part)
         if empty_keys:
             faults.insert(0, (records["key_length"] == 0, "empty_key", "the key is empty"))
         records, rejects = _without_faults(records, faults) if faults else (records, Rejects())
-        yield Decoded(Batch(table, records, text), rejects)
+        yield Decoded(Batch(table, records, text, names), rejects)
 
 
 def _broadcast(numbers: Any) -> object:
@@ -116,3 +129,40 @@ def _fill_groups(records: Records, text: Bytes, groups: Spelled, seed: int) -> B
     records["group_start"] = groups.starts + len(text)
     records["group_length"] = np.minimum(groups.ends - groups.starts, MAX_TEXT_BYTES)
     return np.concatenate([text, groups.text])
+
+
+def _fill_fields(
+    records: Records, text: Bytes, names: Sequence[str], columns: "Sequence[Texts | str | bytes]"
+) -> Bytes:
+    """Returns the text, with the fields after it."""
+    spelled = [spell_column(list(names))]
+    spelled += [spell_column([each] if isinstance(each, str | bytes) else each) for each in columns]
+    spans, offset = np.empty((len(names), 2, len(records)), np.int64), len(spelled[0].text)
+    for (starts, ends), column in zip(spans, spelled[1:], strict=True):
+        starts[:], ends[:] = column.starts + offset, column.ends + offset
+        offset += len(column.text)
+    values = int(np.minimum(spans[:, 1] - spans[:, 0], MAX_VALUE_BYTES).sum())
+    name_bytes = len(records) * (2 * len(names) + int(spelled[0].ends[-1]))
+    longer = np.empty(len(text) + name_bytes + values + WORD_PAIR, np.uint8)
+    longer[: len(text)] = text
+    source = np.concatenate([column.text for column in spelled])
+    _put_fields(records, source, spelled[0].starts, spelled[0].ends, spans, longer, len(text))
+    return longer
+
+
+@borrowing_kernel
+def _put_fields(
+    records: Records,
+    source: Bytes,
+    name_starts: Offsets,
+    name_ends: Offsets,
+    spans: Offsets,
+    text: Bytes,
+    at: int,
+) -> None:
+    for row in range(len(records)):
+        first = at
+        for field in range(len(spans)):
+            value_at = put_name(source, name_starts[field], name_ends[field], text, at)
+            at = put_value(source, spans[field, 0, row], spans[field, 1, row], text, at, value_at)
+        records[row]["fields_start"], records[row]["fields_length"] = first, at - first

@@ -1,17 +1,18 @@
 """The columns that `Engine.add` and a client's `send` take, in the one form that both work from.
 
-A missing key or group becomes empty text, and a missing number NaN, so each row keeps its position and
-is judged as on a line. pandas and Arrow are known by their methods, and numpy is loaded only for an array.
+A missing key, group or field becomes empty text, and a missing number NaN, so each row keeps its position
+and is judged as on a line. pandas and Arrow are known by their methods; numpy is loaded only for an array.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from itertools import islice, repeat
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
+from sketchd.model.fields import check_field_names
 from sketchd.model.messages import SketchdError
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 Key = str | bytes | int | float
 Keys: TypeAlias = Key | Iterable[Key | None]
+Fields: TypeAlias = Mapping[str, Keys | None]
 Numbers: TypeAlias = "ArrayLike | Iterable[float | None]"
 Times: TypeAlias = "Numbers | datetime | Iterable[datetime | None]"
 
@@ -29,17 +31,25 @@ Figures: TypeAlias = "list[float | None] | NDArray[Any]"
 
 
 class Columns(NamedTuple):
-    """Of equal length. A single number is for every key."""
+    """Of equal length. A single number, or a field's single text, is for every key."""
 
     keys: Texts
     deltas: "Figures | float | None" = None
     p: "Figures | float | None" = None
     t: "Figures | float | None" = None
     groups: "Texts | None" = None
+    fields: "tuple[Texts | str | bytes, ...]" = ()
+    """In the order of their names."""
 
 
 def in_slices(
-    size: int, keys: object, deltas: object, p: object, t: object, groups: object
+    size: int,
+    keys: object,
+    deltas: object,
+    p: object,
+    t: object,
+    groups: object,
+    fields: Fields | None = None,
 ) -> Iterator[Columns]:
     """Whatever has a length is checked before the first slice. An iterator is read a slice at a time."""
     keys = [_item(keys)] if _is_single("keys", keys) else keys
@@ -47,13 +57,31 @@ def in_slices(
     given = {"deltas": deltas, "p": p, "t": t, "groups": groups}
     given = {name: column for name, column in given.items() if column is not None}
     sources = {name: _source(name, column, count, size) for name, column in given.items()}
+    of_fields = {f"fields[{name!r}]": column for name, column in (fields or {}).items()}
+    field_sources = {name: _field_source(name, column, count, size) for name, column in of_fields.items()}
     for part in map(_texts, _slices(keys, size)):
         others = {name: _beside(part, name, next(source, [])) for name, source in sources.items()}
-        yield Columns(part, **others)
+        values = tuple(_beside(part, name, next(source, [])) for name, source in field_sources.items())
+        yield Columns(part, **others, fields=values)
+
+
+def field_names(fields: Fields | None) -> tuple[str, ...]:
+    """Refuses those that no stream could declare."""
+    if fields is None:
+        return ()
+    if not _has(fields, "items") or not all(isinstance(name, str) for name in fields):
+        example = '{"path": paths}'
+        raise SketchdError("bad_argument", f"`fields` must map names to values or columns, as in {example}")
+    names = tuple(map(str.__str__, fields))
+    try:
+        check_field_names(names)
+    except ValueError as error:
+        raise SketchdError("bad_argument", str(error)) from None
+    return names
 
 
 def text_of(value: Any) -> str | bytes:
-    """A key, a group or a label's value."""
+    """A key, a group, or the value of a label or a field."""
     if isinstance(value, str):
         return str.__str__(value)  # The `str` of an enum's member is its name.
     if isinstance(value, bytes):
@@ -72,8 +100,7 @@ def _source(name: str, column: Any, keys: int | None, size: int) -> Iterator[Any
         if name == "groups":
             return repeat([text_of(_item(column))] * min(size, keys or size))
         return repeat(_figure(name, _item(column)))
-    if keys is not None and isinstance(column, Sized) and len(column) != keys:
-        raise SketchdError("bad_argument", f"`{name}` has {len(column)} values for {keys} keys")
+    _check_length(name, column, keys)
     if name == "groups":
         return map(_texts, _slices(column, size))
     if isinstance(column, Sized) or _has(column, "__array__"):
@@ -81,8 +108,20 @@ def _source(name: str, column: Any, keys: int | None, size: int) -> Iterator[Any
     return (_figures(name, part) for part in _slices(column, size))
 
 
+def _field_source(name: str, column: Any, keys: int | None, size: int) -> Iterator[Any]:
+    if _is_single(name, column):
+        return repeat(text_of(_item(column)))
+    _check_length(name, column, keys)
+    return map(_texts, _slices(column, size))
+
+
+def _check_length(name: str, column: Any, keys: int | None) -> None:
+    if keys is not None and isinstance(column, Sized) and len(column) != keys:
+        raise SketchdError("bad_argument", f"`{name}` has {len(column)} values for {keys} keys")
+
+
 def _beside(keys: Texts, name: str, part: Any) -> Any:
-    if isinstance(part, float):
+    if isinstance(part, float | str | bytes):
         return part
     if len(part) < len(keys):
         raise SketchdError("bad_argument", f"`{name}` has fewer values than there are keys")
