@@ -30,6 +30,11 @@ def with_fields(random, updates, values=3):
     return [update._replace(fields=fields()) for update in updates]
 
 
+def samples_of(summary):
+    (samples,) = summary.with_fields_merged().fields
+    return samples
+
+
 def record_of(update):
     return update.key, frozenset(field for field in update.fields if field[1])
 
@@ -81,7 +86,7 @@ def test_fields_come_back_from_the_tape_beside_any_other_part():
 def test_while_there_is_room_every_record_is_there_once(seed):
     random = np.random.default_rng(seed)
     updates = with_fields(random, random_updates(random, 900, 30, deletions=True, skew=2), values=9)
-    samples = folded(random, updates, k=256).fields
+    samples = folded(random, updates, k=512).fields[0]
     assert samples.by_weight is None
     assert dict(records_in(samples.by_key)) == truth_of(updates)
     assert len(samples.by_key) == len(truth_of(updates))
@@ -92,7 +97,10 @@ def test_while_there_is_room_every_record_is_there_once(seed):
 def test_a_sampled_key_has_all_its_records_or_is_capped_and_each_has_all_its_updates(seed, whole):
     random = np.random.default_rng(seed)
     updates = with_fields(random, random_updates(random, 6000, 150, deletions=True, skew=0.7))
-    by_key, truth = folded(random, updates, k=64, whole=whole).fields.by_key, truth_of(updates)
+    by_key, truth = (
+        folded(random, updates, k=64 if whole else 128, whole=whole).fields[0].by_key,
+        truth_of(updates),
+    )
     found, rows = dict(records_in(by_key)), by_key.rows
     capped = set(rows.hashes[rows.maxima[:, IS_CAP] > 0].tolist())
     assert capped and not rows.complete and 200 < len(by_key) <= 256
@@ -110,8 +118,8 @@ def test_a_whole_series_stays_exact_while_few_records_are_open():
         opened = [Update(b"%d" % key, fields=fields) for key in range(start, start + 20)]
         closed = [Update(b"%d" % key, -1, fields=fields) for key in range(max(start - 20, 0), start)]
         summary = summary.plus(chunk_of(opened + closed))
-    assert summary.fields.by_weight is None
-    assert {key for (key, _), _ in records_in(summary.fields.by_key)} == {
+    assert samples_of(summary).by_weight is None
+    assert {key for (key, _), _ in records_in(samples_of(summary).by_key)} == {
         b"%d" % n for n in range(2980, 3000)
     }
 
@@ -121,8 +129,8 @@ def test_one_key_with_any_number_of_records_takes_bounded_room():
     for start in range(0, 40_000, 4000):
         updates = [Update(b"one", fields=((b"n", b"%d" % n),)) for n in range(start, start + 4000)]
         summary = summary.plus(chunk_of(updates))
-    assert summary.fields.by_key.rows.complete
-    assert len(summary.fields.by_key) <= 4 * 64 and len(summary.fields.by_weight) == 64
+    assert samples_of(summary).by_key.rows.complete
+    assert len(samples_of(summary).by_key) <= 4 * 64 and len(samples_of(summary).by_weight) == 64
 
 
 def test_sums_by_weight_are_unbiased_even_if_every_fold_has_the_same_updates():
@@ -132,10 +140,10 @@ def test_sums_by_weight_are_unbiased_even_if_every_fold_has_the_same_updates():
         truth[update.fields] += 12 * update.delta
     for seed in range(150):
         chunk = chunk_of([one._replace(key=b"%d-%s" % (seed, one.key)) for one in piece])
-        halves = [Summary(plan=plan(16))] * 2
+        halves = [Summary(plan=plan(32))] * 2
         for number in range(12):
             halves[number > 3] = halves[number > 3].plus(chunk)
-        samples = Summary.merge(halves).fields
+        samples = Summary.merge(halves).fields[0]
         found = sum(
             max(count, samples.unit)
             for (_, fields), count in records_in(samples.by_weight)
@@ -151,12 +159,12 @@ def test_updates_from_before_the_first_field_are_records_without_any(k):
     random = np.random.default_rng(k)
     plain, later = random_updates(random, 500, 100), with_fields(random, random_updates(random, 40, 100))
     before = Summary(plan=plan(k)).plus(chunk_of(plain))
-    assert before.fields is None
+    assert before.fields == ()
     for summary in (
         before.plus(chunk_of(later)),
         Summary.merge([before, Summary(plan=plan(k)).plus(chunk_of(later))]),
     ):
-        by_key, truth = summary.fields.by_key, truth_of(plain + later)
+        by_key, truth = samples_of(summary).by_key, truth_of(plain + later)
         wanted = Counter()
         for (key, fields), count in truth.items():
             if hash_of(key) < by_key.rows.threshold:
@@ -168,8 +176,13 @@ def test_updates_from_before_the_first_field_are_records_without_any(k):
 def test_they_are_stored_whole():
     random = np.random.default_rng(3)
     summary = folded(random, with_fields(random, random_updates(random, 9000, 3000, deletions=True)), k=256)
-    copy = load_summary(frames.decode(frames.encode(store_summary(summary.packed())), schema.Summary)).fields
-    assert copy.unit == summary.fields.unit > 0
-    for found, table in ((copy.by_key, summary.fields.by_key), (copy.by_weight, summary.fields.by_weight)):
+    copy = load_summary(frames.decode(frames.encode(store_summary(summary.packed())), schema.Summary)).fields[
+        0
+    ]
+    assert copy.unit == samples_of(summary).unit > 0
+    for found, table in (
+        (copy.by_key, samples_of(summary).by_key),
+        (copy.by_weight, samples_of(summary).by_weight),
+    ):
         assert list(records_in(found)) == list(records_in(table))
         assert (found.rows.maxima == table.rows.maxima).all() and found.rows.threshold == table.rows.threshold

@@ -12,7 +12,7 @@ from sketchd.native.hashing import HASH_BITS, HASH_RANGE, mix
 from sketchd.native.jit import borrowing_kernel, kernel
 from sketchd.sketches import ams, buckets, cells, table, weights
 from sketchd.sketches.arrays import Floats, Hashes, Integers, rows_below, sorted_distinct
-from sketchd.sketches.field_table import FieldTable, record_hashes_on
+from sketchd.sketches.field_table import KEY, FieldTable, record_hashes_on
 from sketchd.sketches.heavy import Heavy, heaviest
 from sketchd.sketches.table import NO_LIMIT, KeyTable
 from sketchd.sketches.tally import Tally
@@ -57,6 +57,7 @@ class Chunk:
         self._heaviest: dict[int, tuple[float, Integers]] = {}
         self._sketches: dict[int, Floats] = {}
         self._records: dict[int, FieldTable] = {}
+        self._field_names: tuple[str, ...] = (KEY,)
         self._weighted_keys: dict[int, tuple[WeightedKeys, ...]] = {}
 
     def __len__(self) -> int:
@@ -132,10 +133,15 @@ class Chunk:
         if threshold not in self._records:
             picks = self.picks.take(rows_below(self.hashes, threshold))
             tally = Tally.of(record_hashes_on(self.tape, picks), self.tape, picks, self.width)
-            firsts = FieldTable.of_updates(self.tape, tally.picks, self.width)
+            firsts = self.updates(tally.picks)
             rows = KeyTable(firsts.rows.hashes, tally.sums, tally.maxima, threshold)
             self._records[threshold] = replace(firsts, rows=rows).identified(tally.hashes)
         return self._records[threshold]
+
+    def updates(self, picks: Picks) -> FieldTable:
+        table = FieldTable.of_updates(self.tape, picks, self.width, self._field_names)
+        self._field_names = table.names
+        return table
 
     @cached_property
     def sizes(self) -> Floats:

@@ -23,7 +23,7 @@ from sketchd.native.jit import kernel
 from sketchd.sketches import weights
 from sketchd.sketches.arrays import Floats, Hashes, Integers, order_of, rows_below
 from sketchd.sketches.chunk import Chunk
-from sketchd.sketches.field_table import IS_CAP, RECORD_HASH, FieldTable
+from sketchd.sketches.field_table import IS_CAP, NO_RECORDS, RECORD_HASH, FieldTable
 from sketchd.sketches.table import KeyTable
 from sketchd.sketches.texts import Texts
 
@@ -32,6 +32,7 @@ NO_KEY = HASH_RANGE - 1
 
 _KEYS_AT_THEIR_CAP = 64
 _LEAST_CAP = 4
+_MOST_PIECES = 12
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -62,6 +63,15 @@ class FieldSamples(msgspec.Struct, frozen=True, eq=False):
         return cls(by_key.identified(), None if sample.complete else FieldTable.of_keys(totals))
 
     @classmethod
+    def of(cls, chunk: Chunk, earlier: "FieldSamples", sizes: Sizes, salt: float) -> "FieldSamples":
+        """Without what a merge with the `earlier` ones would leave out anyway."""
+        by_key = _records_in(chunk, earlier.by_key.rows.threshold, sizes)
+        if _has_everything(by_key):
+            return cls(by_key)
+        drawn, unit = _highest(priorities(chunk.hashes, chunk.sizes, -salt), sizes.by_weight, earlier.unit)
+        return cls(by_key, chunk.updates(chunk.picks.take(drawn)), unit)
+
+    @classmethod
     def merge(cls, parts: Sequence["FieldSamples"], sizes: Sizes, salt: float) -> "FieldSamples":
         """`salt` must differ from one merge to the next of the same updates."""
         by_key = _trimmed(FieldTable.joined([part.by_key for part in parts]), sizes)
@@ -73,18 +83,9 @@ class FieldSamples(msgspec.Struct, frozen=True, eq=False):
     def weighted(self) -> FieldTable:
         return _timed(self.by_key) if self.by_weight is None else self.by_weight
 
-    def plus(self, chunk: Chunk, sizes: Sizes, salt: float) -> "FieldSamples":
-        by_key, arrivals = self.by_key, _records_in(chunk, self.by_key.rows.threshold, sizes)
-        if len(arrivals) or arrivals.rows.threshold < by_key.rows.threshold:
-            by_key = _trimmed(FieldTable.joined([by_key, arrivals]), sizes)
-        if _has_everything(by_key):
-            return FieldSamples(by_key)
-        drawn, unit = _highest(priorities(chunk.hashes, chunk.sizes, -salt), sizes.by_weight, self.unit)
-        if not len(drawn) and self.by_weight is not None and unit == self.unit:
-            return replace(self, by_key=by_key)
-        arrivals = FieldTable.of_updates(chunk.tape, chunk.picks.take(drawn), chunk.width)
-        parts = [(self.weighted, self.unit), (arrivals, unit)]
-        return FieldSamples(by_key, *_thinned(parts, sizes.by_weight, salt))
+    @property
+    def rows(self) -> int:
+        return len(self.by_key) + len(self.by_weight or ())
 
     def is_sound(self) -> bool:
         """For those that come from a file, since kernels check no bounds."""
@@ -99,6 +100,18 @@ class FieldSamples(msgspec.Struct, frozen=True, eq=False):
 
     def each_rows(self, change: Callable[[KeyTable], KeyTable]) -> "FieldSamples":
         return self.each_table(lambda table: replace(table, rows=change(table.rows)))
+
+
+Pieces = tuple[FieldSamples, ...]
+"""Each is of some of a summary's updates."""
+
+
+def with_chunk(pieces: Pieces, chunk: Chunk, sizes: Sizes, salt: float) -> Pieces:
+    """Few updates of a fold are sampled, and a merge copies all. So they pile up in pieces for a while."""
+    pieces = (*pieces, FieldSamples.of(chunk, pieces[0] if pieces else FieldSamples(NO_RECORDS), sizes, salt))
+    if len(pieces) > _MOST_PIECES or sum(one.rows for one in pieces[1:]) > sizes.by_key // 2:
+        return (FieldSamples.merge(pieces, sizes, salt),)
+    return pieces
 
 
 def priorities(hashes: Hashes, sizes: Floats, salt: float) -> Floats:

@@ -42,15 +42,13 @@ class FieldTable(msgspec.Struct, frozen=True, eq=False):
         return len(self.rows)
 
     @classmethod
-    def of_updates(cls, tape: Bytes, picks: Picks, width: int) -> "FieldTable":
-        """A row for each."""
-        names, tags = [KEY], np.zeros(1, np.uint64)
-        while (split := _split(tape, picks, tags))[2]:
+    def of_updates(cls, tape: Bytes, picks: Picks, width: int, names: Sequence[str] = (KEY,)) -> "FieldTable":
+        """A row for each. It is quicker if their `names` are known."""
+        while (split := _split(tape, picks, np.array(list(map(_tag_of, names)), np.uint64)))[2]:
             if len(names) > MAX_FIELDS:
                 raise ValueError(f"the updates of one stream have more than {MAX_FIELDS} fields")
             name = tape[split[2] + 2 :][: tape[split[2]]].tobytes()
             names = sorted([*names, name.decode()])
-            tags = np.array([hash_key(one.encode(), 0) for one in names], np.uint64)
         starts, lengths, _ = split
         text = packed_texts(tape, starts.ravel(), lengths.ravel())[1]
         return cls(KeyTable(*_rows_of(tape, picks, width)), tuple(names), lengths, text)
@@ -92,7 +90,7 @@ class FieldTable(msgspec.Struct, frozen=True, eq=False):
     def value_hashes(self, name: str) -> Hashes:
         """As `value_hash` gives them."""
         starts, ends = self.spans(name)
-        return hash_spans(self.text, starts, ends, np.uint64(hash_key(name.encode(), 0))) * (ends > starts)
+        return hash_spans(self.text, starts, ends, np.uint64(_tag_of(name))) * (ends > starts)
 
     def record_hashes(self) -> Hashes:
         return np.asarray(sum(map(self.value_hashes, self.names[1:]), self.rows.hashes) & _LAST_HASH)
@@ -135,7 +133,11 @@ NO_RECORDS = FieldTable.of_keys(KeyTable(NO_HASHES, np.empty((0, 1)), np.empty((
 
 
 def value_hash(name: str, value: bytes) -> int:
-    return hash_key(value, hash_key(name.encode(), 0)) if value else 0
+    return hash_key(value, _tag_of(name)) if value else 0
+
+
+def _tag_of(name: str) -> int:
+    return hash_key(name.encode(), 0)
 
 
 @inline_kernel

@@ -15,7 +15,7 @@ from sketchd.native.caching import cached_property
 from sketchd.sketches import ams, heavy, table, timeline, weights
 from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, bytes_held, sorted_distinct
 from sketchd.sketches.chunk import GROUP, Chunk
-from sketchd.sketches.field_samples import FieldSamples, Sizes
+from sketchd.sketches.field_samples import FieldSamples, Pieces, Sizes, with_chunk
 from sketchd.sketches.field_table import FieldTable
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.levels import Levels
@@ -53,7 +53,7 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def field_sizes(self) -> Sizes:
-        return Sizes((3 if self.step else 4) * self.k, self.k, self.whole)
+        return Sizes(11 * self.k // 4 if self.step else 4 * self.k, self.k, self.whole)
 
     @property
     def timeline_slots(self) -> int:
@@ -74,8 +74,8 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
     levels: tuple[Levels, ...] = ()
     """In the order of `Chunk.weighted_keys`."""
     texts: tuple[Texts, ...] = ()
-    fields: FieldSamples | None = None
-    """None until an update has a field."""
+    fields: Pieces = ()
+    """It has none until an update has a field."""
 
     @cached_property
     def bytes(self) -> int:
@@ -94,10 +94,16 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
         return self.heavy or Heavy.exact(self.sample)
 
     @property
-    def field_samples(self) -> FieldSamples:
-        return self.fields or FieldSamples.without_fields(
-            self.sample, self.timeline, self.texts, self.first, self.last
-        )
+    def field_samples(self) -> Pieces:
+        if self.fields or not len(self.timeline):
+            return self.fields
+        return (FieldSamples.without_fields(self.sample, self.timeline, self.texts, self.first, self.last),)
+
+    def with_fields_merged(self) -> "Summary":
+        if len(self.fields) < 2:
+            return self
+        merged = FieldSamples.merge(self.fields, self.plan.field_sizes, self.totals.sum())
+        return msgspec.structs.replace(self, fields=(merged,))
 
     def ams_sketch(self, width: int) -> Floats:
         if self.ams is None:
@@ -116,7 +122,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
             ams=None if self.ams is None else narrowed(self.ams),
             pairs=self.pairs.packed(),
             texts=tuple(piece.packed(self.sample.hashes) for piece in self.texts),
-            fields=self.fields and self.fields.each_table(FieldTable.packed),
+            fields=tuple(piece.each_table(FieldTable.packed) for piece in self.fields),
         )
 
     def plus(self, chunk: Chunk, *, in_place: bool = False) -> "Summary":
@@ -148,7 +154,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
             pairs = chunk.pairs(self.pairs.threshold, plan.pair_limit)
             details["pairs"] = table.merge([self.pairs, pairs], plan.pair_limit)
         if chunk.has_fields or self.fields:
-            details["fields"] = self.field_samples.plus(chunk, plan.field_sizes, grown.totals.sum())
+            details["fields"] = with_chunk(self.field_samples, chunk, plan.field_sizes, grown.totals.sum())
         if plan.numeric:
             details["buckets"] = table.merge([self.buckets, chunk.buckets])
         if plan.levels:
@@ -212,7 +218,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
             pairs=undone(self.pairs),
             buckets=msgspec.structs.replace(self.buckets, held_sums=np.roll(self.buckets.sums, 3, axis=1)),
             levels=(),
-            fields=self.fields and self.fields.each_rows(undone),
+            fields=tuple(piece.each_rows(undone) for piece in self.fields),
         )
 
     def earlier(self, by: int) -> "Summary":
@@ -229,7 +235,7 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
             heavy=self.heavy and msgspec.structs.replace(self.heavy, table=self.heavy.table.earlier(by)),
             pairs=self.pairs.earlier(by),
             buckets=self.buckets.earlier(by),
-            fields=self.fields and self.fields.each_rows(lambda rows: rows.earlier(by)),
+            fields=tuple(piece.each_rows(lambda rows: rows.earlier(by)) for piece in self.fields),
         ).packed()
 
     def resized(self, plan: Plan) -> "Summary":
@@ -264,9 +270,11 @@ class Summary(msgspec.Struct, frozen=True, eq=False, kw_only=True, dict=True, we
         if plan.lean:
             return merged
         if any(part.fields for part in parts):
-            samples = [part.field_samples for part in parts]
-            fields = FieldSamples.merge(samples, plan.field_sizes, merged.totals.sum())
-            merged = msgspec.structs.replace(merged, fields=fields)
+            pieces, sizes = [piece for part in parts for piece in part.field_samples], plan.field_sizes
+            if not (plan.whole or plan.step):  # A pane that has aged is a small part of most windows.
+                sizes = Sizes(sizes.by_key // 2, sizes.by_weight // 2)
+            fields = FieldSamples.merge(pieces, sizes, merged.totals.sum())
+            merged = msgspec.structs.replace(merged, fields=(fields,))
         if not merged.sample.complete:
             width = ams.width_for(plan.k)
             merged = msgspec.structs.replace(

@@ -81,7 +81,7 @@ def check_names(names: Sequence[Name]) -> None:
 @functools.cache
 def _types(kind: Kind) -> dict[str, object]:
     plan = Plan(k=MIN_K, whole=True, lean=False, numeric=False, levels=False)
-    step = Step(0, 0, msgspec.structs.replace(ending(plan, 0), fields=FieldSamples(NO_RECORDS)))
+    step = Step(0, 0, msgspec.structs.replace(ending(plan, 0), fields=(FieldSamples(NO_RECORDS),)))
     blank = columns.columns_of_updates(NO_ROWS) if kind == "updates" else columns.columns_of_steps([step])
     return {name: _type_of(column) for name, column in blank.items()}
 

@@ -20,7 +20,7 @@ from sketchd.model.durations import SECOND
 from sketchd.native.hashing import HASH_RANGE, hash_spans
 from sketchd.sketches import ams, table, weights
 from sketchd.sketches.arrays import Floats, Integers
-from sketchd.sketches.field_samples import FieldSamples
+from sketchd.sketches.field_samples import FieldSamples, Pieces
 from sketchd.sketches.field_table import IS_CAP, KEY, NO_RECORDS, FieldTable
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.summary import Plan, Summary
@@ -93,7 +93,7 @@ def columns_of_steps(steps: Sequence[Step]) -> Columns:
     columns["heavy_spared"] = _lists([one.heavy.spared if one.heavy else () for one in summaries], np.float64)
     columns["ams"] = _lists([() if one.ams is None else np.ravel(one.ams) for one in summaries], np.float64)
     if any(one.fields for one in summaries):
-        columns |= _columns_of_fields([one.fields for one in summaries], first // SECOND)
+        columns |= _columns_of_fields([one.with_fields_merged().fields for one in summaries], first // SECOND)
     return columns | _columns_of_texts(summaries)
 
 
@@ -154,13 +154,15 @@ class StepColumns:
             pieces.append(Texts(_item(hashes, row)[known], ends, text[own[0] : own[-1]]))
         return tuple(piece for piece in pieces if len(piece))
 
-    def fields(self, row: int) -> FieldSamples | None:
+    def fields(self, row: int) -> Pieces:
         if not self.outlines[row, -1] & FIELDS:
-            return None
+            return ()
         by_key, by_weight = (self._field_table(name, row) for name in FIELD_TABLES)
         by_key, (caps, units) = by_key.identified(), self._get("records_capped", "unit")
         by_key.rows.maxima[:, IS_CAP] = _item(caps, row)
-        return FieldSamples(by_key, None if units[row] < 0 else by_weight, max(float(units[row]), 0.0))
+        return (
+            FieldSamples(by_key) if units[row] < 0 else FieldSamples(by_key, by_weight, float(units[row])),
+        )
 
     def summary(self, row: int) -> Summary:
         first, last, *_, flags = self.outlines[row].tolist()
@@ -184,9 +186,15 @@ class StepColumns:
         if not len(rows):
             return replace(NO_RECORDS, rows=rows)
         offsets, text = texts[1][0][texts[0][row] : texts[0][row + 1] + 1], texts[1][1]
-        starts, ends = offsets[: len(rows)], offsets[1 : len(rows) + 1]
-        hashes = np.where(rows.hashes, rows.hashes, hash_spans(text, starts, ends, np.uint64(self._seed)))
-        starts, lengths = (one.reshape(-1, len(rows)).T.ravel() for one in (offsets[:-1], np.diff(offsets)))
+        starts, lengths = offsets[:-1].reshape(-1, len(rows)).copy(), np.diff(offsets).reshape(-1, len(rows))
+        spelled = np.maximum.accumulate(np.arange(len(rows)) * ((lengths[0] > 0) | (rows.hashes > 0)))
+        starts[0], lengths[0] = starts[0, spelled], lengths[0, spelled]
+        hashes = hash_spans(text, starts[0], starts[0] + lengths[0], np.uint64(self._seed))
+        hashes, starts, lengths = (
+            np.where(rows.hashes, rows.hashes, hashes),
+            starts.T.ravel(),
+            lengths.T.ravel(),
+        )
         by_rows = lengths.reshape(len(rows), -1), packed_texts(text, starts, lengths)[1]
         return FieldTable(replace(rows, hashes=hashes), (KEY, *names_in(names, row)), *by_rows)
 
@@ -284,20 +292,27 @@ def _columns_of_texts(steps: list[Summary]) -> Columns:
     }
 
 
-def _columns_of_fields(samples: list[FieldSamples | None], seconds: Integers) -> Columns:
-    """Texts go field by field, since they compress better beside their like. They give most hashes back."""
-    by_key = [one.by_key if one else NO_RECORDS for one in samples]
-    by_weight = [one.by_weight if one and one.by_weight else NO_RECORDS for one in samples]
+def _columns_of_fields(merged: list[Pieces], seconds: Integers) -> Columns:
+    """Texts go field by field, since they compress better beside their like.
+
+    A hash is 0 where the key's text gives it back. If that is empty too, the key is that of the row before.
+    """
+    samples = [pieces[0] if pieces else FieldSamples(NO_RECORDS) for pieces in merged]
+    by_key, by_weight = [one.by_key for one in samples], [one.by_weight or NO_RECORDS for one in samples]
+    by_weight = [one.take(np.argsort(one.rows.maxima[:, LAST_TIME], kind="stable")) for one in by_weight]
     columns: Columns = {
         "records_capped": _lists([one.rows.maxima[:, IS_CAP] for one in by_key], np.int64),
-        "unit": np.array([-1.0 if not one or one.by_weight is None else one.unit for one in samples]),
+        "unit": np.array([-1.0 if one.by_weight is None else one.unit for one in samples]),
     }
     for name, tables in zip(FIELD_TABLES, (by_key, by_weight), strict=True):
         rows, lengths, texts = [], [], []
         for one in tables:
-            sizes = one.lengths
+            sizes = one.lengths.copy()
             starts = (sizes.cumsum().reshape(sizes.shape) - sizes).T.ravel()
-            rows.append(replace(one.rows, hashes=one.rows.hashes * (sizes[:, 0] % MAX_TEXT_BYTES == 0)))
+            is_spelled, hashes = sizes[:, 0] % MAX_TEXT_BYTES > 0, one.rows.hashes
+            repeats = np.flatnonzero((hashes[1:] == hashes[:-1]) & is_spelled[1:] & is_spelled[:-1]) + 1
+            sizes[repeats, 0] = 0
+            rows.append(replace(one.rows, hashes=hashes * ~is_spelled))
             lengths.append(sizes.T.ravel())
             texts.append(packed_texts(one.text, starts, lengths[-1])[1])
         names = [[field.encode() for field in one.names[1:]] for one in tables]

@@ -125,7 +125,7 @@ def labels_in(text: bytes) -> Labels:
 
 def entries_of(step: Summary) -> int:
     """About as many updates would take as much room."""
-    records = len(step.fields.by_key) + len(step.fields.by_weight or ()) if step.fields else 0
+    records = sum(piece.rows for piece in step.fields)
     return 8 + records + len(step.sample) + len(step.timeline) + len(step.pairs) + len(step.buckets)
 
 

@@ -27,6 +27,7 @@ Ragged = tuple[Array, Any]
 """Where each list or text starts, with one more for the end, and all their items. Those may be ragged too."""
 
 _TIMES = ("time", "first", "last")
+_WEIGHTS, _FIELD_TEXTS = ("ams", "records_sums", "weighted_sums"), ("records_text", "weighted_text")
 _FOOTER_END = 8
 
 
@@ -48,11 +49,14 @@ def write(path: Path, names: Sequence[Name], name_of_row: Array, columns: Column
     # Sorted numbers take least room as differences, and texts that seldom repeat without a dictionary.
     plain = {name: "DELTA_BINARY_PACKED" for name in leaves if name in _TIMES or name.endswith("_hash")}
     plain |= {name: "DELTA_LENGTH_BYTE_ARRAY" for name in leaves if name.endswith(("_text", "key", "group"))}
+    # Weights such as bytes seldom repeat either.
+    plain |= {name: "BYTE_STREAM_SPLIT" for name in _WEIGHTS if name in leaves}
     with os.fdopen(os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600), "r+b") as file:
         with pq.ParquetWriter(
             file,
             table.schema,
             compression="zstd",
+            compression_level={leaf: 12 if name in _FIELD_TEXTS else 1 for name, leaf in leaves.items()},
             use_dictionary=[leaf for name, leaf in leaves.items() if name not in plain],
             column_encoding={leaves[name]: encoding for name, encoding in plain.items()},
             write_statistics=[name for name in ("stream", *_TIMES) if name in leaves],

@@ -12,7 +12,7 @@ from sketchd.db.reader.parts import MOST_EXACT_RECORDS, POOLED
 from sketchd.native.caching import cached_property
 from sketchd.sketches import ams, weights
 from sketchd.sketches.arrays import Floats, Integers, bytes_held
-from sketchd.sketches.field_samples import FieldSamples, Sizes
+from sketchd.sketches.field_samples import FieldSamples, Pieces, Sizes
 from sketchd.sketches.heavy import Heavy, capacity_for
 from sketchd.sketches.levels import Levels
 from sketchd.sketches.table import NO_LIMIT, KeyTable
@@ -86,22 +86,16 @@ class Run:
         return heavy
 
     @cached_property
-    def field_samples(self) -> FieldSamples:
-        def of_step(row: int) -> FieldSamples:
-            return steps.fields(row) or FieldSamples.without_fields(
-                steps.table("keys", row), steps.table("totals", row), steps.texts(row), self.first, self.last
-            )
-
-        steps, parts, rows = self._steps, list[FieldSamples](), 0
+    def field_samples(self) -> Pieces:
+        steps, pieces, added = self._steps, list[FieldSamples](), 0
         for row in paced(self._rows):
-            parts.append(of_step(row))
-            if len(parts) > 1 and (row == self._rows[-1] or rows > _PIECE_ROWS):
-                is_exact = all(one.by_weight is None for one in parts)
+            pieces += steps.fields(row) or [self._without_fields(row)]
+            if (added := added + pieces[-1].rows) > _PIECE_ROWS or (pieces[1:] and row == self._rows[-1]):
+                is_exact = all(one.by_weight is None for one in pieces)
                 most = MOST_EXACT_RECORDS if is_exact else POOLED * self.plan.k
-                parts, rows = [FieldSamples.merge(parts, Sizes(most, most // 2), self.first + row)], 0
-            rows += len(parts[-1].by_key) * (len(parts) > 1)
-        self.bytes += bytes_held(parts[0])
-        return parts[0]
+                pieces, added = [FieldSamples.merge(pieces, Sizes(most, most // 2), self.first + row)], 0
+        self.bytes += bytes_held(pieces)
+        return tuple(pieces)
 
     def ams_sketch(self, width: int) -> Floats:
         def sketch_of(row: int) -> Floats:
@@ -111,6 +105,10 @@ class Run:
             return ams.sketch_of(keys.hashes, weights.expected(weights.net(keys.sums)), width)
 
         return ams.merge(map(sketch_of, paced(self._rows)), width)
+
+    def _without_fields(self, row: int) -> FieldSamples:
+        tables = self._steps.table("keys", row), self._steps.table("totals", row)
+        return FieldSamples.without_fields(*tables, self._steps.texts(row), self.first, self.last)
 
     def _tables(self, name: str, timed: bool) -> list[KeyTable]:
         return [self._steps.table(name, row, timed=timed) for row in paced(self._rows)]

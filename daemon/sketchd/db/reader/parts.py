@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from sketchd.db.panes.folded import Folded
 from sketchd.db.reader.edges import TimeSpan
 from sketchd.sketches.arrays import Floats
-from sketchd.sketches.field_samples import FieldSamples
+from sketchd.sketches.field_samples import Pieces
 from sketchd.sketches.heavy import Heavy
 from sketchd.sketches.levels import Levels
 from sketchd.sketches.summary import Plan
@@ -49,7 +49,7 @@ class Sketches(Protocol):
     @property
     def heavy_keys(self) -> Heavy: ...
     @property
-    def field_samples(self) -> FieldSamples: ...
+    def field_samples(self) -> Pieces: ...
     def ams_sketch(self, width: int) -> Floats: ...
 
 

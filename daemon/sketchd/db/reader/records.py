@@ -20,7 +20,7 @@ from sketchd.native.hashing import HASH_RANGE
 from sketchd.sketches import weights
 from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers, Mask
 from sketchd.sketches.chunk import Chunk
-from sketchd.sketches.field_samples import priorities
+from sketchd.sketches.field_samples import Pieces, priorities
 from sketchd.sketches.field_table import IS_CAP, FieldTable
 from sketchd.sketches.table import KeyTable
 from sketchd.work.pacing import paced
@@ -54,7 +54,8 @@ class Records:
         expect_rows(int(raw_rows(series, extent).sum()), _RAW_ROW_BYTES)
         self.series, self.owners, self.size, self._most = series, owners, size, most or POOLED * series.k
         self._stack = stack = Stack(series, np.arange(len(series)), len(series), extent)
-        self._parts = [(part, part.summary.field_samples) for part in paced(stack.parts)]
+        self._pieces = [(part, part.summary.field_samples) for part in paced(stack.parts)]
+        self._parts = [(part, samples) for part, pieces in self._pieces for samples in pieces]
         self._raw_owners = owners[stack.raw[1].owners]
         rows, sampled = np.bincount(self._raw_owners, minlength=size), np.zeros(size, np.bool_)
         self.has_deletions = np.bincount(self._raw_owners, stack.raw[1].mid < 0, size) > 0
@@ -117,10 +118,10 @@ class Records:
             return chosen, np.maximum(units / sizes, 1)[chosen]
 
         def pieces() -> Iterator[_Piece]:
+            all_scales = (one for part, pieces in self._pieces for one in _scales(pieces, part.summary))
             for salt, ((place, summary, is_cut), samples) in enumerate(paced(self._parts), 1):
                 table, unit = samples.weighted, self._thinning[self.owners[place]]
-                sizes = weights.gross(table.rows.sums)
-                scales = _scales(sizes, samples.unit, summary)
+                sizes, scales = next(all_scales)
                 if unit > samples.unit:
                     chosen, more = kept(table.rows.hashes, np.maximum(sizes, samples.unit), unit, salt)
                     table, scales = table.take(chosen), scales[chosen] * more
@@ -183,10 +184,15 @@ def _piece(table: FieldTable, place: int, scales: Floats | float, summary: Sketc
     return table, np.full(len(table), place), np.broadcast_to(scales, len(table)), summary
 
 
-def _scales(sizes: Floats, unit: float, summary: Sketches) -> Floats:
-    """Where the summary's total is known, the light rows are made to add up to their part of it."""
-    is_light = sizes < unit
-    if is_light.any() and not summary.has_deletions:
-        light = weights.gross(summary.totals[None])[0] - sizes[~is_light].sum()
-        unit = light / is_light.sum()
-    return np.where(is_light, np.maximum(unit / sizes, 1), 1.0)
+def _scales(pieces: Pieces, summary: Sketches) -> Iterator[tuple[Floats, Floats]]:
+    """For each, the sizes of its rows too. Without deletions, the light ones are made to fill the total."""
+    sizes = [weights.gross(piece.weighted.rows.sums) for piece in pieces]
+    light = sum(
+        piece.unit * np.count_nonzero(own < piece.unit) for piece, own in zip(pieces, sizes, strict=True)
+    )
+    heavy = sum(own[own >= piece.unit].sum() for piece, own in zip(pieces, sizes, strict=True))
+    factor = (
+        (weights.gross(summary.totals[None])[0] - heavy) / light if light and not summary.has_deletions else 1
+    )
+    for piece, own in zip(pieces, sizes, strict=True):
+        yield own, np.where(own < piece.unit, np.maximum(factor * piece.unit / own, 1), 1.0)

@@ -111,7 +111,7 @@ class Summary(Record, frozen=True, kw_only=True, tag="summary"):
     buckets: Table | None = None
     levels: tuple[Levels, ...] = ()
     texts: tuple[Texts, ...] = ()
-    fields: FieldSamples | None = None
+    fields: tuple[FieldSamples, ...] = ()
     """Since format 2."""
 
 

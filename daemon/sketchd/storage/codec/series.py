@@ -196,7 +196,7 @@ def _is_certain(folded: Folded, tail: Rows) -> bool:
     """Readers go by the counter, to know how many columns to expect."""
     for part in (folded.whole, *folded.panes):
         tables = [part.sample, part.timeline, part.pairs, *([part.heavy.table] if part.heavy else [])]
-        tables += [part.fields.by_key.rows, part.fields.weighted.rows] if part.fields else []
+        tables += [one.rows for piece in part.fields for one in (piece.by_key, piece.weighted)]
         if len(part.levels) > 1 or any(one.held_sums.shape[1] > weights.WITH_DELETIONS for one in tables):
             return False
     return all((rows.records["p"] == 1).all() for rows in (tail, *folded.recent))

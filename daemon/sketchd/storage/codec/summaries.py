@@ -76,7 +76,7 @@ def store_summary(summary: Summary) -> schema.Summary:
         buckets=_store_table(summary.buckets),
         levels=tuple(map(store_levels, summary.levels)),
         texts=tuple(map(_store_texts, summary.texts)),
-        fields=_store_fields(summary.fields) if summary.fields else None,
+        fields=tuple(map(_store_fields, summary.fields)),
     )
 
 
@@ -105,7 +105,7 @@ def load_summary(stored: schema.Summary) -> Summary:
         buckets=_load_table(stored.buckets, _BUCKETS),
         levels=tuple(load_levels(one, text_words_for(plan.key_bytes)) for one in stored.levels),
         texts=tuple(_load_texts(piece, sample.hashes) for piece in stored.texts),
-        fields=_load_fields(stored.fields) if stored.fields else None,
+        fields=tuple(map(_load_fields, stored.fields)),
     )
     overflowed = not (summary.sample.complete or plan.lean)
     require(stored.span or (plan.whole and not stored.sample), "a summary has no times")
