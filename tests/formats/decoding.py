@@ -4,6 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from sketchd.model.batch import MAX_TEXT_BYTES, NO_TIME
+from sketchd.model.fields import fields_in
 from sketchd.native.hashing import hash_key
 
 SEED = 0xFEDCBA9876543210
@@ -18,6 +19,7 @@ class Update(NamedTuple):
     group: bytes = b""
     labels: tuple = ()
     kind: str = ""
+    fields: tuple = ()
 
 
 class Outcome(NamedTuple):
@@ -41,11 +43,14 @@ def collect(decoded, outcome=None):
     batch, rejects = decoded
     for values in batch.records.tolist():
         record = dict(zip(batch.records.dtype.names, values, strict=True))
-        stream, labels, kind = batch.table.names[record["series"]]
+        stream, labels, kind, _ = batch.table.names[record["series"]]
         key = batch.text[record["key_start"] :][: record["key_length"]].tobytes()
         group = batch.text[record["group_start"] :][: record["group_length"]].tobytes()
+        fields = fields_in(batch.text[record["fields_start"] :][: record["fields_length"]].tobytes())
         outcome.updates.append(
-            Update(stream, key, record["delta"], record["p"], record["time"], group, labels, kind)
+            Update(
+                stream, key, record["delta"], record["p"], record["time"], group, labels, kind, tuple(fields)
+            )
         )
         outcome.lines.append(record["line"])
         outcome.hashes.append((record["hash"], record["group_hash"] if group else None))

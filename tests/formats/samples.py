@@ -15,6 +15,7 @@ KEYS = [
     "tab\t",
     "\x00\x1f!",
 ]
+FIELD_NAMES = ["path", "tt", "5xx", "-1", "é", "n" * 31, "n" * 32, *"abcdefhij"]
 LINE_ALPHABET = b' \t\r\n",=\\{}[]:#-+.0e9ptgu'
 STATSD_ALPHABET = b" \r\n|:@#,;=T-+.0escgm_"
 
@@ -25,7 +26,7 @@ def random_key(rng):
     )
 
 
-def random_fields(rng):
+def random_members(rng):
     optional = {
         "delta": rng.choice([-1, 0, 3, 2**40, -(2**40)]),
         "p": rng.choice([1, 0.82, 1e-5]),
@@ -35,15 +36,19 @@ def random_fields(rng):
             name: rng.choice([*KEYS, "", "a,b=c"])
             for name in rng.sample(["dc", "host", "é"], rng.randint(0, 3))
         },
+        "fields": {
+            name: rng.choice([random_key(rng), "", "é" * rng.randint(85, 95), "x" + "😀" * 50])
+            for name in rng.sample(FIELD_NAMES, rng.choice([0, 1, 2, 4, 16]))
+        },
     }
     stream = rng.choice(["r1", "a.b-c", "ünï", 'q="', "s" * 200, f"s{rng.randrange(300)}"])
     return {"stream": stream, "key": random_key(rng)} | dict(
-        rng.sample(list(optional.items()), rng.randint(0, 5))
+        rng.sample(list(optional.items()), rng.randint(0, 6))
     )
 
 
 def random_object(rng):
-    members = list(random_fields(rng).items())
+    members = list(random_members(rng).items())
     rng.shuffle(members)
     separators = rng.choice([(",", ":"), (", ", ": "), (" ,\t", " : ")])
     return json.dumps(dict(members), ensure_ascii=rng.random() < 0.5, separators=separators).encode()
@@ -54,16 +59,23 @@ def random_text_line(rng):
         bare = not set(value) & set(" \t,") and rng.random() < 0.7
         return value if bare else json.dumps(value, ensure_ascii=rng.random() < 0.5)
 
-    fields = random_fields(rng)
-    name = fields["stream"] + "".join(
-        f",{name}={spelled(value)}" for name, value in fields.get("labels", {}).items()
+    members = random_members(rng)
+    name = members["stream"] + "".join(
+        f",{name}={spelled(value)}" for name, value in members.get("labels", {}).items()
     )
     options = [
         f"{name[0]}={spelled(str(value)) if name == 'group' else value}"
-        for name, value in fields.items()
+        for name, value in members.items()
         if name in ("p", "t", "group")
     ]
-    words = [name, spelled(fields["key"]), *([str(fields["delta"])] if "delta" in fields else []), *options]
+    options += [f"{name}={spelled(value)}" for name, value in members.get("fields", {}).items()]
+    rng.shuffle(options)
+    words = [
+        name,
+        spelled(members["key"]),
+        *([str(members["delta"])] if "delta" in members else []),
+        *options,
+    ]
     return rng.choice([" ", " ", "\t", "  \t"]).join(words).encode()
 
 
@@ -85,10 +97,10 @@ def random_statsd_line(rng):
         )
 
     name = rng.choice(["hits", "api.v2-x", "a,dc=ams,disk=b", "a;disk=b;dc=ams", "n" * 90])
-    fields = ["|#env:prod,canary", "|#", "|#r:/u/:id,r:a", "|T1700000000", "|c:ab12", "|card:low", "|@1"]
+    sections = ["|#env:prod,canary", "|#", "|#r:/u/:id,r:a", "|T1700000000", "|c:ab12", "|card:low", "|@1"]
     line = (
         name
         + "".join(metric() for _ in range(rng.choice([1, 1, 1, 3])))
-        + "".join(rng.sample(fields, rng.randint(0, 3)))
+        + "".join(rng.sample(sections, rng.randint(0, 3)))
     )
     return rng.choice([line] * 10 + ["", line + "\r", "_e{1,1}:a|b", "_sc|db|0"]).encode()

@@ -7,9 +7,10 @@ import pytest
 
 from sketchd.formats.lines import BodyDecoder, LineDecoder
 from sketchd.model.batch import Rejects
+from sketchd.model.fields import shortened
 from tests.formats import twins
 from tests.formats.decoding import SEED, Update, assert_agrees, collect, corrupted, decode, random_cuts
-from tests.formats.samples import LINE_ALPHABET, random_fields, random_line
+from tests.formats.samples import LINE_ALPHABET, random_line, random_members
 
 
 @pytest.mark.parametrize(
@@ -32,6 +33,15 @@ from tests.formats.samples import LINE_ALPHABET, random_fields, random_line
             b'{"labels": {"n": 1.50, "on": true, "off": null}, "key": "k", "group": 5, "stream": "s"}',
             Update("s", b"k", group=b"5", labels=(("n", "1.50"), ("on", "true"))),
         ),
+        (b"s k 5xx=a=b none=", Update("s", b"k", fields=((b"5xx", b"a=b"), (b"none", b"")))),
+        (
+            b's "k" -1 path=/login g="the group" ua="a b" t=2\r',
+            Update("s", b"k", -1, 1, 2_000_000, b"the group", fields=((b"path", b"/login"), (b"ua", b"a b"))),
+        ),
+        (
+            b'{"fields": {"n": 1.50, "on": true, "off": null, "\\u00e9": ""}, "key": "k", "stream": "s"}',
+            Update("s", b"k", fields=((b"n", b"1.50"), (b"on", b"true"), ("é".encode(), b""))),
+        ),
     ],
 )
 def test_a_line_becomes_its_update(line, update):
@@ -52,7 +62,24 @@ def test_a_line_becomes_its_update(line, update):
         (b"s k p=nan", "bad_probability", "number"),
         (b"s k t=-1", "bad_time", "negative"),
         (b"s k t=1e11", "bad_time", "milliseconds"),
-        (b"s k x=1", "bad_field", "p=, t= and g="),
+        (b"s k 1 x", "bad_field", "NAME=VALUE"),
+        (b"s k ua=a b", "bad_field", "double quotes"),
+        (b"s k a=1 =2", "bad_field", "NAME=VALUE"),
+        (b"s k a=1 t=1 b=2 t=1", "bad_field", "twice"),
+        (b"s k " + b"n" * 33 + b"=1", "bad_field", "32 bytes"),
+        (b"s k " + b"n" * 99 + b"=1", "bad_field", "32 bytes"),
+        (b"s k" + b"".join(b" f%d=1" % n for n in range(17)), "bad_field", "more than 16 fields"),
+        (b's k a="open', "bad_string", "not closed"),
+        (b's k a="b"c', "bad_string", "space"),
+        (b'{"stream": "s", "key": 1, "fields": ["a"]}', "bad_field", '"fields" must be an object'),
+        (b'{"stream": "s", "key": 1, "fields": {"a": {}}}', "bad_field", '"fields" must be an object'),
+        (b'{"stream": "s", "key": 1, "fields": {"": 1}}', "bad_field", "name is empty"),
+        (b'{"stream": "s", "key": 1, "fields": {"%b": 1}}' % (b"n" * 33), "bad_field", "32 bytes"),
+        (
+            json.dumps({"stream": "s", "key": 1, "fields": {f"f{n}": 1 for n in range(17)}}).encode(),
+            "bad_field",
+            "more than 16 fields",
+        ),
         (b"s k p=1 p=1", "bad_field", "twice"),
         (b's "open', "bad_string", "not closed"),
         (rb's "\ud800"', "bad_string", "surrogate"),
@@ -88,13 +115,22 @@ def test_a_bad_line_is_rejected_alone_with_its_cause(line, code, cause):
     assert cause in reject.reason
 
 
+@pytest.mark.parametrize("character", ["x", "é", "€", "😀"])
+def test_a_long_value_is_shortened_alike_in_every_spelling(character):
+    for size in range(176, 186):
+        value = ("a" * (size % 4) + character * size).encode()[:size]
+        data = b's k a=%b b=1\ns k a="%b" b=1\n{"stream":"s","key":"k","fields":{"a":"%b","b":1}}'
+        updates = decode(LineDecoder(SEED), data % (value, value, value)).updates
+        assert updates == [Update("s", b"k", fields=((b"a", shortened(value)), (b"b", b"1")))] * 3
+
+
 def test_every_spelling_of_a_series_has_one_name():
     decoder = LineDecoder(SEED)
     batch, _ = decoder.feed(
         b's,a=1,b=2 k\ns,b="2",c=,a=1 k\n{"stream":"s","key":1,"labels":{"b":2,"a":"1"}}\ns k\n'
     )
     names = [batch.table.names[series] for series in batch.records["series"]]
-    assert names == [("s", (("a", "1"), ("b", "2")), "")] * 3 + [("s", (), "")]
+    assert names == [("s", (("a", "1"), ("b", "2")), "", ())] * 3 + [("s", (), "", ())]
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -188,7 +224,7 @@ def test_a_whole_input_numbers_its_lines_from_one():
 def test_an_array_equals_its_elements_as_lines(seed):
     rng, lines = random.Random(seed), LineDecoder(SEED)
     for _ in range(30):
-        elements = [random_fields(rng) for _ in range(rng.randrange(10))]
+        elements = [random_members(rng) for _ in range(rng.randrange(10))]
         body = (
             rng.choice([b"", b"\xef\xbb\xbf", b" \r\n"])
             + json.dumps(elements, indent=rng.choice([None, 2])).encode()

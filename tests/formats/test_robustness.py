@@ -20,6 +20,8 @@ from tests.formats.decoding import SEED, assert_agrees, collect, corrupted, deco
 DENSEST = [
     b"s k\n" * 300,
     b's "' + b"k" * 900 + b'"\n',
+    b's "k"' + b" a=" * 400 + b"\n",
+    b's "k" a= g="' + b"g" * 900 + b'" b=\n',
     b"a" + b":1" * 500 + b"|c\n",
     b"a:-1.23456789012345e-300" + b":+0" * 500 + b"|g\n",
 ]

@@ -8,12 +8,13 @@ from decimal import ROUND_HALF_UP, Decimal
 from fractions import Fraction
 
 from sketchd.model.batch import NO_TIME
+from sketchd.model.fields import shortened
 from tests.formats.decoding import Update
 
 STRING = rb'"(?:[^"\\]|\\.)*"'
 VALUE = rb'%b|(?!")[^ \t]*' % STRING
 LABEL = rb',([^ \t,=]*)=(%b|(?!")[^ \t,]*)' % STRING
-OPTION = rb"[ \t]+([pt](?==)|g)=(%b)" % VALUE
+OPTION = rb"[ \t]+([^ \t=]+)=(%b)" % VALUE
 TEXT_LINE = re.compile(
     rb"(?P<stream>[^ \t,]*)(?P<labels>(?:%b)*)[ \t]+(?P<key>(?=[^ \t])(?:%b))" % (LABEL, VALUE)
     + rb"(?:[ \t]+(?P<delta>[+-]?[0-9]+))?(?P<options>(?:%b)*)[ \t]*" % OPTION
@@ -23,6 +24,10 @@ DECIMAL = re.compile(rb"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
 class Number(bytes):
     """A JSON number, as it was written."""
+
+
+class Members(list):
+    """A JSON object's names and values. The database, not the decoder, rejects a repeated field."""
 
 
 def require(condition):
@@ -43,16 +48,12 @@ def micros(text):
 
 
 def load_json(text):
-    def members(pairs):
-        require(len(dict(pairs)) == len(pairs))
-        return dict(pairs)
-
     escapes = re.findall(rb"\\u[dD][89abAB]..\\u[dD][c-fC-F]..|(\\u[dD][89a-fA-F])|\\.", text)
     require(not any(escapes))  # Half a surrogate pair.
     return json.loads(
         text.decode("utf-8", "surrogateescape"),
         strict=False,
-        object_pairs_hook=members,
+        object_pairs_hook=Members,
         parse_int=lambda spelling: Number(spelling.encode()),
         parse_float=lambda spelling: Number(spelling.encode()),
     )
@@ -67,15 +68,16 @@ def unquote(value):
     return raw(load_json(value)) if value.startswith(b'"') else value
 
 
-def update(stream, labels, key, delta=1, p=b"1", t=None, group=b"", kind=""):
+def update(stream, labels, key, delta=1, p=b"1", t=None, group=b"", kind="", fields=()):
     labels = [[text.decode("utf-8", "backslashreplace") for text in pair] for pair in labels]
     require(re.fullmatch(r"[^\s,]+", stream.decode()) and len(stream) <= 200)
     require(len(dict(labels)) == len(labels) and "" not in dict(labels))
     require(key and abs(delta) <= 2**40 and 0 < number(p) <= 1)
     labels = tuple(sorted((name, value) for name, value in labels if value))
-    return Update(
-        stream.decode(), key, delta, number(p), NO_TIME if t is None else micros(t), group, labels, kind
-    )
+    require(len(fields) <= 16 and all(0 < len(name) <= 32 for name, _ in fields))
+    fields = tuple((name, shortened(value)) for name, value in fields)
+    time = NO_TIME if t is None else micros(t)
+    return Update(stream.decode(), key, delta, number(p), time, group, labels, kind, fields)
 
 
 def read_line(line):
@@ -90,30 +92,43 @@ def read_text(line):
     require(match)
     labels = [(name, unquote(value)) for name, value in re.findall(LABEL, match["labels"])]
     pairs = re.findall(OPTION, match["options"])
-    options = dict(pairs)
-    require(len(options) == len(pairs))
+    options = {name: value for name, value in pairs if name in (b"p", b"t", b"g")}
+    fields = [(name, unquote(value)) for name, value in pairs if name not in options]
+    require(len(options) + len(fields) == len(pairs))
     p, t, group = options.get(b"p", b"1"), options.get(b"t"), unquote(options.get(b"g", b""))
-    return update(match["stream"], labels, unquote(match["key"]), int(match["delta"] or 1), p, t, group)
+    return update(
+        match["stream"], labels, unquote(match["key"]), int(match["delta"] or 1), p, t, group, fields=fields
+    )
+
+
+def scalars(members):
+    require(isinstance(members, Members))
+    spelled = [(name, json.dumps(value) if isinstance(value, bool) else value) for name, value in members]
+    return [(raw(name), None if value is None else raw(value)) for name, value in spelled]
 
 
 def read_object(line):
-    members = load_json(line)
-    require(set(members) <= {"stream", "key", "delta", "p", "t", "group", "labels"})
+    pairs = load_json(line)
+    members = dict(pairs)
+    require(len(members) == len(pairs))
+    require(set(members) <= {"stream", "key", "delta", "p", "t", "group", "labels", "fields"})
     members = {name: value for name, value in members.items() if value is not None}
-    require(isinstance(members.get("stream"), str) and isinstance(members.get("labels", {}), dict))
+    require(isinstance(members.get("stream"), str))
     require(all(isinstance(members[name], Number) for name in ("delta", "p", "t") if name in members))
-    labels = [
-        (
-            raw(name),
-            b"" if value is None else json.dumps(value).encode() if isinstance(value, bool) else raw(value),
-        )
-        for name, value in members.get("labels", {}).items()
-    ]
+    labels = [(name, value or b"") for name, value in scalars(members.get("labels", Members()))]
+    fields = [pair for pair in scalars(members.get("fields", Members())) if pair[1] is not None]
     delta = number(members.get("delta", b"1"))
     require(delta.is_integer())
     key, group = raw(members.get("key")), raw(members.get("group", ""))
     return update(
-        raw(members["stream"]), labels, key, int(delta), members.get("p", b"1"), members.get("t"), group
+        raw(members["stream"]),
+        labels,
+        key,
+        int(delta),
+        members.get("p", b"1"),
+        members.get("t"),
+        group,
+        fields=fields,
     )
 
 
@@ -129,23 +144,23 @@ class Statsd:
         line = line.removeprefix(b"\xef\xbb\xbf").lstrip(b" \t").rstrip(b" \t\r")
         if not line or line.startswith((b"_e{", b"_sc|")):
             return []
-        first, *fields = line.split(b"|")
+        first, *sections = line.split(b"|")
         name, _, values = first.partition(b":")
         metrics, tags, time = [], b"", None
-        for field in fields:
+        for section in sections:
             if values is not None:
-                kind, colon, rest = field.partition(b":")
+                kind, colon, rest = section.partition(b":")
                 require(kind in self.KINDS)
                 metrics.append([values, self.KINDS[kind], 1.0])
                 values = rest if colon else None
-            elif field.startswith(b"@"):
-                rate, colon, rest = field[1:].partition(b":")
+            elif section.startswith(b"@"):
+                rate, colon, rest = section[1:].partition(b":")
                 require(0 < number(rate) <= 1)
                 metrics[-1][2], values = number(rate), rest if colon else None
-            elif field.startswith(b"#"):
-                tags = field[1:]
-            elif field.startswith(b"T"):
-                time = field[1:]
+            elif section.startswith(b"#"):
+                tags = section[1:]
+            elif section.startswith(b"T"):
+                time = section[1:]
                 micros(time)
         require(values is None)
         stream, labels = self.split_name(name, tags)

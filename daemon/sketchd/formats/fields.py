@@ -1,6 +1,6 @@
 """Writing one field of an update, as `model.fields` lays it out: first its name, and then its value.
 
-Either step may also write over the `WORD_PAIR` bytes that follow it.
+Either step may write over the `WORD_PAIR` bytes that follow it, unless its text is in place already.
 """
 
 import numpy as np
@@ -26,7 +26,7 @@ def put_name(source: Bytes, start: int, end: int, target: Bytes, field: int) -> 
 
 @inline_kernel
 def put_value(source: Bytes, start: int, end: int, target: Bytes, field: int, at: int) -> int:
-    """Returns where the field ends. The value may be at `at` already."""
+    """Returns where the field ends."""
     length = end - start
     if length > MAX_VALUE_BYTES:
         length = _put_shortened(source, start, end, target, at)

@@ -13,14 +13,16 @@ _quote = json.JSONEncoder(ensure_ascii=False).encode
 
 
 class LineWriter:
-    """Lines for one stream, with the same label names on each."""
+    """Lines for one stream, with the same names of labels and fields on each."""
 
-    def __init__(self, stream: str, label_names: Sequence[str] = ()) -> None:
+    def __init__(self, stream: str, label_names: Sequence[str] = (), field_names: Sequence[str] = ()) -> None:
         self._stream = stream
-        self._label_names = label_names
+        self._label_names, self._field_names = label_names, field_names
         # Only values can be quoted on a text line, and some first characters have other meanings.
-        self._needs_json = stream.startswith(("{", "[", "#", "\ufeff")) or not all(
-            map(_is_bare, (stream, *label_names))
+        self._needs_json = (
+            stream.startswith(("{", "[", "#", "\ufeff"))
+            or not all(map(_is_bare, (stream, *label_names, *field_names)))
+            or not {"p", "t", "g"}.isdisjoint(field_names)
         )
 
     def line(
@@ -31,34 +33,39 @@ class LineWriter:
         t: float | None = None,
         group: str | None = None,
         label_values: Sequence[str] = (),
+        field_values: Sequence[str] = (),
     ) -> str:
         if self._needs_json:
             labels = dict(zip(self._label_names, label_values, strict=True))
-            fields: dict[str, object] = {"stream": self._stream, "key": key}
+            members: dict[str, object] = {"stream": self._stream, "key": key}
             for name, number in (("delta", delta), ("p", p), ("t", t)):
-                # JSON has no NaN. No field takes -0.5, so the line gets that field's own reject.
-                fields[name] = number if number is None or isfinite(number) else -0.5
-            fields["group"] = group or None
-            given = {name: value for name, value in fields.items() if value is not None}
+                # JSON has no NaN. No member takes -0.5, so the line gets that member's own reject.
+                members[name] = number if number is None or isfinite(number) else -0.5
+            members["group"] = group or None
+            members["fields"] = dict(zip(self._field_names, field_values, strict=True)) or None
+            given = {name: value for name, value in members.items() if value is not None}
             return _quote({**given, "labels": labels})
         line = self._stream
         if label_values:
             for name, value in zip(self._label_names, label_values, strict=True):
                 if value:
-                    line += f",{name}={_field(value)}"
-        line += f" {_field(key)}"
+                    line += f",{name}={_word(value)}"
+        line += f" {_word(key)}"
         if delta is not None:
             line += f" {delta}"
         if p is not None:
             line += f" p={p}"
         if t is not None:
             line += f" t={t}"
-        return f"{line} g={_field(group)}" if group else line
+        if field_values:
+            for name, value in zip(self._field_names, field_values, strict=True):
+                line += f" {name}={value and _word(value)}"
+        return f"{line} g={_word(group)}" if group else line
 
 
 def encode_lines(lines: Iterable[str]) -> bytes:
     return "\n".join(lines).encode("utf-8", "surrogateescape")
 
 
-def _field(text: str) -> str:
+def _word(text: str) -> str:
     return text if _is_bare(text) else _quote(text)

@@ -26,11 +26,11 @@ _FIRST_IN_ARRAY = b'{["]'
 _LONGEST_OPENING = 4096
 _INDENTED_OBJECT = re.compile(rb"\s*\{\s*\n")
 
-_STATE = np.dtype([(field, np.int64) for field in ("depth", "in_string", "escaped", "element", "text_after")])
+_STATE = np.dtype([(name, np.int64) for name in ("depth", "in_string", "escaped", "element", "text_after")])
 
 
 def join_indented_object(body: bytearray) -> None:
-    """If the body is one indented JSON object, make it one line. Its fields would each name a stream."""
+    """If the body is one indented JSON object, make it one line. Its members would each name a stream."""
     if _INDENTED_OBJECT.match(body, 0, _LONGEST_OPENING):
         with contextlib.suppress(msgspec.DecodeError, RecursionError):
             msgspec.json.decode(body, type=msgspec.Raw)

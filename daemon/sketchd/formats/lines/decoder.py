@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sketchd.formats.lines.fields import JSON_FORM
 from sketchd.formats.lines.objects import OPEN_BRACE, parse_object
+from sketchd.formats.lines.parts import JSON_FORM
 from sketchd.formats.lines.plain import parse_run, parse_text
 from sketchd.formats.text import faults
 from sketchd.formats.text.decoder import TextDecoder

@@ -1,16 +1,18 @@
-"""The JSON spelling: `{"stream": "r1", "key": "192.0.2.7", "delta": 1, "labels": {}}`.
+"""The JSON spelling: `{"stream": "r1", "key": "192.0.2.7", "delta": 1, "labels": {}, "fields": {}}`.
 
 A step returns a fault and where it stopped, which is never past the line's LF.
 """
 
 import numpy as np
 
-from sketchd.formats.lines.fields import JSON_FORM, set_group, set_probability
+from sketchd.formats.fields import put_name, put_value
+from sketchd.formats.lines.parts import JSON_FORM, set_group, set_probability
 from sketchd.formats.lines.strings import QUOTE, read_string
 from sketchd.formats.text import faults
 from sketchd.formats.text.names import Spelling, word_before
 from sketchd.formats.text.scan import CR, LF, SPACE, TAB, set_key, set_time
 from sketchd.model.batch import MAX_DELTA, Bytes
+from sketchd.model.fields import MAX_FIELD_NAME_BYTES, MAX_FIELDS
 from sketchd.native.decimals import parse_decimal
 from sketchd.native.intrinsics import load_byte
 from sketchd.native.jit import inline_kernel, kernel
@@ -24,9 +26,9 @@ def _word(text: bytes) -> np.uint64:
 
 
 _MEMBERS = np.array(
-    [_word(name) | np.uint64(len(name) << 56) for name in b"stream key delta p t group labels".split()]
+    [_word(name) | np.uint64(len(name) << 56) for name in b"stream key delta p t group labels fields".split()]
 )
-_STREAM, _KEY, _DELTA, _P, _T, _GROUP, _LABELS = range(len(_MEMBERS))
+_STREAM, _KEY, _DELTA, _P, _T, _GROUP, _LABELS, _FIELDS = range(len(_MEMBERS))
 _TRUE_WORD, _FALSE_WORD, _NULL_WORD = _word(b"true"), _word(b"false"), _word(b"null")
 _STRING, _NUMBER, _BOOLEAN, _NULL, _NESTED = range(5)
 
@@ -42,7 +44,7 @@ def parse_object(text: Bytes, at: int, record: np.void, cursor: np.void) -> tupl
             return fault, start, name
         member = _member(text, cursor["spare"], member_end)
         if member < 0 or seen & 1 << member:
-            return faults.UNKNOWN_MEMBER if member < 0 else faults.REPEATED_FIELD, start, name
+            return faults.UNKNOWN_MEMBER if member < 0 else faults.REPEATED_PART, start, name
         seen |= 1 << member
         fault, at, kind, string_end = _read_scalar(text, start, cursor["spare"])
         if not fault and kind != _NULL:
@@ -53,6 +55,8 @@ def parse_object(text: Bytes, at: int, record: np.void, cursor: np.void) -> tupl
             elif member == _LABELS:
                 fault, at = _skip_labels(text, start, cursor["spare"])
                 name = Spelling(JSON_FORM, name.start, name.end, start, at)
+            elif member == _FIELDS:
+                fault, at = _parse_fields(text, start, record, cursor)
             elif kind == _STRING:
                 fault = _set_member(record, cursor, member, kind, text, cursor["spare"], string_end)
                 cursor["spare"] = string_end
@@ -108,6 +112,31 @@ def _skip_labels(text: Bytes, at: int, spare: int) -> tuple[int, int]:
             return fault if fault else faults.BAD_LABELS, at
         fault, at, more = _next_member(text, at)
     return fault, at
+
+
+@kernel
+def _parse_fields(text: Bytes, at: int, record: np.void, cursor: np.void) -> tuple[int, int]:
+    if load_byte(text, at) != OPEN_BRACE:
+        return faults.BAD_FIELDS, at
+    first = field = cursor["spare"]
+    fields = 0
+    fault, at, more = _open(text, at)
+    while more:
+        fault, start, into = _read_member_name(text, at, field + 2)
+        if fault:
+            return fault, start
+        fault, at, kind, string_end = _read_scalar(text, start, into)
+        if fault or kind == _NESTED:
+            return fault if fault else faults.BAD_FIELDS, at
+        if kind != _NULL:
+            if not 0 < into - (field + 2) <= MAX_FIELD_NAME_BYTES:
+                return faults.BAD_FIELD_NAME, at
+            start, end = (into, string_end) if kind == _STRING else (start, at)
+            put_name(text, field + 2, into, text, field)
+            field, fields = put_value(text, start, end, text, field, into), fields + 1
+        fault, at, more = _next_member(text, at)
+    record["fields_start"], record["fields_length"], cursor["spare"] = first, field - first, field
+    return faults.MANY_FIELDS if not fault and fields > MAX_FIELDS else fault, at
 
 
 @inline_kernel

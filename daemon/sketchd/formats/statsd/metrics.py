@@ -57,7 +57,7 @@ def parse_metrics(
         fault, rate = faults.NONE, 1.0
         start_record(scan.records[np.uint64(count)], line)
         if at < end:
-            fault, at, rate, name = _read_fields(text, at, end, scan.records[np.uint64(first)], name)
+            fault, at, rate, name = _read_sections(text, at, end, scan.records[np.uint64(first)], name)
         if fault:
             return fault, count, name
         if kind == SET:
@@ -92,7 +92,7 @@ def _read_type(text: Bytes, at: int, end: int) -> tuple[int, int]:
 
 
 @kernel
-def _read_fields(
+def _read_sections(
     text: Bytes, at: int, end: int, record: np.void, name: Spelling
 ) -> tuple[int, int, float, Spelling]:
     """Stops at the end, or at the colon before another metric. Also returns the rate, and adds the tags."""

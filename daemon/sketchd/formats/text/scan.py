@@ -1,6 +1,6 @@
 """The arrays that a format's kernel works on, and the steps that every such kernel takes.
 
-    text:  | whole lines, each ending in LF | spare, for keys that the input does not spell out | PADDING |
+    text:  | whole lines, each ending in LF | spare, for fields and for keys not spelled out | PADDING |
 
 The last LF stops every search and the padding covers every wide load, so neither tests for the end.
 """
@@ -36,7 +36,7 @@ CURSOR = np.dtype(
         ("examples", np.int64),
     ]
 )
-EXAMPLE = np.dtype([(field, np.int64) for field in ("line", "fault", "start", "end", "series")])
+EXAMPLE = np.dtype([(name, np.int64) for name in ("line", "fault", "start", "end", "series")])
 
 NO_NAME = Spelling(-1, 0, 0, 0, 0)
 

@@ -1,4 +1,4 @@
-"""The fields that an update has in both spellings. Each setter returns a fault."""
+"""The parts that an update has in both spellings. Each setter returns a fault."""
 
 import numpy as np
 
