@@ -13,6 +13,10 @@ AFTERMATH = SECOND
 """A loss is noticed only now and then, so it is taken to go on for this long."""
 
 _JOINED_WITHIN = MINUTE
+_LONG_AGO = ""
+"""No stream has this name. Under it, absences outlast `REMEMBERED_FOR`, and only `downtime` has them."""
+
+Spans = list[tuple[int, int]]
 
 
 class BlindSpot(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -52,6 +56,7 @@ class BlindSpots:
         self.until = 0
         """No spot has ended later."""
         self._tidied = 0
+        self._downtime: Spans | None = None
 
     def add(self, spot: BlindSpot) -> None:
         alike = self._alike(spot)
@@ -66,10 +71,13 @@ class BlindSpots:
         return [spot for by_cause in causes for alike in by_cause.values() for spot in alike]
 
     def time_absent(self) -> int:
-        total = reached = 0
-        for start, end in sorted((one.start, one.end) for one in self.about(()) if one.kind == "absent"):
-            total, reached = total + max(0, end - max(start, reached)), max(reached, end)
-        return total
+        return sum(end - start for start, end in _absences(self.about(())))
+
+    def downtime(self) -> Spans:
+        """All absences that history reaches back to, in order and apart. The list never changes."""
+        if self._downtime is None:
+            self._downtime = _absences(self.about([_LONG_AGO]))
+        return self._downtime
 
     def forget(self, stream: str | None, keeping: Callable[[BlindSpot], bool] = lambda _: False) -> None:
         for spot in [spot for alike in self._by_stream.pop(stream, {}).values() for spot in alike]:
@@ -78,11 +86,15 @@ class BlindSpots:
             else:
                 self._tell(spot.key, None)
 
-    def expire(self, now: int) -> None:
+    def expire(self, now: int, history: int = 0) -> None:
+        """`history` is how long that is kept."""
         if abs(now - self._tidied) >= MINUTE:
-            self._tidied = now
+            self._tidied, recent, kept = now, now - REMEMBERED_FOR, now - history
+            aged = [one for one in self.about(()) if one.kind == "absent" and kept <= one.end < recent]
             for stream in list(self._by_stream):
-                self.forget(stream, lambda spot: spot.end >= now - REMEMBERED_FOR)
+                self.forget(stream, lambda spot: spot.end >= (kept if spot.stream == _LONG_AGO else recent))
+            for spot in aged:
+                self.add(replace(spot, stream=_LONG_AGO))
 
     def move_back(self, by: int, now: int) -> None:
         """Those that would still be to come."""
@@ -99,5 +111,17 @@ class BlindSpots:
         return self._by_stream.setdefault(spot.stream, {}).setdefault(spot.cause, [])
 
     def _tell(self, key: str, spot: BlindSpot | None) -> None:
+        if spot is None or spot.kind == "absent":
+            self._downtime = None
         for watcher in self.watchers:
             watcher(key, spot)
+
+
+def _absences(spots: Iterable[BlindSpot]) -> Spans:
+    joined: Spans = []
+    for start, end in sorted((one.start, one.end) for one in spots if one.kind == "absent"):
+        if joined and start <= joined[-1][1]:
+            joined[-1] = joined[-1][0], max(end, joined[-1][1])
+        elif start < end:
+            joined.append((start, end))
+    return joined

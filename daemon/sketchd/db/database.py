@@ -153,6 +153,8 @@ class Database:
     def install(self, stream: StreamDefinition, series: SeriesContents, provenance: Provenance) -> None:
         """Adds a series that was made elsewhere, or replaces the earlier copy of it."""
         self._caches.note_change()
+        if provenance != "broker":  # Sites send all the time, so what they send late waits for expiry.
+            self._caches.note_updates_from(0)
         copies.install(self._catalog, stream, series, provenance)
 
     def check_installable(self, stream: StreamDefinition) -> None:
@@ -239,6 +241,7 @@ class Database:
                 *self._warnings.about(names, now or self._catalog.now),
             ],
             blind_spots=self.blind_spots.about(names),
+            downtime=self.blind_spots.downtime(),
             views=cache,
         )
 
@@ -283,7 +286,7 @@ class Database:
         if expire:
             expiry.expire(self._catalog, self._catalog.now)
             self._warnings.expire(self._catalog.now)
-            self.blind_spots.expire(self._catalog.now)
+            self.blind_spots.expire(self._catalog.now, self.history.longest if self.history else 0)
             self._caches.expire(self._catalog.now)
 
     def rewind(self, by: int) -> None:
@@ -347,6 +350,7 @@ class Database:
 
     def _append(self, batch: Batch) -> Rejects:
         slots, rejects, self._catalog.now = self._admission.admit(batch, self._catalog.now, self.latest_time)
+        self._caches.note_updates_from(self._admission.oldest)
         done = self._catalog.append(batch, slots)
         if done < len(batch):
             self.note_loss(_TAILS_ARE_FULL, batch)

@@ -1,11 +1,12 @@
-"""What readers share, so that a window is merged once: views, and the sums of their inner panes."""
+"""What readers share, so that a window is merged once: views, sums of inner panes, and earlier results."""
 
 import weakref
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from sketchd.db.reader.edges import Extent, TimeSpan
+from sketchd.db.reader.earlier import EarlierResults
+from sketchd.db.reader.edges import ALL_TIME, Extent, TimeSpan
 from sketchd.db.reader.parts import Sketches, inner_and_edges
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.tail import SharedTails, Tail
@@ -61,8 +62,11 @@ class Interiors:
 class ViewCache:
     """The streams of one moment, and the views of them that were used last."""
 
-    def __init__(self, seed: int, tuning: Tuning, interiors: Interiors) -> None:
+    def __init__(self, seed: int, tuning: Tuning, interiors: Interiors, earlier: EarlierResults) -> None:
         self.streams: dict[str, StreamVersion] = {}
+        self.earlier = earlier
+        self.current_until = ALL_TIME.end
+        """No update that has come since it was made is from before this time."""
         self._seed, self.tuning, self._interiors = seed, tuning, interiors
         self._views: OrderedDict[tuple[SeriesSet, Extent], View] = OrderedDict()
         self._tails: SharedTails = {}
@@ -100,7 +104,8 @@ class ViewCache:
 class ReaderCaches:
     def __init__(self, seed: int, tuning: Tuning) -> None:
         self._seed, self._tuning = seed, tuning
-        self._interiors = Interiors()
+        self._interiors, self._earlier = Interiors(), EarlierResults()
+        self._in_use: weakref.WeakSet[ViewCache] = weakref.WeakSet()
         self._ticks: dict[int, ViewCache] = {}
         self._latest: ViewCache | None = None
 
@@ -119,12 +124,20 @@ class ReaderCaches:
     def note_change(self) -> None:
         self._latest = None
 
+    def note_updates_from(self, oldest: int) -> None:
+        self._earlier.drop_after(oldest)
+        for cache in self._in_use or ():
+            cache.current_until = min(cache.current_until, oldest)
+
     def expire(self, now: int) -> None:
         self._interiors.expire(now)
+        self._earlier.expire(now)
         self._ticks = {tick: cache for tick, cache in self._ticks.items() if tick >= now - SECOND}
 
     def clear(self) -> None:
         self._interiors, self._ticks, self._latest = Interiors(), {}, None
+        self._earlier = EarlierResults()  # Readers under way keep the old one, and may still add to it.
 
     def _new(self) -> ViewCache:
-        return ViewCache(self._seed, self._tuning, self._interiors)
+        self._in_use.add(cache := ViewCache(self._seed, self._tuning, self._interiors, self._earlier))
+        return cache

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from sketchd.db.blind_spots import BlindSpot
+from sketchd.db.blind_spots import BlindSpot, Spans
 from sketchd.db.layout import Layout
 from sketchd.db.reader.series import SeriesSet, SeriesVersion
 from sketchd.db.values import BloomFilter, StreamDefinition
@@ -52,6 +52,7 @@ class Version:
     """Only if they were asked for."""
     warnings: list[str]
     blind_spots: list[BlindSpot]
+    downtime: Spans
     views: "ViewCache"
 
     def existing(self, name: str) -> StreamVersion:
