@@ -82,7 +82,9 @@ def why_unsure(rows: list[Row]) -> str | None:
     if not (unsure := [row for row in paced(rows) if row.holds_surely is None or row.warming_up]):
         return None
     why = "the interval allows both outcomes"
-    if unsure[0].warming_up:
+    if unsure[0].warming_up and unsure[0].holds is None:
+        why = "a value does not exist yet, as where `usual` has too few earlier windows"
+    elif unsure[0].warming_up:
         why = "an `offset` window reaches back before the first update"
     elif unsure[0].holds is None:
         why = "a value does not exist"

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import UNSET
 
 from sketchd.model.messages import UNBOUNDED, Row
-from sketchd.query.execution import shares, tables
+from sketchd.query.execution import shares, tables, usual
 from sketchd.query.execution.calls import examples_of, table_of
 from sketchd.query.execution.limits import ROW_BYTES
 from sketchd.query.execution.rows import KEY, ONE_ROW, RowNames
@@ -56,13 +56,19 @@ def _with_labels(
 ) -> ResultTable:
     labels, names = kept if isinstance(kept, list) else kept.labels, table.rows.ids.keys() - {KEY}
     table = table.take(np.isin(table.rows.ids_on(names), RowNames.of(labels, names).ids_on(names)))
-    if isinstance(kept, list) or table.keyed or not (context.doubt or table.absent()[0, HOLDS] == TRUE):
+    if isinstance(kept, list) or table.keyed:
+        return table
+    if not (context.doubt or table.unlisted or table.absent()[0, HOLDS] == TRUE):
         return table
     names = names.union(*labels)
     wanted = RowNames.of(labels, names)
     absent = wanted.take(~np.isin(wanted.ids_on(names), table.rows.ids_on(names)))
-    cells = np.concatenate([table.cells, table.absent().repeat(absent.size, axis=0)])
-    return replace(table, rows=table.rows.followed_by(absent), cells=cells)
+    cells = table.absent().repeat(absent.size, axis=0)
+    if table.unlisted and absent.size:
+        cells = table.unlisted(absent)
+    shown = (cells[:, HOLDS] == TRUE) | bool(context.doubt)
+    rows = table.rows.followed_by(absent.take(shown))
+    return replace(table, rows=rows, cells=np.concatenate([table.cells, cells[shown]]))
 
 
 def result_of(context: Context, root: Value | Condition, all_returned: bool) -> ResultTable:
@@ -106,6 +112,8 @@ def _table(context: Context, node: Value | Condition, all_returned: bool) -> Res
             return table
         case syntax.Rank(name, limit, ranked):
             return tables.ranked(of(ranked), limit, largest=name == "top")
+        case syntax.Usual(operand=operand):
+            return usual.compared(context, node, of(operand), partial(_table, all_returned=False))
     assert isinstance(node, Call)
     return table_of(context, node, all_returned)
 

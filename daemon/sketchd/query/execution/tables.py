@@ -42,7 +42,7 @@ class ResultTable:
     ranked: bool = False
     """Whether its rows were picked, and are in their order. Nothing stands in for the others."""
     unlisted: Callable[[RowNames], Floats] | None = None
-    """If it lists keys, the cells of rows with other keys."""
+    """The cells of rows that it lacks, where `absent` would not do: as for other keys than it lists."""
     depth: int = 0
     """Through how many operators that looks."""
 

@@ -26,7 +26,7 @@ _GRAMMAR = rf"""
 
 signed: MINUS? NUMBER
 group: OPEN either ")"
-call: NAME "(" [either ("," either)*] ")"
+call: NAME "(" [either ("," (either | INTERVAL))*] ")"
 selector: (NAME | STRING) matchers?
 matchers: "{{" (matcher ("," matcher)* ","?)? "}}"
 matcher: (NAME | STRING) MATCH STRING
@@ -58,6 +58,7 @@ BY: /by\b/i
 USING: /using\b/i
 DATE.2: /[0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}}/
 DURATION: /[0-9][0-9a-z.]*/
+INTERVAL.2: /[0-9][0-9.]*[smhdwy][0-9a-z.]*/
 INTEGER: /[0-9]{{1,15}}/
 NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?/
 NAME: /[A-Za-z_][A-Za-z0-9_.-]*/

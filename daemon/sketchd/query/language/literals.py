@@ -52,9 +52,9 @@ def read_matcher(tree: Tree[Token]) -> Matcher:
 
 def read_window(tree: Tree[Token]) -> Window:
     _, first, *rest = _tokens(tree)
-    offset = _read_duration(rest.pop()) if rest and rest[-1].type == "DURATION" else None
+    offset = read_duration(rest.pop()) if rest and rest[-1].type == "DURATION" else None
     if first.type == "DURATION":
-        length = _read_duration(first)
+        length = read_duration(first)
         if not length:
             raise syntax_error("a window must be longer than 0", first)
         return Sliding(length, offset or 0)
@@ -78,7 +78,7 @@ def _tokens(tree: Tree[Token]) -> list[Token]:
     return [child for child in tree.children if isinstance(child, Token)]
 
 
-def _read_duration(token: Token) -> int:
+def read_duration(token: Token) -> int:
     try:
         return parse_duration(str(token))
     except ValueError as error:

@@ -6,7 +6,7 @@ from typing import Any
 
 from lark import Tree
 
-from sketchd.model.durations import DAY, HOUR, to_seconds
+from sketchd.model.durations import DAY, HOUR, SECOND, to_seconds
 from sketchd.model.messages import SketchdError
 from sketchd.model.validation import nearest
 from sketchd.query.functions import FUNCTIONS, Parameter
@@ -14,13 +14,15 @@ from sketchd.query.language import syntax
 from sketchd.query.language.grammar import parse_tree
 from sketchd.query.language.literals import (
     position_of,
+    read_duration,
     read_matcher,
     read_number,
     read_text,
     read_window,
     syntax_error,
 )
-from sketchd.query.language.syntax import Calendar, Condition, SetExpression, Sliding, Value, Window
+from sketchd.query.language.syntax import Calendar, Condition, Last, SetExpression, Sliding, Value, Window
+from sketchd.query.statistics.usual import FEWEST_WINDOWS
 
 _SET_OPERATORS: dict[str, Any] = {
     "INTERSECT": "&",
@@ -30,6 +32,11 @@ _SET_OPERATORS: dict[str, Any] = {
     "EXCEPT_ALL": "except all",
 }
 _RANKS = ("top", "bottom")
+_OF_THE_PAST = ("usual", "surprise")
+_EARLIER_WINDOWS = Parameter("n", "integer", FEWEST_WINDOWS, 100)
+_USUAL_PERIOD, _USUAL_COUNT = DAY, 7
+_MOST_TIMES = 200
+"""At how many times nested calls of `usual` may ask for one value."""
 _OF_A_NUMBER = ("sqrt", "abs", "low", "high")
 _ROW_LIMIT = Parameter("n", "integer", 1, 10**9)
 _LONGEST_PERIOD = {"day": DAY + HOUR, "week": 7 * DAY + HOUR, "month": 31 * DAY + HOUR}
@@ -60,7 +67,7 @@ class Query:
 
     @functools.cached_property
     def reach(self) -> float:
-        """For how many seconds after the last update the answer may still change."""
+        """For how many seconds an update stays in its windows. The earlier ones of `usual` do not count."""
         reaches = [0]
         for window in self._windows:
             if isinstance(window, Sliding):
@@ -68,6 +75,11 @@ class Query:
             elif isinstance(window, Calendar):
                 reaches.append((window.periods_back + 1) * _LONGEST_PERIOD[window.period] + window.offset)
         return to_seconds(max(reaches))
+
+    @functools.cached_property
+    def echo(self) -> float:
+        """For how many seconds after `reach` an update may still change the answer, through `usual`."""
+        return to_seconds(_echo(self.root))
 
     @property
     def threshold(self) -> float | None:
@@ -84,6 +96,19 @@ class Query:
 def parse(text: str) -> Query:
     tree = parse_tree(text)
     return Query(text, _result(tree, _Suffixes()))
+
+
+def _usuals_in(node: syntax.Node) -> list[syntax.Usual]:
+    return [one for one in syntax.walk(node) if isinstance(one, syntax.Usual)]
+
+
+def _echo(node: syntax.Node) -> int:
+    """An earlier window may be moved back by up to an hour, to the edge of a step."""
+    return max((one.count * one.period + HOUR + _echo(one.operand) for one in _usuals_in(node)), default=0)
+
+
+def _times_asked(node: syntax.Node) -> int:
+    return max(((one.count + 1) * _times_asked(one.operand) for one in _usuals_in(node)), default=1)
 
 
 @dataclass(frozen=True)
@@ -182,7 +207,8 @@ def _value(node: Any, suffixes: _Suffixes) -> Value:
         raise syntax_error(
             "expected a number here, but this is a set; put it in a function such as `distinct(...)`", node
         )
-    raise syntax_error("expected a number here, but this is a condition", node)
+    found = "a duration" if kind == "INTERVAL" else "a condition"
+    raise syntax_error(f"expected a number here, but this is {found}", node)
 
 
 def _set(node: Any, window: Window | None) -> SetExpression:
@@ -228,8 +254,10 @@ def _call(node: Any, suffixes: _Suffixes) -> Value:
         return syntax.Unary(name.value, _value(written[0], suffixes))
     if name in _RANKS:
         return _rank(node, suffixes)
+    if name in _OF_THE_PAST:
+        return _usual(node, suffixes)
     if name not in FUNCTIONS:
-        known = [*FUNCTIONS, *_RANKS, *_OF_A_NUMBER]
+        known = [*FUNCTIONS, *_RANKS, *_OF_THE_PAST, *_OF_A_NUMBER]
         hint = nearest(name, known) or f"the functions are {', '.join(sorted(known))}"
         raise syntax_error(f"there is no function `{name}`; {hint}", name)
     function = FUNCTIONS[name]
@@ -251,6 +279,30 @@ def _rank(node: Any, suffixes: _Suffixes) -> syntax.Rank:
     if len(written) != 2:
         raise syntax_error(f"write it as `{name}(n, RESULT)`, as in `{name}(10, count(a) by (host))`", name)
     return syntax.Rank(name.value, _argument(written[0], _ROW_LIMIT, suffixes), _result(written[1], suffixes))
+
+
+def _usual(node: Any, suffixes: _Suffixes) -> syntax.Usual:
+    name, *written = node.children
+    if not 1 <= len(written) <= 3:
+        example = f"{name}(count(a[5m]), 1d, 7)"
+        raise syntax_error(f"write it as `{name}(RESULT, period, n)`, as in `{example}`", name)
+    operand, period, count = _value(written[0], suffixes), _USUAL_PERIOD, _USUAL_COUNT
+    if written[1:]:
+        period = read_duration(written[1]) if _kind(written[1]) == "INTERVAL" else 0
+        if period < SECOND:
+            message = "expected a period of at least 1s, such as 1d or 1w"
+            raise SketchdError("bad_argument", message, position_of(written[1]))
+    if written[2:]:
+        count = _argument(written[2], _EARLIER_WINDOWS, suffixes)
+    for selector in syntax.selectors_in(operand):
+        if isinstance(selector.window, Last):
+            message = f"`[last N]` has no past, which `{name}` needs; use a window of time, such as `[5m]`"
+            raise SketchdError("unsupported", message, selector.position)
+    usual = syntax.Usual(name.value, operand, period, count)
+    if (times := _times_asked(usual)) > _MOST_TIMES:
+        message = f"nested like this, `{name}` asks at {times:,} times, and at most {_MOST_TIMES} are allowed"
+        raise SketchdError("query_too_large", message, position_of(name))
+    return usual
 
 
 def _argument(node: Any, parameter: Parameter, suffixes: _Suffixes) -> Any:

@@ -4,8 +4,8 @@ Runs of operators of one precedence are flat, so a tree is only as deep as its p
 """
 
 import functools
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any, Literal
 
@@ -115,7 +115,17 @@ class Rank:
     operand: "Value | Condition"
 
 
-Value = Call | Number | Unary | Arithmetic | Rank
+@dataclass(frozen=True, eq=False)
+class Usual:
+    """A value beside itself at `count` earlier times, a `period` apart."""
+
+    name: Literal["usual", "surprise"]
+    operand: "Value"
+    period: int
+    count: int
+
+
+Value = Call | Number | Unary | Arithmetic | Rank | Usual
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +165,33 @@ def is_condition(node: Node) -> bool:
 @functools.lru_cache(maxsize=8192)
 def has_rank(node: Node) -> bool:
     return any(isinstance(found, Rank) for found in walk(node))
+
+
+@functools.lru_cache(maxsize=8192)
+def without_ranks(node: Value) -> Value:
+    """With all the rows that `top` and `bottom` choose from."""
+    match node:
+        case Rank(operand=operand):
+            return without_ranks(operand)
+        case Unary() | Usual():
+            return replace(node, operand=without_ranks(node.operand))
+        case Arithmetic(first, steps):
+            return Arithmetic(without_ranks(first), tuple((sign, without_ranks(one)) for sign, one in steps))
+    return node
+
+
+@functools.lru_cache(maxsize=8192)
+def structure_of(node: Node) -> Hashable:
+    """Equal for nodes that are written alike, wherever they stand."""
+    return _structure(node)
+
+
+def _structure(part: Any) -> Hashable:
+    if isinstance(part, Node):
+        return type(part).__name__, *(
+            _structure(one) for name, one in vars(part).items() if name != "position"
+        )
+    return tuple(map(_structure, part)) if isinstance(part, tuple) else part
 
 
 def selectors_in(node: Node | tuple[Node, ...]) -> list[Selector]:
