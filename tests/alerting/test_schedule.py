@@ -2,7 +2,7 @@ import asyncio
 import itertools
 from itertools import pairwise
 
-from sketchd.alerting.schedule import DENSE_TICKS, THINNING, Job, Schedule
+from sketchd.alerting.schedule import DENSE_TICKS, ECHO_THINNING, THINNING, Job, Schedule
 from sketchd.model.durations import DAY, HOUR, MINUTE, SECOND
 from sketchd.work.pacing import paced
 from sketchd.work.queue import WorkQueue
@@ -110,6 +110,18 @@ def test_a_jump_runs_until_the_window_is_empty_then_the_last_tick():
     schedule.run_until(START + 3650 * DAY + 5, quiet_since=START)
     assert ticks(runs) == [*range(1, 62), 3650 * 86_400]
     assert schedule.counts().skipped == 0
+
+
+def test_few_ticks_run_while_only_earlier_windows_can_change_an_answer():
+    schedule = Schedule(staggered=False)
+    _, runs = add(schedule, reach=MINUTE, echo=7 * DAY)
+    schedule.run_until(START + 3650 * DAY, quiet_since=START)
+    seconds = ticks(runs)[:-1]
+    assert seconds[:61] == list(range(1, 62))
+    assert len(seconds) < 600
+    assert seconds[-2] <= 60 + 7 * 86_400 < seconds[-1]
+    assert all(b - a <= a / ECHO_THINNING + 1 for a, b in pairwise(seconds))
+    assert schedule.counts().skipped == seconds[-1] - len(seconds)
 
 
 def test_a_jump_stops_for_a_timer():

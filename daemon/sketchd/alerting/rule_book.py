@@ -247,7 +247,8 @@ class RuleBook:
         if any(query.is_condition for query in queries):
             lane = min((stream for query in queries for stream in query.streams), default="")
         reach = to_micros(max(query.reach for query in queries))
-        job = Job(name=name, every=every, run=run, lane=lane, reach=reach, next_timer=next_timer)
+        echo = to_micros(max(query.echo for query in queries))
+        job = Job(name=name, every=every, run=run, lane=lane, reach=reach, echo=echo, next_timer=next_timer)
         self._schedule.add(job, to_micros(self._now()))
         return job
 

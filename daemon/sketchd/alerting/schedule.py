@@ -29,6 +29,8 @@ STALE_AFTER = SECOND
 # to a thousand each time the silence grows by a factor of e.
 DENSE_TICKS = 4000
 THINNING = 1000
+# Once only the earlier windows of `usual` can change an answer, most ticks read history, so far fewer run.
+ECHO_THINNING = 50
 
 # However many of its multiples are taken, their fractions lie about evenly between 0 and 1.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -43,6 +45,8 @@ class Job:
     lane: str | None = None
     reach: int = 0
     """For how long after an update its answer can go on changing."""
+    echo: int = 0
+    """For how much longer it can, by comparing with the past."""
     next_timer: Callable[[], int | None] = lambda: None
     """The next time at which it acts even if its answer stays the same."""
 
@@ -128,11 +132,11 @@ class Schedule:
 
     def _tick_after(self, job: Job, tick: int, target: int, quiet_since: int) -> int:
         silence = tick - quiet_since
-        draining = silence <= job.reach
+        draining = silence <= job.reach + job.echo
         wanted = target // job.every * job.every
         if draining:
             stride = silence // THINNING if silence > DENSE_TICKS * job.every else 0
-            wanted = min(wanted, tick + stride)
+            wanted = min(wanted, tick + (stride if silence <= job.reach else silence // ECHO_THINNING))
         if (timer := job.next_timer()) is not None and timer > tick:
             wanted = min(wanted, timer)
         steps = max(1, -((tick - wanted) // job.every))
