@@ -8,7 +8,7 @@ from sketchd.formats.columns import decode_columns
 from sketchd.model.batch import Rejects, SeriesName, SeriesTable
 from sketchd.model.columns import Fields, Keys, Numbers, Times, text_of, unicode_of
 from sketchd.model.durations import to_seconds
-from sketchd.model.messages import Answer, Receipt, SketchdError, StreamInfo
+from sketchd.model.messages import Answer, Explanation, Measure, Receipt, SketchdError, StreamInfo
 from sketchd.native.hashing import DEFAULT_SEED
 from sketchd.query.execution import warm_up
 from sketchd.query.execution.evaluate import Kept
@@ -100,6 +100,21 @@ class Engine:
             q, now=now, at=at, confidence=confidence, missing_ok=missing_ok, kept=kept
         )
 
+    def explain(
+        self,
+        q: str,
+        *,
+        now: float | None = None,
+        at: float | None = None,
+        against: str | None = None,
+        measure: Measure = "distinct",
+        confidence: float = 0.95,
+    ) -> Explanation:
+        """How the window of a selector, such as `src[5m]`, differs from earlier ones or from `against`."""
+        return self._queries.explain(
+            q, now=now, at=at, against=against, measure=measure, confidence=confidence
+        )
+
     def declare(self, name: str, settings: Mapping[str, Any]) -> StreamInfo:
         """Creates a stream with these settings in place of its rule's, or changes those that can change."""
         return self._database.declare(name, settings)
@@ -118,6 +133,7 @@ class Engine:
         engine.add("with_fields", "key", fields={"field": "value"})
         for query in warm_up.QUERIES:
             engine.query(query)
+        engine.explain(warm_up.EXPLAINED)
         engine.advance(0)
         engine.streams()
         self._database.warm_up()

@@ -5,23 +5,25 @@ The structs here are the stored format, and no message of the API is. Their fiel
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from typing import Literal
+from typing import Literal, Self
 
 import msgspec
 from msgspec import UNSET, UnsetType
+from msgspec.structs import replace
 
 from sketchd.alerting.events import EventLog
+from sketchd.alerting.explanations import Explained
 from sketchd.alerting.receivers import Notifier
 from sketchd.alerting.rule_book import RuleBook
 from sketchd.alerting.rules import check_rule
 from sketchd.alerting.running_rule import ActiveAlert
 from sketchd.alerting.silences import Silences
 from sketchd.alerting.states import AlertState
-from sketchd.model.messages import Event, Row, Rule, Silence
+from sketchd.model.messages import Cause, Event, Row, Rule, Silence
 from sketchd.model.stored import Stored
 
 
-class _Options(Stored, kw_only=True):
+class _Options(Stored, kw_only=True, omit_defaults=True):
     q: str
     every: str
     for_: str = msgspec.field(name="for")
@@ -31,6 +33,8 @@ class _Options(Stored, kw_only=True):
     labels: dict[str, str]
     summary: str
     notify: list[str]
+    explain: bool = False
+    unit: str = ""
 
 
 class _Row(Stored, kw_only=True):
@@ -44,6 +48,21 @@ class _Row(Stored, kw_only=True):
     holds: bool | UnsetType | None = UNSET
     holds_surely: bool | UnsetType | None = UNSET
     warming_up: bool | UnsetType = UNSET
+
+
+class _Cause(msgspec.Struct):
+    where: dict[str, str]
+    share: _Row
+    usual_share: _Row
+    query: str
+
+    @classmethod
+    def of(cls, cause: Cause) -> Self:
+        return cls(cause.where, _Row.of(cause.share), _Row.of(cause.usual_share), cause.query)
+
+    def load(self) -> Cause:
+        share, usual_share = self.share.load(Row), self.usual_share.load(Row)
+        return Cause(where=self.where, share=share, usual_share=usual_share, query=self.query)
 
 
 class _Event(Stored, kw_only=True, tag="alert"):
@@ -61,6 +80,8 @@ class _Event(Stored, kw_only=True, tag="alert"):
     summary: str
     query: str
     silenced: bool | UnsetType = UNSET
+    causes: list[_Cause] | UnsetType = UNSET
+    explanation: str | UnsetType = UNSET
 
 
 class _Silence(Stored, kw_only=True):
@@ -80,6 +101,8 @@ class _Alert(msgspec.Struct, omit_defaults=True):
     row: _Row
     examples: list[str]
     withheld: int = 0
+    causes: list[_Cause] | None = None
+    explanation: str = ""
 
 
 class _Rule(msgspec.Struct, omit_defaults=True):
@@ -133,14 +156,34 @@ class RuleCheckpoint:
 
 def _store_alert(alert: ActiveAlert) -> _Alert:
     state = alert.state
-    return _Alert(
+    stored = _Alert(
         state.phase, state.since, state.recovered_since, _Row.of(alert.row), alert.examples, alert.withheld
     )
+    if alert.explained:
+        stored.causes, stored.explanation = (
+            list(map(_Cause.of, alert.explained.causes)),
+            alert.explained.sentence,
+        )
+    return stored
 
 
 def _load_alert(number: int, stored: _Alert) -> ActiveAlert:
     state = AlertState(stored.phase, stored.since, stored.recovered_since)
-    return ActiveAlert(number, state, stored.row.load(Row), stored.examples, stored.withheld)
+    alert = ActiveAlert(number, state, stored.row.load(Row), stored.examples, stored.withheld)
+    if stored.causes is not None:
+        alert.explained = Explained([one.load() for one in stored.causes], stored.explanation, [])
+    return alert
+
+
+def _store_event(event: Event) -> _Event:
+    stored = _Event.of(event)
+    stored.causes = list(map(_Cause.of, event.causes)) if event.causes else stored.causes
+    return stored
+
+
+def _load_event(value: bytes) -> Event:
+    event = (stored := msgspec.json.decode(value, type=_Event)).load(Event)
+    return replace(event, causes=[one.load() for one in stored.causes]) if stored.causes else event
 
 
 class SilenceCheckpoint:
@@ -171,7 +214,7 @@ class UnsentCheckpoint:
         for name, receiver in self._notifier.receivers.items():
             changes, receiver.unsent_changes = receiver.unsent_changes, {}
             yield from (
-                (f"{seq}\n{name}", _Event.of(event) if event else None) for seq, event in changes.items()
+                (f"{seq}\n{name}", _store_event(event) if event else None) for seq, event in changes.items()
             )
 
     def restore(self, values: Mapping[str, bytes]) -> None:
@@ -179,7 +222,7 @@ class UnsentCheckpoint:
         for key, value in values.items():
             receiver = receivers.get(key.partition("\n")[2])
             if receiver and receiver.settings.type == "webhook":
-                receiver.take(msgspec.json.decode(value, type=_Event).load(Event))
+                receiver.take(_load_event(value))
                 receiver.unsent_changes.clear()
             else:
                 self._orphans.append(key)
@@ -200,16 +243,12 @@ class EventCheckpoint:
             yield "log", log.name
         self._stored = range(log.forgotten + 1, log.last + 1)
         yield from ((str(seq), None) for seq in range(stored.start, min(stored.stop, self._stored.start)))
-        yield from ((str(event.seq), _Event.of(event)) for event in log.after(stored.stop - 1))
+        yield from ((str(event.seq), _store_event(event)) for event in log.after(stored.stop - 1))
 
     def restore(self, values: Mapping[str, bytes]) -> None:
         if "log" not in values:
             return
-        events = [
-            msgspec.json.decode(value, type=_Event).load(Event)
-            for key, value in values.items()
-            if key != "log"
-        ]
+        events = [_load_event(value) for key, value in values.items() if key != "log"]
         if events:
             self._stored = range(events[0].seq, events[0].seq + len(events))
         if [event.seq for event in events] != list(self._stored):

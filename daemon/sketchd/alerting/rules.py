@@ -10,6 +10,7 @@ from sketchd.model.durations import SECOND, format_duration, parse_duration
 from sketchd.model.messages import Rule, SketchdError
 from sketchd.model.validation import nearest
 from sketchd.query import Query, parse
+from sketchd.query.explaining.alerts import subject_of
 
 SHORTEST_PERIOD = SECOND // 100
 
@@ -41,12 +42,18 @@ def check_rule(name: str, rule: Rule, receivers: Collection[str]) -> CheckedRule
         "clear": rule.clear,
         "confident": rule.confident,
         "notify": rule.notify,
+        "explain": rule.explain,
     }
     for option, value in alert_options.items():
         if value and not query.is_condition:
             raise _bad(
                 f"`{option}` is for alerts, and `q` is not a condition; add a comparison, like `> 100`"
             )
+    if rule.explain:
+        try:
+            subject_of(query.root)
+        except SketchdError as error:
+            raise _bad(f"`explain`: {error}") from None
     for receiver in rule.notify:
         if receiver not in receivers:
             hint = (

@@ -10,6 +10,7 @@ from msgspec import UNSET
 from msgspec.structs import asdict, replace
 
 from sketchd.alerting.events import EventLog
+from sketchd.alerting.explanations import Explained, explain_rows
 from sketchd.alerting.history import History
 from sketchd.alerting.outcomes import Outcome, ask, ask_examples
 from sketchd.alerting.rules import CheckedRule
@@ -36,6 +37,7 @@ class ActiveAlert(msgspec.Struct, gc=False):
     examples: list[str]
     withheld: int = 0
     """If a silence has kept its firing from the receivers, the sequence number of that event."""
+    explained: Explained | None = None
 
 
 AlertWatcher = Callable[[str, int, ActiveAlert | None], None]
@@ -50,6 +52,7 @@ class _Step(msgspec.Struct, gc=False):
     state: AlertState | None
     happened: Change | None
     examples: list[str]
+    explained: Explained | None = None
 
 
 class RunningRule:
@@ -100,7 +103,9 @@ class RunningRule:
             self.last, self.error = answer, verdicts.clear if isinstance(verdicts.clear, Problem) else None
             self.history.append(answer)
             if rule.query.is_condition:
-                self._apply(self._unexplained(self._steps(verdicts, tick), verdicts, now), answer, is_current)
+                self._apply(
+                    self._without_doubtful(self._steps(verdicts, tick), verdicts, now), answer, is_current
+                )
         self._note_cost(time.monotonic() - began, seconds_worked() - worked)
         return answer
 
@@ -140,7 +145,10 @@ class RunningRule:
                 event = self._event(
                     "firing", alert.row, alert.examples, to_seconds(alert.state.since), [], False
                 )
-                event, alert.withheld = replace(event, seq=alert.withheld), 0
+                event, alert.withheld = (
+                    replace(_with_explanation(event, alert.explained), seq=alert.withheld),
+                    0,
+                )
                 self._changed(self.rule.name, alert.number, alert)
                 yield event
 
@@ -168,6 +176,8 @@ class RunningRule:
                     examples=alert.examples,
                     summary=self._summary(alert.row),
                     silenced=self._is_silenced(alert.row),
+                    causes=alert.explained.causes if alert.explained else UNSET,
+                    explanation=alert.explained.sentence if alert.explained else UNSET,
                 )
 
     def cannot_tell(self) -> str | None:
@@ -221,8 +231,8 @@ class RunningRule:
                 steps.append(_Step(row_id, row, new, change(old, new), examples))
         return steps
 
-    def _unexplained(self, steps: list[_Step], verdicts: Verdicts, now: float) -> list[_Step]:
-        """Holds back each change that missing updates could explain."""
+    def _without_doubtful(self, steps: list[_Step], verdicts: Verdicts, now: float) -> list[_Step]:
+        """Holds back each change that missing updates could have caused."""
         rule = self.rule
         held = verdicts.explained(rule.query, (one.row_id for one in steps))
         if rule.clear:
@@ -241,6 +251,10 @@ class RunningRule:
 
     def _apply(self, steps: list[_Step], answer: Answer, is_current: Callable[[], bool]) -> None:
         self._find_examples([one for one in steps if one.state and one.happened], answer.time)
+        if self.rule.given.explain and (firing := [one for one in steps if one.happened == "firing"]):
+            found = explain_rows(self._queries, self.rule, [one.row for one in firing], answer.time)
+            for one, why in zip(firing, found, strict=True):
+                one.explained = why
         for one in paced(steps):
             if not is_current():
                 return
@@ -248,13 +262,17 @@ class RunningRule:
             withheld = before.withheld if before else 0
             if one.happened:
                 silenced = bool(withheld) or (one.happened == "firing" and self._is_silenced(one.row))
-                self._log.append(
-                    self._event(one.happened, one.row, one.examples, answer.time, answer.warnings, silenced)
+                event = self._event(
+                    one.happened, one.row, one.examples, answer.time, answer.warnings, silenced
                 )
+                self._log.append(_with_explanation(event, one.explained))
                 withheld = self._log.last * silenced
             number = before.number if before else self._log.last
             if one.state:
-                self.active[one.row_id] = ActiveAlert(number, one.state, one.row, one.examples, withheld)
+                explained = one.explained or (before.explained if before else None)
+                self.active[one.row_id] = ActiveAlert(
+                    number, one.state, one.row, one.examples, withheld, explained
+                )
             else:
                 del self.active[one.row_id]
             self._changed(self.rule.name, number, self.active.get(one.row_id))
@@ -302,3 +320,10 @@ class RunningRule:
         value, low, high = format_row(row)
         names = self._labels_and_key(row) | {"value": value, "low": low, "high": high}
         return Template(self.rule.given.summary).safe_substitute(names)
+
+
+def _with_explanation(event: Event, explained: Explained | None) -> Event:
+    if not explained:
+        return event
+    warnings = list(dict.fromkeys([*event.warnings, *explained.warnings]))
+    return replace(event, causes=explained.causes, explanation=explained.sentence, warnings=warnings)

@@ -25,6 +25,8 @@ OPERATIONS = (
     Operation(queries.query, "read", "POST /v1/query", "postQuery"),
     Operation(queries.over_range, "read", "GET /v1/range", "getRange", op="range"),
     Operation(queries.over_range, "read", "POST /v1/range", "postRange"),
+    Operation(queries.explain, "read", "GET /v1/explain", "getExplanation", op="explain"),
+    Operation(queries.explain, "read", "POST /v1/explain", "postExplanation"),
     Operation(session.SUBSCRIBE, "read", op="subscribe"),
     Operation(session.UNSUBSCRIBE, "read", op="unsubscribe"),
     Operation(streams.list_all, "read", "GET /v1/streams", "listStreams", op="streams"),

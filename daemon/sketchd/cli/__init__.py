@@ -17,7 +17,7 @@ from typing import Annotated
 import typer
 
 from sketchd import __version__
-from sketchd.cli import alert, backup, dashboard, demo, query, send, serve, status, streams, transfer
+from sketchd.cli import alert, backup, dashboard, demo, explain, query, send, serve, status, streams, transfer
 from sketchd.cli.failures import reporting_failures
 from sketchd.cli.options import warn_of_variables
 
@@ -36,6 +36,7 @@ app.command()(serve.check)
 app.command()(send.send)
 app.command()(query.query)
 app.command()(query.watch)
+app.command()(explain.explain)
 app.command()(status.status)
 app.command()(transfer.export)
 app.command("import")(transfer.import_)

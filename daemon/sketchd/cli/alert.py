@@ -34,6 +34,8 @@ Labels = Annotated[
     list[str] | None, typer.Option(metavar="NAME=VALUE", help="A label for its alerts. Repeats.")
 ]
 Summary = Annotated[str, typer.Option(metavar="TEXT", help="What notifications say.")]
+Explain = Annotated[bool, typer.Option("--explain", help="Say what accounts for each alert that fires.")]
+Unit = Annotated[str, typer.Option(metavar="WORD", help="What an explanation counts, such as sources.")]
 
 _MOST_CHECKS = 10_900  # The daemon takes 11,000, and rounding adds some.
 _BACKTEST_SECONDS = 600  # The daemon allows one several times as long as a query, and ends it itself.
@@ -50,6 +52,8 @@ def add(
     confident: Confident = False,
     label: Labels = None,
     summary: Summary = "",
+    explain: Explain = False,
+    unit: Unit = "",
     notify: Annotated[
         list[str] | None, typer.Option(metavar="RECEIVER", help="A receiver of the config file. Repeats.")
     ] = None,
@@ -71,6 +75,8 @@ def add(
                 confident=confident,
                 labels=labels,
                 summary=summary,
+                explain=explain,
+                unit=unit,
                 notify=notify or (),
             )
     if as_json:
@@ -99,6 +105,8 @@ def backtest(
     confident: Confident = False,
     label: Labels = None,
     summary: Summary = "",
+    explain: Explain = False,
+    unit: Unit = "",
     as_json: Json = False,
     url: Url = None,
 ) -> None:
@@ -123,12 +131,14 @@ def backtest(
                 confident=confident,
                 labels=labels,
                 summary=summary,
+                explain=explain,
+                unit=unit,
             )
     if as_json:
         print_json(tested)
         return
     rows = [
-        (local_time(one.time), one.state, _figure(one), _subject(one), one.summary, _examples(one))
+        (local_time(one.time), one.state, _figure(one), _subject(one), _said(one), _examples(one))
         for one in tested.events
     ]
     if rows:
@@ -211,7 +221,7 @@ def tail(
 
 def event_line(event: Event) -> str:
     parts = [local_time(event.time), f"#{event.seq}", f"{_phase(event):8}", event.name, _subject(event)]
-    parts += [_figure(event), event.summary, f"examples: {_examples(event)}" if event.examples else ""]
+    parts += [_figure(event), _said(event), f"examples: {_examples(event)}" if event.examples else ""]
     parts += [f"warning: {warning}" for warning in event.warnings]
     return printable("  ".join(filter(None, parts)))
 
@@ -286,6 +296,10 @@ def _figure(alert: Alert | Event) -> str:
 
 def _subject(alert: Alert | Event) -> str:
     return format_labels(alert.labels | ({"key": alert.key} if alert.key else {}))
+
+
+def _said(event: Event) -> str:
+    return " ".join(filter(None, [event.summary, event.explanation or ""]))
 
 
 def _examples(alert: Alert | Event) -> str:

@@ -54,6 +54,7 @@ class AsyncClient:
     send_lines = _awaitable(Client.send_lines)
     query = _awaitable(Client.query)
     range = _awaitable(Client.range)
+    explain = _awaitable(Client.explain)
     register = _awaitable(Client.register)
     backtest = _awaitable(Client.backtest)
     unregister = _awaitable(Client.unregister)

@@ -18,7 +18,9 @@ from sketchd.model.messages import (
     Dropped,
     Event,
     Events,
+    Explanation,
     Imported,
+    Measure,
     Range,
     Receipt,
     Reject,
@@ -122,6 +124,20 @@ class Client:
         request |= {} if at is None else {"at": _time(at)}
         return self._transport.call("POST", "/v1/query", Answer, json=request)
 
+    def explain(
+        self,
+        q: str,
+        *,
+        at: Time | datetime | None = None,
+        against: str | None = None,
+        measure: Measure = "distinct",
+        confidence: float = 0.95,
+    ) -> Explanation:
+        """How the window of a selector, such as `src[5m]`, differs from the usual or from `against`."""
+        request = {"q": q, "against": against, "measure": measure, "confidence": confidence}
+        request |= {} if at is None else {"at": _time(at)}
+        return self._transport.call("POST", "/v1/explain", Explanation, json=request)
+
     def range(
         self,
         q: str,
@@ -166,6 +182,8 @@ class Client:
         labels: Mapping[str, str] | None = None,
         summary: str = "",
         notify: Sequence[str] = (),
+        explain: bool = False,
+        unit: str = "",
     ) -> Standing:
         """Add or replace a standing query. If `q` is a condition, each of its rows is an alert."""
         rule = Rule(
@@ -178,8 +196,10 @@ class Client:
             labels=dict(labels or {}),
             summary=summary,
             notify=[notify] if isinstance(notify, str) else list(notify),
+            explain=explain,
+            unit=unit,
         )
-        return self._transport.call("PUT", _path("standing", name), Standing, json=rule)
+        return self._transport.call("PUT", _path("standing", name), Standing, json=_options_of(rule))
 
     def backtest(
         self,
@@ -194,20 +214,23 @@ class Client:
         confident: bool = False,
         labels: Mapping[str, str] | None = None,
         summary: str = "",
+        explain: bool = False,
+        unit: str = "",
     ) -> Backtest:
         """What a rule with these options would have done, with a tick at each step. It changes nothing."""
-        request = {
-            "q": q,
-            "start": _time(start),
-            "end": _time(end),
-            "step": step,
-            "for": for_,
-            "clear": clear,
-        }
-        request |= {"keep_firing_for": keep_firing_for, "confident": confident, "summary": summary}
-        return self._transport.call(
-            "POST", "/v1/backtest", Backtest, json=request | {"labels": dict(labels or {})}
+        rule = Rule(
+            q=q,
+            for_=for_,
+            keep_firing_for=keep_firing_for,
+            clear=clear,
+            confident=confident,
+            labels=dict(labels or {}),
+            summary=summary,
+            explain=explain,
+            unit=unit,
         )
+        request = _options_of(rule) | {"start": _time(start), "end": _time(end), "step": step}
+        return self._transport.call("POST", "/v1/backtest", Backtest, json=request)
 
     def unregister(self, name: str) -> None:
         self._transport.call("DELETE", _path("standing", name), dict)
@@ -306,6 +329,12 @@ class Client:
                 errors.append(msgspec.structs.replace(error, line=lines_before + error.line))
             lines_before += body.count(b"\n") + 1
         return Receipt(accepted=accepted, rejected=rejected, errors=errors, reasons=dict(reasons))
+
+
+def _options_of(rule: Rule) -> dict[str, Any]:
+    """An older daemon would refuse the last two, even at their defaults."""
+    options = msgspec.to_builtins(rule)
+    return {name: value for name, value in options.items() if value or name not in ("explain", "unit")}
 
 
 def _time(time: Time | datetime) -> Time:

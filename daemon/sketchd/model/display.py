@@ -1,6 +1,8 @@
 """Figures and foreign text as people should read them, on a terminal or a page."""
 
+import json
 import math
+import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,6 +11,7 @@ from sketchd.model.status import Memory
 
 NO_VALUE = "n/a"
 _SIGNIFICANT = 10  # Beyond this, sums of floats show their rounding noise.
+_is_a_word = re.compile(r'[^\s",]+').fullmatch
 
 
 class FormattedEstimate(NamedTuple):
@@ -39,6 +42,29 @@ def format_estimate(
         _with_places(-_round_up(-low, places), places),
         _with_places(_round_up(high, places), places),
     )
+
+
+def format_with_error(row: Row, *, signed: bool = False) -> str:
+    """Short enough for a sentence. The error is the longer side of the interval."""
+    value = format_row(row).value
+    if row.value is None or row.low is None or row.high is None:
+        return value
+    value = f"+{value}" if signed and row.value > 0 else value
+    error = max(row.value - row.low, row.high - row.value)
+    return f"{value} ±{format_estimate(0, -error, error).high}" if error else value
+
+
+def format_share(row: Row) -> str:
+    if row.value is None or row.low is None or row.high is None:
+        return NO_VALUE
+    error = math.ceil(100 * min(max(row.value - row.low, row.high - row.value), 1))
+    return f"{row.value:z.0%}" + (f" ±{error}" if error else "")
+
+
+def format_where(where: Mapping[str, str]) -> str:
+    """A value is quoted where it could be taken for more than one."""
+    values = (one if _is_a_word(one) else json.dumps(one, ensure_ascii=False) for one in where.values())
+    return printable(" ".join(map("{}={}".format, where, values)))
 
 
 def format_number(number: float | None) -> str:

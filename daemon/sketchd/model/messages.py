@@ -194,6 +194,9 @@ class Rule(msgspec.Struct, frozen=True, kw_only=True):
     labels: dict[str, str] = {}
     summary: str = ""
     notify: list[str] = []
+    explain: bool = False
+    unit: str = ""
+    """What an explanation calls the things that the rule counts, such as `sources`."""
 
 
 class Alert(msgspec.Struct, frozen=True, kw_only=True):
@@ -212,6 +215,9 @@ class Alert(msgspec.Struct, frozen=True, kw_only=True):
     """Keys behind the row when it entered this state."""
     summary: str
     silenced: bool = False
+    causes: list[Cause] | UnsetType = UNSET
+    explanation: str | UnsetType = UNSET
+    """Both as in the event with which it fired."""
 
 
 class Standing(Rule, frozen=True, kw_only=True):
@@ -280,6 +286,9 @@ class Event(msgspec.Struct, frozen=True, kw_only=True, tag="alert"):
     query: str
     silenced: bool | UnsetType = UNSET
     """True if no receiver is told of it."""
+    causes: list[Cause] | UnsetType = UNSET
+    explanation: str | UnsetType = UNSET
+    """Both where a rule with `explain` fires. This one says it in words."""
 
 
 class Events(msgspec.Struct, frozen=True, kw_only=True):

@@ -217,6 +217,8 @@ def _save(screen: Screen, existing: Standing | None) -> None:
         labels=_labels(state["form-labels"]),
         summary=state["form-summary"],
         notify=state["form-notify"],
+        explain=bool(existing and existing.explain),
+        unit=existing.unit if existing else "",
     )
 
 

@@ -120,7 +120,7 @@ class Alertmanager(Receiver[_Notice]):
 def _post(name: str, query: str, alert: Alert | Event) -> Post:
     value, low, high = format_estimate(alert.value, alert.low, alert.high)
     annotations = {"summary": alert.summary, "query": query, "value": value, "low": low, "high": high}
-    annotations["examples"] = ", ".join(alert.examples)
+    annotations |= {"examples": ", ".join(alert.examples), "explanation": alert.explanation or ""}
     labels = prometheus_labels({"alertname": name}, alert.labels, alert.key)
     return {
         "labels": {label: printable(text) for label, text in labels.items()},

@@ -51,7 +51,7 @@ class Webhook(Receiver[Event]):
 def describe(event: Event) -> str:
     labels = format_labels(event.labels | ({"key": event.key} if isinstance(event.key, str) else {}))
     lines = [f"[{event.state.upper()}] {event.name}" + (f" ({labels})" if labels else ""), event.summary]
-    lines.append(event.query)
+    lines += [event.explanation or "", event.query]
     if event.value is not None:
         value, low, high = format_estimate(event.value, event.low, event.high)
         lines.append(f"Value: {value}" + ("" if low == high else f" (between {low} and {high})"))

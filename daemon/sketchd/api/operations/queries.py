@@ -1,9 +1,11 @@
-"""One-off queries, at one time or over a range."""
+"""One-off queries, at one time or over a range, and explanations."""
+
+from typing import Literal
 
 import msgspec
 
 from sketchd.api.services import Services
-from sketchd.model.messages import Answer, Range
+from sketchd.model.messages import Answer, Explanation, Measure, Range
 from sketchd.model.times import Step, Time, seconds_of, seconds_of_step
 
 
@@ -24,6 +26,14 @@ class RangeQuestion(msgspec.Struct):
     missing_ok: bool = False
 
 
+class ExplainRequest(msgspec.Struct):
+    q: str
+    at: Time | None = None
+    against: str | None = None
+    measure: Measure | Literal[""] = "distinct"
+    confidence: float = 0.95
+
+
 def query(services: Services, asked: Question) -> Answer:
     return services.queries.answer(
         asked.q,
@@ -38,4 +48,13 @@ def over_range(services: Services, asked: RangeQuestion) -> Range:
     times = seconds_of(asked.start, "start"), seconds_of(asked.end, "end"), seconds_of_step(asked.step)
     return services.queries.over_range(
         asked.q, *times, confidence=asked.confidence, missing_ok=asked.missing_ok
+    )
+
+
+def explain(services: Services, asked: ExplainRequest) -> Explanation:
+    """A parameter that is empty is left out."""
+    at = None if asked.at in (None, "") else seconds_of(asked.at or 0, "at")
+    measure = asked.measure or "distinct"
+    return services.queries.explain(
+        asked.q, at=at, against=asked.against, measure=measure, confidence=asked.confidence
     )

@@ -48,7 +48,7 @@ def evaluate(context: Context, root: Value | Condition, kept: Kept) -> list[Row]
                 table = table.take(np.arange(int(most)))
             context.cost.check_rows(table.rows.size)
         take_bytes(ROW_BYTES * table.rows.size)
-        return _rows(context, table, syntax.is_condition(root))
+        return rows_of(context, table, syntax.is_condition(root))
 
 
 def _with_labels(
@@ -129,7 +129,7 @@ def _arithmetic(context: Context, node: syntax.Arithmetic, of: Callable[[Value],
     return table
 
 
-def _rows(context: Context, table: ResultTable, is_condition: bool) -> list[Row]:
+def rows_of(context: Context, table: ResultTable, is_condition: bool) -> list[Row]:
     cells, labels = table.cells, table.rows.labels()
     widths = cells[:, HIGH] - cells[:, LOW]
     if np.isinf(widths).any():

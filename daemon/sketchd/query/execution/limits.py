@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -37,6 +38,8 @@ class Cost:
         self.limits = limits
         self.bytes = 0
         self.time_advice: Callable[[], str] = lambda: _ASK_LESS
+        self.until = math.inf
+        """On the monotonic clock, for one that somebody is waiting for."""
         self._row_bytes = 0
         self._deadline = pacing.seconds_worked() + limits.max_seconds
 
@@ -55,6 +58,8 @@ class Cost:
             self.refuse("max_rows", f"the result has more than {self.limits.max_rows} rows")
 
     def check_time(self) -> None:
+        if time.monotonic() > self.until:
+            raise SketchdError("query_too_large", "it would have delayed the event by more than a second")
         if pacing.seconds_worked() > self._deadline:
             cause = f"the query took more than {self.limits.max_seconds:g} s"
             self.refuse("max_query_time", cause, self.time_advice())

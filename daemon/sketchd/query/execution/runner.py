@@ -5,20 +5,26 @@ import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, get_args
+
+import numpy as np
+from msgspec import structs
 
 from sketchd.db.blind_spots import BlindSpot
 from sketchd.db.database import Database
 from sketchd.db.history.blocks import DamagedFileError
 from sketchd.db.layout import TICK_LAG
 from sketchd.model.durations import to_micros, to_seconds
-from sketchd.model.messages import Answer, Range, Row, SketchdError
+from sketchd.model.messages import Answer, Explanation, Measure, Range, Row, SketchdError
 from sketchd.model.times import format_time, seconds_of
 from sketchd.query.execution.evaluate import EvenIfAbsent, Kept, evaluate, example_keys, result_of
 from sketchd.query.execution.limits import Cost, QueryLimits
 from sketchd.query.execution.ranges import RangeTable, step_advice, times_between
 from sketchd.query.execution.scope import Context, Doubt
-from sketchd.query.language.parser import Query, parse
+from sketchd.query.explaining.alerts import Brief, brief_of
+from sketchd.query.explaining.explainer import Explainer, window_of
+from sketchd.query.language.parser import Query, parse, parse_selector
+from sketchd.query.language.syntax import Call
 from sketchd.work.pacing import paced
 
 T = TypeVar("T")
@@ -40,7 +46,7 @@ class Queries:
         """`warnings` gives those for every answer, and `blind_spots` those that the database is not told."""
         self._database, self.limits, self._warnings = database, limits or QueryLimits(), warnings
         self._blind_spots = blind_spots
-        self._replays = False
+        self._replays, self.zone = False, database.zone
 
     def replaying(self) -> "Queries":
         """Whose ticks are moments of the past. A window narrower than its steps is `too_narrow` there."""
@@ -132,6 +138,36 @@ class Queries:
             self._reading(query, None, tick, None, 0.95, True) as context,
         ):
             yield from example_keys(context, query.root, rows, EXAMPLES)
+
+    def explain(
+        self,
+        q: str,
+        *,
+        now: float | None = None,
+        at: float | None = None,
+        against: str | None = None,
+        measure: Measure = "distinct",
+        confidence: float = 0.95,
+    ) -> Explanation:
+        if measure not in get_args(Measure):
+            raise SketchdError("bad_argument", f"`measure` is `distinct` or `count`, not {measure!r}")
+        selector, other = parse_selector(q), None
+        if against:
+            try:
+                window_of(other := parse_selector(against))
+            except SketchdError as error:
+                raise SketchdError(error.code, f"`against`: {error}") from None
+        both = Query(q, Call("jaccard", (selector, other or selector), 0))
+        with self._reading(both, now, None, at, confidence, False) as context, np.errstate(all="ignore"):
+            found = _past_damage(context, lambda: Explainer(context, selector, other, measure).explanation())
+        return structs.replace(found, warnings=[*found.warnings, *self._warnings()])
+
+    def brief(self, query: Query, row: Row, tick: float, until: float) -> Brief:
+        """Why this row of a rule is as it is. `until` is on the monotonic clock."""
+        with self._reading(query, None, tick, None, 0.95, True) as context, np.errstate(all="ignore"):
+            context.cost.until, context.sharp_only, context.kept_only = until, False, False
+            context.cost.check_time()
+            return _past_damage(context, lambda: brief_of(context, query.root, row))
 
     @contextlib.contextmanager
     def _reading(

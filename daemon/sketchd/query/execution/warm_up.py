@@ -24,6 +24,7 @@ QUERIES = [
     "distinct(many) by (id) + quantile(0.5, many) by (id) + avg(many) by (id)",
     'count(fields[95s]) by (f) + distinct(fields[95s]) by (f) + topk(1, fields{f!="1"}[95s])',
 ]
+EXPLAINED = "fields[45s]"
 
 
 def updates() -> Iterator[dict[str, Any]]:

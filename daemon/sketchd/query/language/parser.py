@@ -98,6 +98,15 @@ def parse(text: str) -> Query:
     return Query(text, _result(tree, _Suffixes()))
 
 
+def parse_selector(text: str) -> syntax.Selector:
+    node = _unwrap(tree := parse_tree(text), _Suffixes())[0]
+    if _kind(node) != "selector":
+        raise syntax_error('expected one stream with a window, such as `src{dst="192.0.2.7"}[5m]`', node)
+    selector = _set(tree, None)
+    assert isinstance(selector, syntax.Selector)
+    return selector
+
+
 def _usuals_in(node: syntax.Node) -> list[syntax.Usual]:
     return [one for one in syntax.walk(node) if isinstance(one, syntax.Usual)]
 

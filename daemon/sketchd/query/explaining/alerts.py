@@ -1,0 +1,65 @@
+"""Explaining one row of a rule, in what time there is."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sketchd.db.reader.version import KEY_NAME
+from sketchd.model.messages import Cause, Measure, Row, SketchdError
+from sketchd.query.execution.scope import Context
+from sketchd.query.explaining.explainer import Explainer, narrowed, window_of
+from sketchd.query.language.syntax import Call, Node, Selector, SetExpression, selectors_in, walk
+
+_OF_KEYS = ("distinct", "jaccard", "differing", "spreaders")
+
+
+class Brief(NamedTuple):
+    """The part of an explanation that a notification has."""
+
+    measure: Measure
+    now: Row
+    usual: Row
+    causes: list[Cause]
+    onset: float | None
+    new_keys: Row | None
+    warnings: list[str]
+
+
+def subject_of(root: Node) -> tuple[Call, Selector]:
+    """The first selector and its function. Refuses one that cannot be explained."""
+    for call in walk(root):
+        if isinstance(call, Call) and any(isinstance(one, SetExpression) for one in call.arguments):
+            window_of(selector := selectors_in(call)[0])
+            return call, selector
+    raise SketchdError("unsupported", "there is no selector to explain")
+
+
+def brief_of(context: Context, root: Node, row: Row) -> Brief:
+    call, selector = subject_of(root)
+    stream = (context.version.streams | context.version.missing)[selector.stream]
+    known = {*stream.label_names, *stream.settings.fields}
+    selector = narrowed(selector, {name: row.labels.get(name, "") for name in call.by if name in known})
+    measure: Measure = "distinct" if call.name in _OF_KEYS else "count"
+    explainer = Explainer(context, selector, None, measure)
+    is_of_one_key = isinstance(row.key, str) and call.name != "spreaders"
+    if isinstance(row.key, str):
+        is_told = KEY_NAME in stream.field_names and KEY_NAME not in known
+        name = (KEY_NAME if is_told else None) if is_of_one_key else explainer.field_with(row.key)
+        if not name:
+            raise SketchdError("unsupported", f"no field of `{stream.name}` tells that key's updates apart")
+        explainer = Explainer(context, narrowed(selector, {name: row.key}), None, measure)
+    (now, usual), causes, onset, new_keys = explainer.figures(measure), explainer.causes, None, None
+    with _if_there_is_time(context):
+        onset = explainer.onset
+        new_keys = None if is_of_one_key else explainer.new_keys
+    return Brief(measure, now, usual, causes, onset, new_keys, list(context.warnings))
+
+
+@contextlib.contextmanager
+def _if_there_is_time(context: Context) -> Iterator[None]:
+    try:
+        yield
+    except SketchdError as error:
+        if error.code != "query_too_large":
+            raise
+        context.warnings[f"the explanation was cut short: {error}"] = None
