@@ -30,9 +30,9 @@ class Outcome(NamedTuple):
     seconds: list[float]
 
 
-def play(seed: int, says: bool = False) -> Outcome:
+def play(seed: int, says: bool = False, flows: int | None = None) -> Outcome:
     """The same five minutes of each day: a week, some calm days, and then a day for each kind of incident."""
-    network, outcome = Network(random := np.random.default_rng(seed)), Outcome({}, [], [])
+    network, outcome = Network(random := np.random.default_rng(seed), flows), Outcome({}, [], [])
     kinds = [None] * (_USUAL_DAYS + _CALM_DAYS) + random.permutation(list(KINDS)).tolist()
     with tempfile.TemporaryDirectory() as folder:
         engine = Archive(Path(folder), seed=seed)

@@ -46,8 +46,9 @@ class Flows(NamedTuple):
 class Network:
     """Sources, hosts and the sizes of flows are all skewed, each network's by another degree."""
 
-    def __init__(self, random: np.random.Generator) -> None:
-        self.random, self.flows = random, round(10 ** random.uniform(3.3, 5.3))
+    def __init__(self, random: np.random.Generator, flows: int | None = None) -> None:
+        """`flows` are those of a usual window."""
+        self.random, self.flows = random, flows or round(10 ** random.uniform(3.3, 5.3))
         self._source_skew, self._tail = random.uniform(0.5, 1), random.uniform(1.2, 2)
         self.hosts = random.choice(len(_ADDRESSES), _PREFIXES * _HOSTS, replace=False)
         self._popularity = np.arange(1, len(self.hosts) + 1) ** -random.uniform(0.6, 1.2)

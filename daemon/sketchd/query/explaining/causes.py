@@ -164,7 +164,8 @@ def _candidates(
     for name in paced(names):
         places, totals = now.totals_of(name)
         hashes = now.hashes(name)[places]
-        if len(hashes) == 1 and all((one.hashes(name) == hashes[0]).all() for one in earlier):
+        others = [one.hashes(name) for one in earlier if len(one.rows)]
+        if len(hashes) == 1 and others and all((one == hashes[0]).all() for one in others):
             continue  # It tells nothing apart.
         chosen = np.flatnonzero((totals > least) & (hashes != 0))
         chosen = chosen[np.argsort(-totals[chosen])[:_CANDIDATES_OF_A_NAME]]

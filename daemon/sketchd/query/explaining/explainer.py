@@ -116,7 +116,9 @@ class Explainer:
         names = [*self._stream.settings.fields * (not self._stream.settings.lean), *sorted(now.values.labels)]
         if not names:
             self._warn(f"`{self._stream.name}` has no fields and no labels, so it can have no causes")
-        found = causes_of(now, earlier, list(dict.fromkeys(names)), self.measure == "distinct")
+        given = {one.label for one in self._now.selector.matchers if not (one.negated or one.is_pattern)}
+        names = [name for name in dict.fromkeys(names) if name not in given]
+        found = causes_of(now, earlier, names, self.measure == "distinct")
         return [self._cause(where) for where in found]
 
     @cached_property
