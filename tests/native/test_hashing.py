@@ -6,6 +6,7 @@ from sketchd.native.hashing import hash_key, hash_span
 from sketchd.native.intrinsics import (
     BLOCK,
     BUCKET,
+    bits_below,
     first_below,
     first_equal,
     first_free_or_alike,
@@ -48,6 +49,19 @@ def test_intrinsics_do_what_they_say():
             block.index(byte) if byte in block else BLOCK,
             1 << 63 if byte & 4 else 2,
         )
+
+
+@kernel
+def bits_of(text, at, byte):
+    return bits_below(text, at, byte)
+
+
+def test_each_bit_says_whether_its_byte_is_below():
+    rng = random.Random(4)
+    for _ in range(200):
+        at, block, byte = rng.randrange(9), rng.randbytes(64), rng.randrange(256)
+        expected = sum(1 << offset for offset in range(64) if block[offset] < byte)
+        assert bits_of(np.frombuffer(bytearray(at) + block, np.uint8), at, byte) == expected
 
 
 @kernel

@@ -118,6 +118,21 @@ def first_equal(text: NDArray[np.uint8], at: int, byte: int) -> int:
     return first
 
 
+def _emit_bits_below(builder: Any, data: Any, at: Any, byte: Any) -> Any:
+    vector = ir.VectorType(_BYTE, 64)
+    hits = builder.icmp_unsigned("<", _load(builder, data, at, vector), _in_every_lane(builder, byte, vector))
+    return builder.bitcast(hits, _WORD)
+
+
+@_natively(types.uint64, _emit_bits_below)
+def bits_below(text: NDArray[np.uint8], at: int, byte: int) -> np.uint64:
+    """For each of the 64 bytes from `at`, a bit that says whether it is below this one."""
+    bits = np.uint64(0)
+    for offset in range(64):
+        bits |= np.uint64(text[at + offset] < byte) << np.uint64(offset)
+    return bits
+
+
 def _emit_first_free_or_alike(builder: Any, data: Any, at: Any, mark: Any, ignored: Any) -> Any:
     vector = ir.VectorType(ir.IntType(32), BUCKET)
     slots = _load(builder, data, at, vector)
