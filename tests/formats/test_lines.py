@@ -124,6 +124,13 @@ def test_a_long_value_is_shortened_alike_in_every_spelling(character):
         assert updates == [Update("s", b"k", fields=((b"a", shortened(value)), (b"b", b"1")))] * 3
 
 
+@pytest.mark.parametrize("ending", [b"", b"\r", b" ", b"\tt=1", b'"', b"!"])
+def test_fields_of_every_size_agree_with_the_twin(ending):
+    sizes = [(name, value) for name in (1, 2, 15, 16, 17, 31, 32, 33) for value in (*range(34), 63, 64)]
+    data = b"\n".join(b"s k" + b" %b=%b" % (b"n" * name, b"v" * value) * 3 + ending for name, value in sizes)
+    assert_agrees(decode(LineDecoder(SEED), data), data, twins.read_line)
+
+
 def test_every_spelling_of_a_series_has_one_name():
     decoder = LineDecoder(SEED)
     batch, _ = decoder.feed(

@@ -23,7 +23,17 @@ from sketchd.formats.text.scan import (
 )
 from sketchd.model.batch import MAX_DELTA, Bytes
 from sketchd.model.fields import MAX_FIELD_NAME_BYTES, MAX_FIELDS
-from sketchd.native.intrinsics import BLOCK, first_below, first_equal, load_byte, load_word
+from sketchd.native.copying import WORD_PAIR
+from sketchd.native.intrinsics import (
+    BLOCK,
+    bits_below,
+    copy_two_words,
+    first_below,
+    first_equal,
+    leading_zeros,
+    load_byte,
+    load_word,
+)
 from sketchd.native.jit import inline_kernel, kernel
 
 _COMMA, _EQUALS, _PLUS, _MINUS, _ZERO, _P, _T, _G = b",=+-0ptg"
@@ -189,14 +199,42 @@ def _parse_from_field(text: Bytes, at: int, record: np.void, cursor: np.void, se
             fault, at, seen = _parse_option(text, at, record, cursor, seen)
             quoted_group = start if cursor["spare"] > end else quoted_group
         else:
-            fault, at, end = _parse_field(text, at, end)
-            fields += 1
+            start = at
+            at, end, fields = _parse_short_fields(text, at, end, fields)
+            if at == start:
+                fault, at, end = _parse_field(text, at, end)
+                fields += 1
         at = skip_blanks(text, at)
     record["fields_start"], record["fields_length"], cursor["spare"] = first, end - first, end
     if quoted_group:  # Fields must be in one piece, so later ones were written over it.
         record["group_start"] = end
         cursor["spare"] = read_string(text, quoted_group + 2, end)[2]
     return faults.MANY_FIELDS if not fault and fields > MAX_FIELDS else fault, at
+
+
+@inline_kernel
+def _parse_short_fields(text: Bytes, at: int, field: int, fields: int) -> tuple[int, int, int]:
+    """`_parse_field` for as long as they are bare and short, as most are. Returns its arguments, moved on.
+
+    One search finds the ends of several. With a search for each, which waits for the last, it is 30% slower.
+    """
+    searched, stops = at, np.uint64(0)
+    while True:
+        if not stops:
+            searched, stops = at, bits_below(text, at, QUOTE + 1)
+        lower = stops - np.uint64(1)
+        stop, stops = searched + 64 - leading_zeros(~stops & lower), stops & lower
+        name, length = first_equal(text, at, _EQUALS), stop - at
+        # A name of one letter may be an option.
+        if not (1 < name < length <= BLOCK and name <= WORD_PAIR and load_byte(text, stop) in (SPACE, LF)):
+            return at, field, fields
+        text[np.uint64(field)], text[np.uint64(field + 1)] = name, length - name - 1
+        copy_two_words(text, at, text, field + 2)
+        copy_two_words(text, at + name + 1, text, field + 2 + name)
+        copy_two_words(text, at + name + 1 + WORD_PAIR, text, field + 2 + name + WORD_PAIR)
+        at, field, fields = stop + 1, field + length + 1, fields + 1
+        if load_byte(text, stop) == LF:
+            return stop, field, fields
 
 
 @inline_kernel
