@@ -236,7 +236,7 @@ class Admission:
             packed = batch.text[record["fields_start"] :][: record["fields_length"]].tobytes()
             stream = self._catalog.stream_for(name.stream)
             declared = stream.settings.fields + batch.declares * (name.stream not in self._catalog.streams)
-            reason = fault_in(packed, name.stream, declared)
+            reason = fault_in(packed, name.stream, declared, bool(self._catalog.known(name.stream)))
         elif verdict == _KIND_CONFLICT:
             kind = self._catalog.streams[name.stream].kind
             reason = f"`{name.stream}` came first with the type {kind}, so the type {name.kind} is rejected"

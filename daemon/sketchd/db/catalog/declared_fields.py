@@ -1,5 +1,6 @@
 """Which fields each stream declares, in a form that a kernel can check updates against."""
 
+import shlex
 from collections.abc import Sequence
 
 import numpy as np
@@ -36,10 +37,13 @@ class FieldLists:
         return _fitting(batch.records, batch.text, len(batch.table.names), latest, self.hashes, number)
 
 
-def fault_in(packed: bytes, stream: str, declared: Sequence[str]) -> str:
+def fault_in(packed: bytes, stream: str, declared: Sequence[str], exists: bool) -> str:
     names = [spell(name) for name, _ in fields_in(packed)]
     if unknown := [name for name in names if name not in declared]:
-        hint = nearest(unknown[0], declared) or "add it to the stream's `fields`"
+        command = shlex.join(["sketchd", "streams", "set", stream, f"fields={','.join(unknown)}"])
+        way = f"as with `{command}`" if exists else "in `[[streams]]` or with `POST /v1/updates?fields=`"
+        hint = f"add it to the stream's `fields`, {way}"
+        hint = f"{guess} If not, {hint}" if (guess := nearest(unknown[0], declared)) else hint
         return f"`{stream}` does not declare the field `{unknown[0]}`; {hint}"
     if twice := [name for name in names if names.count(name) > 1]:
         return f"the field `{twice[0]}` is given twice"
