@@ -85,6 +85,15 @@ def _spell_integers(words: NDArray[np.uint64], signed: bool) -> tuple[Bytes, Off
 
 
 @inline_kernel
+def put_digits(text: Bytes, at: int, number: int) -> int:
+    """For a number of up to eight digits. Writes a whole word, and returns where the digits end."""
+    digits = _digit_bytes(np.uint64(number))
+    zeros = min(_zeros_in(digits), 7)
+    store_word(text, at, (digits | _ZEROS) >> np.uint64(8 * zeros))
+    return at + 8 - zeros
+
+
+@inline_kernel
 def _digit_bytes(number: np.uint64) -> np.uint64:
     """The eight digits, the first in the lowest byte. Each step splits every part in two, all at once."""
     left = np.uint64(np.uint32(number)) * np.uint64(109951163) >> np.uint64(40)  # Divides by 10,000.

@@ -8,11 +8,12 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 
 from sketchd.model.batch import SeriesName
+from sketchd.model.fields import check_field_names
 from sketchd.model.messages import SketchdError
 from sketchd.model.validation import require_known
 
 EXPORTER_LABEL = "exporter"
-ADDRESS_FIELDS = ("src", "dst")
+ADDRESS_COLUMNS = ("src", "dst")
 LARGEST_VALUES = {
     "src_port": 0xFFFF,
     "dst_port": 0xFFFF,
@@ -23,7 +24,7 @@ LARGEST_VALUES = {
     "in_if": 0xFFFFFFFF,
     "out_if": 0xFFFFFFFF,
 }
-FIELDS = (*ADDRESS_FIELDS, *LARGEST_VALUES)
+COLUMN_NAMES = (*ADDRESS_COLUMNS, *LARGEST_VALUES)
 
 # Keys and labels spell a protocol by these names, so a new entry would change stored keys.
 PROTOCOLS = {
@@ -46,9 +47,9 @@ Weight = Literal["records", "packets", "bytes"]
 
 
 class KeyPart(NamedTuple):
-    """One field of a key, group or label."""
+    """One column of a key, group, label or field."""
 
-    field: str
+    column: str
     prefix: tuple[int, int] | None = None
     """The bits kept of an IPv4 and of an IPv6 address."""
 
@@ -65,9 +66,9 @@ class ValueRange(NamedTuple):
 
 
 class Filter(NamedTuple):
-    """Passes a flow whose field is in any one of `choices`."""
+    """Passes a flow whose column is in any one of `choices`."""
 
-    field: str
+    column: str
     choices: tuple[Network | ValueRange, ...]
 
 
@@ -78,11 +79,17 @@ class FlowMapping(NamedTuple):
     labels: tuple[tuple[str, Parts], ...] = ()
     where: tuple[Filter, ...] = ()
     weight: Weight = "records"
+    fields: tuple[tuple[str, Parts], ...] = ()
 
 
-DEFAULT_MAPPINGS = (
-    FlowMapping("src", key=(KeyPart("src"),), group=(KeyPart("dst"),)),
-    FlowMapping("dst", key=(KeyPart("dst"),), group=(KeyPart("src"),)),
+DEFAULT_MAPPINGS = tuple(
+    FlowMapping(
+        address,
+        key=(KeyPart(address),),
+        group=(KeyPart(other),),
+        fields=tuple((name, (KeyPart(name),)) for name in (other, "protocol", "src_port", "dst_port")),
+    )
+    for address, other in (("src", "dst"), ("dst", "src"))
 )
 
 
@@ -93,6 +100,7 @@ class _Entry(msgspec.Struct):
     labels: dict[str, str | list[str]] = {}
     where: dict[str, int | str | list[int | str]] = {}
     weight: int | str = 1
+    fields: list[str] | dict[str, str | list[str]] = []
 
 
 def parse_mappings(entries: Sequence[Mapping[str, Any]]) -> tuple[FlowMapping, ...]:
@@ -101,6 +109,8 @@ def parse_mappings(entries: Sequence[Mapping[str, Any]]) -> tuple[FlowMapping, .
     for number, entry in enumerate(entries, 1):
         try:
             mappings.append(_parse_entry(entry))
+            alike = [one for one in mappings if one.stream == mappings[-1].stream]
+            check_field_names(list({name: None for one in alike for name, _ in one.fields}))
         except (ValueError, SketchdError, msgspec.ValidationError) as error:
             cause = str(error).replace("`$.", "`")
             raise SketchdError(_BAD, f"[[mappings]] entry {number}: {cause}") from None
@@ -114,15 +124,27 @@ def _parse_entry(given: Mapping[str, Any]) -> FlowMapping:
     if EXPORTER_LABEL in entry.labels:
         raise ValueError(f"every mapping has the label `{EXPORTER_LABEL}` already; pick another name")
     if not entry.key or not all(entry.labels.values()):
-        raise ValueError("a key or label needs at least one field")
+        raise ValueError("a key or label needs at least one column")
     return FlowMapping(
         entry.stream,
         _parse_parts(entry.key),
         _parse_parts(entry.group),
-        tuple((name, _parse_parts(fields)) for name, fields in entry.labels.items()),
-        tuple(_parse_filter(field, choices) for field, choices in entry.where.items()),
+        tuple((name, _parse_parts(columns)) for name, columns in entry.labels.items()),
+        tuple(_parse_filter(column, choices) for column, choices in entry.where.items()),
         _parse_weight(entry.weight),
+        _parse_fields(entry.fields),
     )
+
+
+def _parse_fields(given: list[str] | dict[str, str | list[str]]) -> tuple[tuple[str, Parts], ...]:
+    check_field_names(list(given))
+    if isinstance(given, list):
+        if prefixes := [text for text in given if _parse_part(text).prefix]:
+            raise ValueError(f'a prefix needs a name, as in fields = {{ net = "{prefixes[0]}" }}')
+        given = {name: name for name in given}
+    if not all(given.values()):
+        raise ValueError("a field needs at least one column")
+    return tuple((name, _parse_parts(columns)) for name, columns in given.items())
 
 
 def _parse_weight(given: int | str) -> Weight:
@@ -137,50 +159,50 @@ def _parse_parts(given: str | list[str]) -> Parts:
 
 
 def _parse_part(text: str) -> KeyPart:
-    field, slash, lengths = text.partition("/")
-    require_known([field], FIELDS, "field", _BAD)
+    column, slash, lengths = text.partition("/")
+    require_known([column], COLUMN_NAMES, "column", _BAD)
     if not slash:
-        return KeyPart(field)
-    if field not in ADDRESS_FIELDS:
+        return KeyPart(column)
+    if column not in ADDRESS_COLUMNS:
         raise ValueError(f"`{text}`: only src and dst take a prefix length")
     if match := re.fullmatch(r"([0-9]{1,3})(?:/([0-9]{1,3}))?", lengths):
         first = int(match[1])
         ipv4, ipv6 = (first, int(match[2])) if match[2] else (min(first, 32), first)
         if ipv4 <= 32 and ipv6 <= 128:
-            return KeyPart(field, (ipv4, ipv6))
-    raise ValueError(f"`{text}` is not a prefix; write {field}/24, or {field}/24/48 for IPv4 and IPv6")
+            return KeyPart(column, (ipv4, ipv6))
+    raise ValueError(f"`{text}` is not a prefix; write {column}/24, or {column}/24/48 for IPv4 and IPv6")
 
 
-def _parse_filter(field: str, given: int | str | list[int | str]) -> Filter:
-    require_known([field], FIELDS, "field", _BAD)
+def _parse_filter(column: str, given: int | str | list[int | str]) -> Filter:
+    require_known([column], COLUMN_NAMES, "column", _BAD)
     texts = [str(choice).strip().lower() for choice in (given if isinstance(given, list) else [given])]
     if not texts:
-        raise ValueError(f"`where.{field}` is an empty list, which nothing would pass")
-    parse = _parse_network if field in ADDRESS_FIELDS else _parse_span
-    return Filter(field, tuple(parse(field, text) for text in texts))
+        raise ValueError(f"`where.{column}` is an empty list, which nothing would pass")
+    parse = _parse_network if column in ADDRESS_COLUMNS else _parse_span
+    return Filter(column, tuple(parse(column, text) for text in texts))
 
 
-def _parse_network(field: str, text: str) -> Network:
+def _parse_network(column: str, text: str) -> Network:
     try:
         return ipaddress.ip_network(text, strict=False)
     except ValueError:
         raise ValueError(
-            f"`where.{field}`: {text!r} is not an address or a network like 10.0.0.0/8"
+            f"`where.{column}`: {text!r} is not an address or a network like 10.0.0.0/8"
         ) from None
 
 
-def _parse_span(field: str, text: str) -> ValueRange:
-    largest = LARGEST_VALUES[field]
+def _parse_span(column: str, text: str) -> ValueRange:
+    largest = LARGEST_VALUES[column]
     if match := re.fullmatch(r"([0-9]{1,10})(?: *- *([0-9]{1,10}))?", text):
         low, high = int(match[1]), int(match[2] or match[1])
         if low <= high <= largest:
             return ValueRange(low, high)
-    elif field == "protocol":
+    elif column == "protocol":
         require_known([text], PROTOCOLS, "protocol", _BAD)
         return ValueRange(PROTOCOLS[text], PROTOCOLS[text])
-    elif field == "tcp_flags" and text:
+    elif column == "tcp_flags" and text:
         return _parse_flags(text)
-    raise ValueError(f"`where.{field}`: {text!r} is not a number from 0 to {largest}, or a range like 1-99")
+    raise ValueError(f"`where.{column}`: {text!r} is not a number from 0 to {largest}, or a range like 1-99")
 
 
 def _parse_flags(text: str) -> ValueRange:

@@ -10,14 +10,15 @@ import xxhash
 from sketchd.formats.captures.decoder import CaptureDecoder
 from sketchd.formats.datagrams import Datagrams
 from sketchd.formats.flows.decoder import FlowDecoder
-from sketchd.formats.mappings import FIELDS, parse_mappings
+from sketchd.formats.mappings import COLUMN_NAMES, parse_mappings
+from sketchd.model.fields import fields_in
 
 SEED = 11
 ROUTER = ("192.0.2.1", 4000)
 PAIRS = [{"stream": "pairs", "key": ["src", "dst"]}]
 # The three updates of a flow show all that was read of it.
 EVERYTHING = [
-    {"stream": "records", "key": "src", "labels": {field: field for field in FIELDS}},
+    {"stream": "records", "key": "src", "labels": {name: name for name in COLUMN_NAMES}},
     {"stream": "packets", "key": "src", "weight": "packets"},
     {"stream": "bytes", "key": "src", "weight": "bytes"},
 ]
@@ -30,6 +31,7 @@ class Update(NamedTuple):
     group: str = ""
     delta: int = 1
     time: int = -1
+    fields: tuple = ()
 
 
 class Outcome(NamedTuple):
@@ -42,7 +44,7 @@ class Outcome(NamedTuple):
 
     @property
     def flows(self):
-        """Under EVERYTHING: each flow's fields as text, and its weights."""
+        """Under EVERYTHING: each flow's columns as text, and its weights."""
         flows = []
         for update in self.updates:
             if update.stream == "records":
@@ -67,7 +69,12 @@ def outcome_of(results):
             key = read_text(batch, record, "key_start", "key_length", "hash")
             group = read_text(batch, record, "group_start", "group_length", "group_hash")
             assert record["p"] == 1
-            outcome.updates.append(Update(*name[:2], key, group, int(record["delta"]), int(record["time"])))
+            packed = batch.text[record["fields_start"] :][: record["fields_length"]].tobytes()
+            fields = tuple((field.decode(), value.decode()) for field, value in fields_in(packed))
+            assert set(dict(fields)) <= set(name.fields)
+            outcome.updates.append(
+                Update(*name[:2], key, group, int(record["delta"]), int(record["time"]), fields)
+            )
     return outcome
 
 

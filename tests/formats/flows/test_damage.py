@@ -20,6 +20,7 @@ MAPPINGS = [
         "key": ["src", "dst/24/48", "protocol"],
         "group": ["src_port", "src_as"],
         "weight": "bytes",
+        "fields": {"n" * 32: "src/32/128", "all": ["src", "dst"] * 3, "out": "out_if"},
     },
     {"stream": "b", "key": "dst", "labels": {"port": "in_if"}, "where": {"src": ["0.0.0.0/1", "::/1"]}},
     {"stream": "c", "key": "tcp_flags", "where": {"dst_port": "1-500"}, "weight": "packets"},

@@ -6,6 +6,7 @@ from ipaddress import ip_address, ip_network
 import pytest
 
 from sketchd.formats.mappings import parse_mappings
+from sketchd.model.fields import shortened
 from sketchd.model.messages import SketchdError
 from tests.formats.flows import wire
 from tests.formats.flows.decoding import ROUTER, Collector, Update
@@ -68,7 +69,9 @@ def twin_updates(flow, entry, passes):
     }
     if key and delta and passes(flow):
         present = tuple(sorted(label for label in labels.items() if label[1]))
-        yield Update(entry["stream"], present, key, twin_text(flow, entry["group"]), delta)
+        values = {name: twin_text(flow, parts) for name, parts in entry["fields"].items()}
+        fields = tuple((name, shortened(text.encode()).decode()) for name, text in values.items() if text)
+        yield Update(entry["stream"], present, key, twin_text(flow, entry["group"]), delta, fields=fields)
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -83,6 +86,10 @@ def test_mappings_equal_their_twin(seed):
                 "labels": {name: rng.sample(PARTS, rng.randint(1, 2)) for name in "ab"[: rng.randrange(3)]},
                 "where": where,
                 "weight": rng.choice([1, "packets", "bytes"]),
+                "fields": {
+                    name: rng.sample(PARTS, rng.choice([1, 1, 2, len(PARTS)]))
+                    for name in ["x", "é", "n" * 32][: rng.randrange(4)]
+                },
             },
             passes,
         )
@@ -116,10 +123,27 @@ def test_ipv6_is_spelled_as_rfc_5952_asks(text):
 
 def test_the_default_is_two_streams_that_mirror_each_other():
     labels = (("exporter", ROUTER[0]),)
+    src, dst, rest = "10.1.2.3", "198.51.100.77", (("protocol", "udp"), ("src_port", "0"), ("dst_port", "53"))
     assert Collector([]).receive(wire.netflow_5([FLOW])).updates == [
-        Update("src", labels, "10.1.2.3", "198.51.100.77"),
-        Update("dst", labels, "198.51.100.77", "10.1.2.3"),
+        Update("src", labels, src, dst, fields=(("dst", dst), *rest)),
+        Update("dst", labels, dst, src, fields=(("src", src), *rest)),
     ]
+
+
+def test_listed_fields_are_named_after_their_columns_and_an_absent_one_has_no_value():
+    sets = wire.template_set(10, 256, wire.IPV6_PAIR), wire.data_set(256, wire.IPV6_PAIR, ["::1", "::2"])
+    collector = Collector([{"stream": "s", "key": "src", "fields": ["dst_port", "dst"]}])
+    assert [update.fields for update in collector.receive(wire.message(10, *sets)).updates] == [
+        (("dst", "::2"),)
+    ]
+
+
+def test_a_number_of_any_size_is_spelled_in_decimal():
+    numbers = [0, *(10**digits + step for digits in range(1, 10) for step in (-1, 0)), 2**32 - 1]
+    template = [*wire.IPV4_PAIR, (16, 4)]
+    rows = [["10.0.0.1", "10.0.0.2", number] for number in numbers]
+    datagram = wire.message(10, wire.template_set(10, 256, template), wire.data_set(256, template, *rows))
+    assert Collector([{"stream": "s", "key": "src_as"}]).receive(datagram).keys == list(map(str, numbers))
 
 
 def test_only_streams_that_took_sampled_flows_are_marked():
@@ -152,8 +176,8 @@ def test_series_names_stay_right_when_their_table_starts_over():
     ("change", "message"),
     [
         ({"wieght": "bytes"}, "unknown setting `wieght`; did you mean `weight`?"),
-        ({"key": "dstport"}, "unknown field `dstport`; did you mean `dst_port`?"),
-        ({"key": []}, "needs at least one field"),
+        ({"key": "dstport"}, "unknown column `dstport`; did you mean `dst_port`?"),
+        ({"key": []}, "needs at least one column"),
         ({"key": 7}, "`key`"),
         ({"group": "dst_port/8"}, "only src and dst take a prefix"),
         ({"group": "dst/129"}, "`dst/129` is not a prefix"),
@@ -167,10 +191,17 @@ def test_series_names_stay_right_when_their_table_starts_over():
         ({"where": {"dst_port": []}}, "empty list"),
         ({"where": {"tcp_flags": "sin"}}, "unknown TCP flag `sin`"),
         ({"weight": "flows"}, '"packets", "bytes" or 1'),
+        ({"fields": ["dstport"]}, "unknown column `dstport`"),
+        ({"fields": ["dst", "dst"]}, "`dst` is listed twice"),
+        ({"fields": ["src/24"]}, 'fields = { net = "src/24" }'),
+        ({"fields": "dst"}, "`fields`"),
+        ({"fields": {"t": "dst"}}, "cannot be called `t`"),
+        ({"fields": {"net": []}}, "a field needs at least one column"),
+        ({"fields": {f"f{number}": "dst" for number in range(16)}}, "`f15` is one more"),
     ],
 )
 def test_a_bad_entry_is_refused_with_its_number_and_cause(change, message):
-    good = {"stream": "s", "key": "src"}
+    good = {"stream": "s", "key": "src", "fields": ["protocol"]}
     with pytest.raises(SketchdError, match=r"^\[\[mappings\]\] entry 2: ") as refusal:
         parse_mappings([good, good | change])
     assert message in refusal.value.message

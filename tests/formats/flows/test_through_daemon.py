@@ -81,6 +81,16 @@ def by_label(daemon, q, label):
     return {row["labels"][label]: row["value"] for row in daemon.query(f"{q} by ({label})")["results"]}
 
 
+def test_a_stream_gains_the_fields_of_its_mapping(collector):
+    collector.send(["src 192.0.2.1"])
+    export(collector, [wire.netflow_5([FLOW])], 2)
+    assert {one["name"]: one["settings"]["fields"] for one in collector.get("/v1/streams")["streams"]} == {
+        "src": ["dst", "protocol", "src_port", "dst_port"],
+        "dst": ["src", "protocol", "src_port", "dst_port"],
+    }
+    assert collector.value("count(src)") == 2
+
+
 @pytest.mark.parametrize(("kind", "least"), [("flows", 22), ("capture", 12)])
 def test_the_public_cases(default_daemon, kind, least):
     data = shared_file("data")

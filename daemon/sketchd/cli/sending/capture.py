@@ -25,7 +25,7 @@ def send_capture(chunks: Iterator[bytes], delivery: Delivery, exporter: str) -> 
         if splitter.damaged:
             break
     if packets and not (delivery.accepted or delivery.rejected):
-        delivery.note("no packet is IP with the fields and values that the daemon's [[mappings]] ask for")
+        delivery.note("no packet is IP with the columns and values that the daemon's [[mappings]] ask for")
     if fault := splitter.finish():
         delivery.reject(Reject(line=packets + 1, code="bad_capture", reason=fault))
         if packets:

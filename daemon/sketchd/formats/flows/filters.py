@@ -16,7 +16,7 @@ Series = NDArray[np.int32]
 
 class FlowFilter:
     def __init__(self, where: Filter) -> None:
-        self._column = COLUMNS[where.field]
+        self._column = COLUMNS[where.column]
         self._choices = np.array([_choice_row(choice) for choice in where.choices], np.int64)
 
     def narrow(self, flows: Numbers, series: Series) -> None:

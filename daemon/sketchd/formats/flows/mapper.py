@@ -1,6 +1,6 @@
 """Turns a table of flows into a batch, by the mappings.
 
-Each list of fields is spelled and hashed once, however many mappings use it. Python sees each
+Each list of parts is spelled and hashed once, however many mappings use it. Python sees each
 series of a table once, and never a flow.
 """
 
@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchd.formats.flows.faults import TOO_HEAVY, add_fault
+from sketchd.formats.flows.fields import Bounds, FlowFields
 from sketchd.formats.flows.filters import FlowFilter, Series
-from sketchd.formats.flows.spelling import SpelledFields, compile_parts, spell_all
+from sketchd.formats.flows.spelling import PART_BYTES, SpelledParts, compile_parts, spell_all
 from sketchd.formats.flows.table import (
     ABSENT,
     BYTES,
@@ -47,12 +48,13 @@ _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 class _Rule(NamedTuple):
-    """A mapping, with each list of fields replaced by the number of its spelling."""
+    """A mapping, with each list of parts replaced by the number of its spelling."""
 
     stream: str
     key: int
     labels: dict[str, int]
     filters: list[FlowFilter]
+    fields: FlowFields
 
 
 class Mapper:
@@ -60,6 +62,8 @@ class Mapper:
         self._seed = seed
         self._max_names = max_names
         used = [parts for one in mappings for parts in (one.key, one.group, *dict(one.labels).values())]
+        self._hashed = len(set(filter(None, used)))
+        used += [parts for one in mappings for _, parts in one.fields]
         numbers = {parts: number for number, parts in enumerate(dict.fromkeys(filter(None, used)))}
         self._spellings = [compile_parts(parts) for parts in numbers]
         self._rules = [
@@ -68,6 +72,7 @@ class Mapper:
                 numbers[one.key],
                 {name: numbers[parts] for name, parts in one.labels},
                 [FlowFilter(where) for where in one.where],
+                FlowFields(one.fields, numbers),
             )
             for one in mappings
         ]
@@ -79,8 +84,8 @@ class Mapper:
             np.int64,
         )
         self.columns = frozenset(
-            [COLUMNS[part.field] for parts in numbers for part in parts]
-            + [COLUMNS[where.field] for one in mappings for where in one.where]
+            [COLUMNS[part.column] for parts in numbers for part in parts]
+            + [COLUMNS[where.column] for one in mappings for where in one.where]
             + [_WEIGHT_COLUMNS[one.weight] for one in mappings]
         )
         """Those that some mapping reads. A decoder may leave the others ABSENT."""
@@ -92,8 +97,10 @@ class Mapper:
         """The updates of each flow in turn, so that a capture's times stay in order."""
         if len(self._series) > self._max_names + 2 * self._table.in_use:
             self._forget_names()
-        spelled, text = spell_all(flows, self._spellings, self._seed)
+        spare = len(flows) * sum(rule.fields.most_bytes for rule in self._rules)
+        spelled, text, end = spell_all(flows, self._spellings, self._hashed, self._seed, spare)
         series = np.empty((len(self._rules), len(flows)), np.int32)
+        fields = np.zeros((len(self._rules), len(flows) + 1 if spare else 0), np.uint32)
         for number, rule in enumerate(self._rules):
             # A rule with labels names its series later, from the flows that pass.
             known = [0 if rule.labels else self._series_of(number, name, 0, {}) for name in exporters]
@@ -102,13 +109,15 @@ class Mapper:
                 where.narrow(flows, series[number])
             if rule.labels:
                 self._by_labels(number, flows, exporters, spelled, text, series[number])
+            if rule.fields.names and len(flows):
+                end = rule.fields.write(spelled, series[number], text, end, fields[number])
         records = np.empty(series.size, RECORD)
         sampled = np.zeros(len(self._rules), np.bool_)
-        count, too_heavy, line = _emit(flows, spelled, self._shapes, series, records, sampled)
+        count, too_heavy, line = _emit(flows, spelled, self._shapes, series, fields, records, sampled)
         if too_heavy:
             add_fault(rejects, TOO_HEAVY, int(line), count=too_heavy)
         self.sampled_streams = {rule.stream for rule in compress(self._rules, sampled)}
-        return Decoded(Batch(self._table, records[:count], text), rejects)
+        return Decoded(Batch(self._table, records[:count], text[: end + PART_BYTES]), rejects)
 
     def _forget_names(self) -> None:
         self._names: list[SeriesName] = []
@@ -120,7 +129,7 @@ class Mapper:
         number: int,
         flows: Numbers,
         exporters: Sequence[str],
-        spelled: SpelledFields,
+        spelled: SpelledParts,
         text: Bytes,
         series: Series,
     ) -> None:
@@ -147,11 +156,13 @@ class Mapper:
         names = self._names
         index = self._series.setdefault((number, exporter, code), len(names))
         if index == len(names):
-            names.append(SeriesName.checked(self._rules[number].stream, labels | {EXPORTER_LABEL: exporter}))
+            rule = self._rules[number]
+            name = SeriesName.checked(rule.stream, labels | {EXPORTER_LABEL: exporter})
+            names.append(name._replace(fields=rule.fields.names))
         return index
 
 
-def _text_of(spelled: SpelledFields, text: Bytes, spelling: int, row: int) -> str:
+def _text_of(spelled: SpelledParts, text: Bytes, spelling: int, row: int) -> str:
     start = spelled.starts[spelling, row]
     return text[start : start + spelled.lengths[spelling, row]].tobytes().decode()
 
@@ -165,13 +176,14 @@ def _by_exporter(flows: Numbers, key_lengths: Numbers, known: Series, series: Se
 @borrowing_kernel
 def _emit(
     flows: Numbers,
-    spelled: SpelledFields,
+    spelled: SpelledParts,
     shapes: Numbers,
     series: Series,
+    fields: Bounds,
     records: Records,
     sampled: Flags,
 ) -> tuple[int, int, int]:
-    """A row of `shapes` is a rule's key, group and weight.
+    """A row of `shapes` is a rule's key, group and weight. Those of `fields` are empty if no rule has any.
 
     Returns the number of records, the number that were too heavy, and the line of one of those.
     """
@@ -199,6 +211,9 @@ def _emit(
             record["group_start"] = starts[max(group, 0), row]
             record["group_length"] = 0 if group == ABSENT else min(lengths[group, row], MAX_TEXT_BYTES)
             record["fields_start"] = record["fields_length"] = 0
+            if fields.shape[1]:
+                record["fields_start"] = fields[rule, row]
+                record["fields_length"] = fields[rule, row + 1] - fields[rule, row]
             record["series"] = series[rule, row]
             record["line"] = flows[row, LINE]
             count += 1

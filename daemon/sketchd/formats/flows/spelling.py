@@ -1,4 +1,4 @@
-"""Writes fields of flows as text, so that an address is the same key here as on a protocol line.
+"""Writes columns of flows as text, so that an address is the same key here as on a protocol line.
 
 IPv6 follows RFC 5952: lower case, no leading zeros, the first longest run of two or more zero
 groups as `::`, and an IPv4-mapped address with dots.
@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchd.formats.column_text import put_digits
 from sketchd.formats.flows.table import ABSENT, COLUMNS, DST, IP_VERSION, PROTOCOL, Numbers
 from sketchd.formats.mappings import PROTOCOLS, Parts
 from sketchd.model.batch import Bytes
 from sketchd.native.hashing import hash_span
+from sketchd.native.intrinsics import store_word
 from sketchd.native.jit import borrowing_kernel, inline_kernel
 
 PART_BYTES = 48  # An IPv6 prefix and its separator, with room for a whole last write.
@@ -21,9 +23,9 @@ _COLON, _SLASH, _BAR, _ZERO = b":/|0"
 _HEX = np.frombuffer(b"0123456789abcdef", np.uint8)
 
 
-def _words(texts: list[str]) -> Bytes:
-    """Each text of at most 7 bytes in a row of 8, with its length last."""
-    return np.array([[*text.encode().ljust(7), len(text)] for text in texts], np.uint8)
+def _words(texts: list[str]) -> NDArray[np.uint64]:
+    """Each text of at most 7 bytes as a word, with its length in the highest."""
+    return np.array([int.from_bytes(text.encode(), "little") | len(text) << 56 for text in texts], np.uint64)
 
 
 _NAMES = {number: name for name, number in PROTOCOLS.items()}
@@ -31,7 +33,7 @@ _OCTETS = _words([f"{octet}." for octet in range(256)])
 _PROTOCOLS = _words([_NAMES.get(number, str(number)) for number in range(256)])
 
 
-class SpelledFields(NamedTuple):
+class SpelledParts(NamedTuple):
     """For each list of parts and each flow, where its text is. Without a part there is no text."""
 
     starts: Numbers
@@ -41,22 +43,32 @@ class SpelledFields(NamedTuple):
 
 def compile_parts(parts: Parts) -> Numbers:
     """Rows of column, IPv4 prefix length and IPv6 prefix length."""
-    return np.array([(COLUMNS[field], *(prefix or (ABSENT, ABSENT))) for field, prefix in parts], np.int64)
+    return np.array([(COLUMNS[name], *(prefix or (ABSENT, ABSENT))) for name, prefix in parts], np.int64)
 
 
-def spell_all(flows: Numbers, spellings: list[Numbers], seed: int) -> tuple[SpelledFields, Bytes]:
+def spell_all(
+    flows: Numbers, spellings: list[Numbers], hashed: int, seed: int, spare: int
+) -> tuple[SpelledParts, Bytes, int]:
+    """Only the first `hashed` get hashes. Also returns where the text ends, and `spare` more bytes start."""
     shape = len(spellings), len(flows)
-    spelled = SpelledFields(np.empty(shape, np.int64), np.empty(shape, np.int64), np.empty(shape, np.uint64))
-    text = np.empty(PART_BYTES * (len(flows) * sum(map(len, spellings)) + 1), np.uint8)
+    spelled = SpelledParts(np.empty(shape, np.int64), np.empty(shape, np.int64), np.empty(shape, np.uint64))
+    text = np.empty(PART_BYTES * (len(flows) * sum(map(len, spellings)) + 1) + spare, np.uint8)
     at = 0
     for number, parts in enumerate(spellings):
-        at = _spell(flows, parts, np.uint64(seed), text, at, spelled, number)
-    return spelled, text[: at + PART_BYTES]
+        at = _spell(flows, parts, np.uint64(seed), text, at, spelled, number, number < hashed)
+    return spelled, text, at
 
 
 @borrowing_kernel
 def _spell(
-    flows: Numbers, parts: Numbers, seed: np.uint64, text: Bytes, at: int, spelled: SpelledFields, number: int
+    flows: Numbers,
+    parts: Numbers,
+    seed: np.uint64,
+    text: Bytes,
+    at: int,
+    spelled: SpelledParts,
+    number: int,
+    is_hashed: bool,
 ) -> int:
     starts, lengths, hashes = spelled.starts[number], spelled.lengths[number], spelled.hashes[number]
     for row in range(len(flows)):
@@ -71,7 +83,7 @@ def _spell(
                 at = _put(text, at, _BAR)
             if column > DST:
                 is_named = column == PROTOCOL and value < len(_PROTOCOLS)
-                at = _put_word(text, at, _PROTOCOLS, value, 7) if is_named else _put_number(text, at, value)
+                at = _put_word(text, at, _PROTOCOLS, value) if is_named else _put_number(text, at, value)
                 continue
             if flows[row, IP_VERSION] == 4:
                 bits = parts[part, 1]
@@ -82,8 +94,8 @@ def _spell(
             if bits != ABSENT:
                 at = _put_number(text, _put(text, at, _SLASH), bits)
         starts[row], lengths[row] = start, at - start
-    # A second loop, because loading text that was only just stored byte by byte stalls.
-    for row in range(len(flows)):
+    # A second loop, because loading text that was only just stored in pieces stalls.
+    for row in range(len(flows) if is_hashed else 0):
         hashes[row] = hash_span(text, starts[row], starts[row] + lengths[row], seed)
     return at
 
@@ -102,22 +114,24 @@ def _put(text: Bytes, at: int, byte: int) -> int:
 
 
 @inline_kernel
-def _put_word(text: Bytes, at: int, words: Bytes, number: int, most: int) -> int:
-    """Always writes `most` bytes, which is faster than a loop of unknown length."""
-    for offset in range(most):
-        _put(text, at + offset, words[np.uint64(number), offset])
-    return at + np.int64(words[np.uint64(number), 7])  # type: ignore[return-value]
+def _put_word(text: Bytes, at: int, words: NDArray[np.uint64], number: int) -> int:
+    """Always writes 8 bytes, which is faster than a loop of unknown length."""
+    word = words[np.uint64(number)]
+    store_word(text, at, word)
+    return at + np.int64(word >> np.uint64(56)).item()
 
 
 @inline_kernel
 def _put_ipv4(text: Bytes, at: int, address: int) -> int:
     for shift in range(24, -1, -8):
-        at = _put_word(text, at, _OCTETS, address >> shift & 0xFF, 4)
+        at = _put_word(text, at, _OCTETS, address >> shift & 0xFF)
     return at - 1
 
 
-@borrowing_kernel
+@inline_kernel
 def _put_number(text: Bytes, at: int, number: int) -> int:
+    if number < 10**8:
+        return put_digits(text, at, number)
     end, rest = at + 1, number // 10
     while rest:
         end, rest = end + 1, rest // 10

@@ -1,7 +1,7 @@
 """The table that every format fills: a row for each flow record or packet, all of it int64.
 
 An address is four 32-bit words, of which IPv4 uses the first. So no value is negative, and -1 can
-stand for a field that the source did not give.
+stand for a column that the source did not give.
 """
 
 import numpy as np
