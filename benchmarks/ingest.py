@@ -1,7 +1,7 @@
 """Updates a second over sockets, until a query sees them, beside Redis's PFADD.
 
-Each round starts from an empty stream with default settings. Payloads are made before the clock
-starts, so the sender only copies bytes.
+Each round starts from an empty stream with default settings, and the fields that its lines need.
+Payloads are made before the clock starts, so the sender only copies bytes.
 """
 
 import functools
@@ -48,11 +48,15 @@ def run(report: Report) -> None:
         report.ratio(f"{name} / plain", rates[name], plain, at_least=0.25)
     for name in (*(workload.name for workload in workloads.VARIANTS), UDP):
         report.ratio(f"{name} / plain", rates[name], plain, at_least=0.5)
+    name = workloads.FOUR_FIELDS.name
+    report.ratio(f"{name} / plain", rates[name], plain, at_least=0.4)
 
 
 def tcp_rate(daemon: Daemon, workload: Workload, keys: Sequence[str], repeats: int = 1) -> float:
     payload = workload.payload(keys, time.time())  # Anew each round, so that `t=` is recent.
     address = daemon.address("statsd" if workload.statsd else "tcp")
+    if workload.fields:
+        daemon.request("PUT", "/v1/streams/bench", {"fields": workload.fields})
     accepted = daemon.status()["updates"]["accepted"]
     start = time.perf_counter()
     for _ in range(repeats):
