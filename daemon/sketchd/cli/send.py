@@ -34,6 +34,7 @@ def send(
     time: Annotated[str | None, _column("When a row happened. Default: on arrival.")] = None,
     group: Annotated[str | None, _column("The group, for `spreaders`.", "COL[,COL]")] = None,
     label: Annotated[list[str] | None, _column("A label and its column. Repeats.", "NAME=COL")] = None,
+    field: Annotated[list[str] | None, _column("A field and its column. Repeats.", "[NAME=]COL")] = None,
     speed: Annotated[
         float | None, typer.Option(metavar="X", help="Replay at X times the recorded pace.")
     ] = None,
@@ -81,18 +82,21 @@ def send(
 
     if speed is not None and not 0 < speed < math.inf:
         raise SketchdError("bad_argument", "--speed must be a number above 0")
-    labels = named_values("--label", "NAME=COLUMN", label)
+    labels, fields = named_values("--label", "NAME=COLUMN", label), _fields(field or [])
     request = Request(
         format=format_name,
         stream=stream,
-        columns=Columns(key=_listed(key), delta=delta, p=p, time=time, group=_listed(group), labels=labels),
+        columns=Columns(
+            key=_listed(key), delta=delta, p=p, time=time, group=_listed(group), labels=labels, fields=fields
+        ),
         dialect=Dialect(_delimiter(delimiter), header, {"point": ".", "comma": ",", None: None}[decimal]),
         encoding=_encoding(encoding),
         times=TimeSpelling(_zone(timezone), date_order, numeric_time),
         exporter=exporter,
     )
     source = InputFile(file, follow=follow)
-    delivery = Delivery(Transport(url, None, _TIMEOUT, _RETRY_FOR), printable(source.name), speed)
+    transport = Transport(url, None, _TIMEOUT, _RETRY_FOR)
+    delivery = Delivery(transport, printable(source.name), speed, list(fields))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with showing_progress(source, delivery):
@@ -110,6 +114,20 @@ def send(
 
 def _listed(columns: str | None) -> list[str]:
     return [column.strip() for column in columns.split(",")] if columns else []
+
+
+def _fields(given: list[str]) -> dict[str, str]:
+    from sketchd.model.fields import check_field_names
+
+    for column in filter(str.isdigit, given):
+        raise SketchdError("bad_argument", f"a column's number is no name; write --field NAME={column}")
+    pairs = [one if "=" in one else f"{one}={one}" for one in given]
+    fields = named_values("--field", "COLUMN or NAME=COLUMN", pairs)
+    try:
+        check_field_names(list(fields))
+    except ValueError as error:
+        raise SketchdError("bad_argument", f"{error}; each --field takes one COLUMN or NAME=COLUMN") from None
+    return fields
 
 
 def _delimiter(given: str | None) -> str | None:

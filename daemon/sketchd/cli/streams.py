@@ -19,7 +19,7 @@ app = typer.Typer(
     subcommand_metavar="[labels|set|drop NAME]",
 )
 
-_LISTS = ("keep_labels", "also")
+_LISTS = ("keep_labels", "also", "fields")
 
 StreamName = Annotated[
     str, typer.Argument(autocompletion=completing(lambda client: (s.name for s in client.streams())))
@@ -72,7 +72,9 @@ def change(
     name: StreamName,
     settings: Annotated[
         list[str],
-        typer.Argument(metavar="SETTING=VALUE...", help="Such as k=8192, horizon=6h or keep_labels=dc,host."),
+        typer.Argument(
+            metavar="SETTING=VALUE...", help="Such as k=8192, keep_labels=dc,host or fields=path,status."
+        ),
     ],
     as_json: Json = False,
     url: Url = None,

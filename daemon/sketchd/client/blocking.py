@@ -11,7 +11,7 @@ import msgspec
 
 from sketchd.client import columns
 from sketchd.client.transport import Transport
-from sketchd.model.columns import Keys, Numbers, Times
+from sketchd.model.columns import Fields, Keys, Numbers, Times, field_names
 from sketchd.model.messages import (
     Answer,
     Backtest,
@@ -89,13 +89,16 @@ class Client:
         t: "Times | None" = None,
         groups: Keys | None = None,
         labels: Mapping[str, str] | None = None,
+        fields: Fields | None = None,
     ) -> Receipt:
         """Send one update for each key, in batches. The next query sees what was accepted.
 
         Each of `deltas`, `p`, `t` and `groups` is one value for all keys, or a value for each.
+        So is each value of `fields`. A stream that this call creates declares their names.
         In the receipt's errors, `line` is the key's position, from 1.
         """
-        return self._post(columns.bodies(stream, labels or {}, keys, deltas, p, t, groups))
+        bodies = columns.bodies(stream, labels or {}, fields, keys, deltas, p, t, groups)
+        return self._post(bodies, field_names(fields))
 
     def send_lines(self, lines: str | bytes | Iterable[str]) -> Receipt:
         """Send protocol lines, given as one text or one by one."""
@@ -316,12 +319,14 @@ class Client:
         """With `restore`, the exporter's series become the daemon's own. A repeat counts once."""
         return self._transport.upload("/v1/import", file, Imported, restore=str(restore).lower())
 
-    def _post(self, bodies: Iterable[bytes]) -> Receipt:
+    def _post(self, bodies: Iterable[bytes], fields: Sequence[str] = ()) -> Receipt:
         accepted = rejected = lines_before = 0
         errors: list[Reject] = []
         reasons: Counter[str] = Counter()
         for body in bodies:
-            receipt = self._transport.deliver("/v1/updates", body, Receipt, "text/plain")
+            receipt = self._transport.deliver(
+                "/v1/updates", body, Receipt, "text/plain", fields=fields or None
+            )
             accepted += receipt.accepted
             rejected += receipt.rejected
             reasons.update(receipt.reasons)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain, repeat
 from typing import Any
 
-from sketchd.model.columns import Columns, in_slices, text_of, unicode_of
+from sketchd.model.columns import Columns, Fields, field_names, in_slices, text_of, unicode_of
 from sketchd.model.messages import SketchdError
 from sketchd.model.update_lines import LineWriter, encode_lines
 
@@ -12,17 +12,29 @@ BATCH_UPDATES = 20_000
 _BATCH_BYTES = 1 << 20
 
 
-def bodies(stream: str, labels: Mapping[str, str], *columns: object) -> Iterator[bytes]:
-    """`columns` are keys, deltas, p, t and groups."""
-    writer = LineWriter(stream, list(labels))
+def bodies(
+    stream: str,
+    labels: Mapping[str, str],
+    fields: Fields | None,
+    keys: object,
+    deltas: object,
+    p: object,
+    t: object,
+    groups: object,
+) -> Iterator[bytes]:
+    writer = LineWriter(stream, list(labels), field_names(fields))
     label_values = [unicode_of(text_of(value)) for value in labels.values()]
 
     def lines(part: Columns) -> Iterator[str]:
         spellers = (unicode_of, _number, _number, _number, unicode_of)
-        fields = [_spelled(column, spell) for column, spell in zip(part[:-1], spellers, strict=True)]
-        return map(writer.line, *fields, repeat(label_values))
+        parts = [_spelled(column, spell) for column, spell in zip(part[:-1], spellers, strict=True)]
+        values = [_spelled(column, unicode_of) for column in part.fields]
+        return map(
+            writer.line, *parts, repeat(label_values), zip(*values, strict=False) if values else repeat(())
+        )
 
-    return in_batches(chain.from_iterable(map(lines, in_slices(BATCH_UPDATES, *columns))))
+    slices = in_slices(BATCH_UPDATES, keys, deltas, p, t, groups, fields)
+    return in_batches(chain.from_iterable(map(lines, slices)))
 
 
 def in_batches(lines: Iterable[str]) -> Iterator[bytes]:
@@ -46,8 +58,8 @@ def _encoded(lines: list[str]) -> bytes:
 
 
 def _spelled(column: Any, spell: Callable[[Any], Any]) -> Iterator[Any]:
-    if column is None or isinstance(column, float):
-        return repeat(_number(column))
+    if column is None or isinstance(column, float | str | bytes):
+        return repeat(None if column is None else spell(column))
     return map(spell, column if isinstance(column, list) else column.tolist())
 
 

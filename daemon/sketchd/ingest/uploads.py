@@ -3,14 +3,16 @@
 import asyncio
 import re
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine, Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
 from sketchd.ingest.pipeline import Pipeline
-from sketchd.model.batch import Decoder, Rejects
+from sketchd.model.batch import Decoded, Decoder, Rejects
 from sketchd.model.changed_keys import ChangedKeys
+from sketchd.model.fields import declarable
 from sketchd.model.messages import Receipt, Reject, SketchdError
 from sketchd.model.stored import Stored
 
@@ -78,9 +80,20 @@ class Uploads:
         self._weight = 0
         self._changed = ChangedKeys()
 
-    async def apply(self, body: bytes | bytearray, decoder: Decoder, source: str, key: str | None) -> Receipt:
-        """Decode and apply a body in slices, with turns for queries and other senders between them."""
-        return await self._once(key, lambda: self._feed(memoryview(body), decoder, source, key))
+    async def apply(
+        self,
+        body: bytes | bytearray,
+        decoder: Decoder,
+        source: str,
+        key: str | None,
+        fields: Sequence[str] = (),
+    ) -> Receipt:
+        """Decode and apply a body in slices, with turns for queries and other senders between them.
+
+        The streams that it creates declare `fields`.
+        """
+        declares = declarable(fields, "bad_request")
+        return await self._once(key, lambda: self._feed(memoryview(body), decoder, source, key, declares))
 
     async def count_rejects(self, rejects: Rejects, source: str, key: str | None) -> Receipt:
         """Count rows that a sender could not turn into updates."""
@@ -139,7 +152,13 @@ class Uploads:
         self._remember(key, Progress(receipt))
         return receipt
 
-    async def _feed(self, body: memoryview, decoder: Decoder, source: str, key: str | None) -> Receipt:
+    async def _feed(
+        self, body: memoryview, decoder: Decoder, source: str, key: str | None, declares: tuple[str, ...]
+    ) -> Receipt:
+        async def submit(decoded: Decoded) -> Receipt:
+            batch = replace(decoded.batch, declares=declares)
+            return await self._pipeline.submit(Decoded(batch, decoded.rejects), source)
+
         receipt, resume_at = self._remembered.get(key or "", Progress(_NOTHING))
         at, applied = 0, resume_at or 0
         while at < len(body):
@@ -150,10 +169,10 @@ class Uploads:
             end = min(at + self._sizes.slice_bytes, applied if repeated else len(body))
             decoded, at = decoder.feed(body[at:end]), end
             if not repeated:
-                receipt = _sum(receipt, await self._pipeline.submit(decoded, source))
+                receipt = _sum(receipt, await submit(decoded))
                 if key:
                     self._remember(key, Progress(receipt, at))
-        return _sum(receipt, await self._pipeline.submit(decoder.finish(), source))
+        return _sum(receipt, await submit(decoder.finish()))
 
 
 def _sum(first: Receipt, second: Receipt) -> Receipt:

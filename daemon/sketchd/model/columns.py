@@ -12,7 +12,7 @@ from functools import lru_cache
 from itertools import islice, repeat
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
-from sketchd.model.fields import check_field_names
+from sketchd.model.fields import declarable
 from sketchd.model.messages import SketchdError
 
 if TYPE_CHECKING:
@@ -72,12 +72,7 @@ def field_names(fields: Fields | None) -> tuple[str, ...]:
     if not _has(fields, "items") or not all(isinstance(name, str) for name in fields):
         example = '{"path": paths}'
         raise SketchdError("bad_argument", f"`fields` must map names to values or columns, as in {example}")
-    names = tuple(map(str.__str__, fields))
-    try:
-        check_field_names(names)
-    except ValueError as error:
-        raise SketchdError("bad_argument", str(error)) from None
-    return names
+    return declarable(list(map(str.__str__, fields)), "bad_argument")
 
 
 def text_of(value: Any) -> str | bytes:

@@ -12,6 +12,8 @@ from collections.abc import Iterator, Sequence
 
 import xxhash
 
+from sketchd.model.messages import SketchdError
+
 MAX_FIELDS = 16
 MAX_FIELD_NAME_BYTES = 32
 MAX_VALUE_BYTES = 180
@@ -38,6 +40,15 @@ def check_field_names(names: Sequence[str]) -> None:
             raise ValueError(f"the field `{name}` is listed twice")
     if len(names) > MAX_FIELDS:
         raise ValueError(f"a stream has at most {MAX_FIELDS} fields, and `{names[MAX_FIELDS]}` is one more")
+
+
+def declarable(names: Sequence[str], code: str) -> tuple[str, ...]:
+    """The names that a sender gave, or an error with this code."""
+    try:
+        check_field_names(names)
+    except ValueError as error:
+        raise SketchdError(code, str(error)) from None
+    return tuple(names)
 
 
 def shortened(value: bytes) -> bytes:

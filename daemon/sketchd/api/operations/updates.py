@@ -1,6 +1,7 @@
 """Updates and captures in a request's body, and the rejects that a sender reports."""
 
 import contextlib
+from collections.abc import Sequence
 from http import HTTPStatus
 
 import msgspec
@@ -15,6 +16,10 @@ from sketchd.formats.lines import BodyDecoder, join_indented_object
 from sketchd.model.batch import MAX_TEXT_BYTES, Decoder, Rejects
 from sketchd.model.messages import Receipt, Reject, SketchdError
 from sketchd.model.validation import convert
+
+
+class _Updates(msgspec.Struct):
+    fields: str = ""
 
 
 class _Capture(msgspec.Struct):
@@ -33,9 +38,10 @@ class Counted(msgspec.Struct):
 
 async def _post_updates(port: Port, request: web.Request) -> web.Response:
     source = source_of(request, "http")  # Now, since a sender may hang up once its body is out.
+    fields = [name for names in request.query.getall("fields", []) if names for name in names.split(",")]
     async with _body_of(port, request) as body:
         join_indented_object(body)
-        return await _upload(port, request, body, BodyDecoder(port.services.lines), source)
+        return await _upload(port, request, body, BodyDecoder(port.services.lines), source, fields)
 
 
 async def _post_packets(port: Port, request: web.Request) -> web.Response:
@@ -70,9 +76,15 @@ def _body_of(port: Port, request: web.Request) -> contextlib.AbstractAsyncContex
 
 
 async def _upload(
-    port: Port, request: web.Request, body: bytearray, decoder: Decoder, source: str
+    port: Port,
+    request: web.Request,
+    body: bytearray,
+    decoder: Decoder,
+    source: str,
+    fields: Sequence[str] = (),
 ) -> web.Response:
-    receipt = await port.services.uploads.apply(body, decoder, source, request.headers.get("Idempotency-Key"))
+    key = request.headers.get("Idempotency-Key")
+    receipt = await port.services.uploads.apply(body, decoder, source, key, fields)
     return json_response(receipt, HTTPStatus.UNPROCESSABLE_ENTITY if receipt.rejected else HTTPStatus.OK)
 
 
@@ -82,6 +94,6 @@ def _cut(text: str) -> str:
 
 _RECEIPTS = ok(Receipt) | {HTTPStatus.UNPROCESSABLE_ENTITY: {JSON: Receipt}}
 
-UPDATES = Endpoint(_post_updates, _RECEIPTS, body={TEXT: str, JSON: list[Body]}, idempotent=True)
+UPDATES = Endpoint(_post_updates, _RECEIPTS, _Updates, body={TEXT: str, JSON: list[Body]}, idempotent=True)
 PACKETS = Endpoint(_post_packets, _RECEIPTS, _Capture, body={BINARY: bytes}, idempotent=True)
 REJECTS = Endpoint(_post_rejects, ok(Counted), body={JSON: SenderRejects}, idempotent=True)

@@ -36,6 +36,7 @@ _ID = re.compile(r'"id"\s*:\s*(-?(?:0|[1-9][0-9]{0,17})|"[ !#-\[\]-~]{0,100}")\s
 class _Update(msgspec.Struct):
     lines: msgspec.Raw
     idempotency_key: str | None = None
+    fields: list[str] = []
 
 
 class _Subscribe(msgspec.Struct):
@@ -98,7 +99,7 @@ class Session:
         lines = decode_json(given.lines, str | list[msgspec.Raw])
         body = lines.encode() if isinstance(lines, str) else b"\n".join(map(_as_line, lines))
         return await self._services.uploads.apply(
-            body, self._services.lines.fork(), self._source, given.idempotency_key
+            body, self._services.lines.fork(), self._source, given.idempotency_key, given.fields
         )
 
     async def subscribe(self, fields: Body) -> Body:

@@ -21,12 +21,13 @@ class Converter:
         reader: Reader,
         times: TimeReader,
     ) -> None:
-        self._writer = LineWriter(stream, list(columns.labels))
+        self._writer = LineWriter(stream, list(columns.labels), list(columns.fields))
         self._reader = reader
         self._times = times
         self._key = [wanted.index(column) for column in columns.key]
         self._group = [wanted.index(column) for column in columns.group]
         self._labels = [wanted.index(column) for column in columns.labels.values()]
+        self._fields = [wanted.index(column) for column in columns.fields.values()]
         self._delta, self._p, self._clock = (
             None if column is None else wanted.index(column) for column in (columns.delta, columns.p, clock)
         )
@@ -42,9 +43,9 @@ class Converter:
         recorded = None if self._clock is None else self._times.seconds(cells[self._clock])
         group = self._joined(cells, self._group) if self._group else None
         labels = [self._reader.as_key(cells[index]) for index in self._labels] if self._labels else ()
-        return self._writer.line(
-            key, delta, p, recorded if self._sends_time else None, group, labels
-        ), recorded
+        fields = [self._reader.as_key(cells[index]) for index in self._fields] if self._fields else ()
+        time = recorded if self._sends_time else None
+        return self._writer.line(key, delta, p, time, group, labels, fields), recorded
 
     def _joined(self, cells: list[str], indexes: list[int]) -> str:
         if len(indexes) == 1:

@@ -30,9 +30,12 @@ class Pacer:
 
 
 class Delivery:
-    def __init__(self, transport: Transport, source: str, speed: float | None) -> None:
+    def __init__(
+        self, transport: Transport, source: str, speed: float | None, fields: Sequence[str] = ()
+    ) -> None:
+        """A stream that its lines create declares `fields`."""
         self._transport = transport
-        self._source = source
+        self._source, self._fields = source, fields
         self.pacer = None if speed is None else Pacer(speed)
         # Asked first, so that a missing daemon is an error at once and not after the retries.
         self.clock = transport.call("GET", "/v1/status", Status).clock
@@ -97,7 +100,9 @@ class Delivery:
             body = b"\n".join(lines)
             if body.lstrip().startswith(b"["):  # It must not pass for a JSON array.
                 body, origins = b"#\n" + body, [0, *origins]
-            receipt = self._transport.deliver("/v1/updates", body, Receipt, "text/plain")
+            receipt = self._transport.deliver(
+                "/v1/updates", body, Receipt, "text/plain", fields=self._fields or None
+            )
             self._tally(receipt, lambda line: origins[line - 1])
         if self._own_counts:
             report = {

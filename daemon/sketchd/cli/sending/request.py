@@ -16,10 +16,11 @@ class Columns:
     time: str | None
     group: list[str]
     labels: dict[str, str]
+    fields: dict[str, str]
 
     def named(self) -> list[str]:
         given = [*self.key, self.delta, self.p, self.time, *self.group, *self.labels.values()]
-        return [column for column in given if column is not None]
+        return [column for column in (*given, *self.fields.values()) if column is not None]
 
 
 @dataclass(frozen=True, kw_only=True)

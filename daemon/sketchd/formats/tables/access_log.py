@@ -21,7 +21,7 @@ def looks_like_log(lines: Sequence[str]) -> bool:
 
 
 class AccessLogReader(LinewiseReader):
-    """Fields after the agent are ignored. A line that is cut off still gives the fields that it completes."""
+    """What follows the agent is ignored. A line that is cut off still gives the cells that it completes."""
 
     columns: Sequence[str] = COLUMNS
 
@@ -34,7 +34,7 @@ class AccessLogReader(LinewiseReader):
         if match is None:
             raise CellError("bad_row", "the line is not in the common or combined log format")
         sender, time, request, status, size, referrer, agent, rest = match.groups()
-        fields = (
+        row = (
             _client(sender),
             time,
             *_request(request),
@@ -43,7 +43,7 @@ class AccessLogReader(LinewiseReader):
             referrer,
             agent,
         )
-        cells = [fields[index] for index in self._indexes]
+        cells = [row[index] for index in self._indexes]
         if None not in cells:
             return cells
         if rest.lstrip().startswith('"'):

@@ -1,4 +1,4 @@
-"""One JSON object a line. A nested field is named with dots, and an array's item by its index from 0."""
+"""One JSON object a line. A nested member is named with dots, and an array's item by its index from 0."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -62,7 +62,7 @@ def _path_of(column: str, objects: list[dict[str, Any]], names: Sequence[str]) -
 
 
 def _find(node: Any, path: str) -> Any:
-    """A field's own name may hold dots too, so each way to split the path is tried."""
+    """A member's own name may hold dots too, so each way to split the path is tried."""
     if isinstance(node, dict) and path in node:
         return node[path]
     if not isinstance(node, dict | list):
@@ -97,7 +97,7 @@ def _cell(path: str, value: Any) -> str:
         return "true" if value else "false"
     if value is None or value is _MISSING:
         return ""
-    raise CellError("bad_row", f"{path} holds an object or an array; name a field inside it, with a dot")
+    raise CellError("bad_row", f"{path} holds an object or an array; name a member inside it, with a dot")
 
 
 def _names(document: dict[str, Any], depth: int) -> Iterator[str]:
