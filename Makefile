@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := build/lowest
 
-.PHONY: install demo demo-cluster test lint installs lowest bench torture fuzz screenshots accuracy experiments
+.PHONY: install demo demo-cluster test lint installs lowest bench torture fuzz screenshots accuracy experiments surprise
 
 install: .venv/installed
 
@@ -56,3 +56,6 @@ accuracy: install
 
 experiments: install
 	$(BIN)/python -m studies.experiments
+
+surprise: install
+	$(BIN)/python -m studies.surprise

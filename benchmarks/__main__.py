@@ -21,6 +21,7 @@ BENCHMARKS = [
     "memory",
     "startup",
     "standing",
+    "surprise",
     "storms",
     "captures",
     "netflow",
