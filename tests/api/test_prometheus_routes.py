@@ -50,6 +50,13 @@ def test_grafanas_test_of_a_source(past, daemon):
     assert (build["version"], "features" in build) == (__version__, False)
 
 
+def test_what_is_usual(past):
+    q = "usual(distinct(src[1m]) by (dc), 30s, 3)"
+    assert samples(past, q) == [({"dc": "ams"}, NOW, "20"), ({"dc": "fra"}, NOW, "2")]
+    rows = data(past, "query_range", query=q, **SPAN)["result"]
+    assert rows[0]["values"] == [[START + 120, "10"], [NOW, "20"]]
+
+
 def test_an_instant_query(past):
     at = START + 120
     assert samples(past, BY_DC, time=at, timeout="30s") == [

@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 from sketchd.alerting.backtest import backtest
+from sketchd.app import daemon as wiring
 from sketchd.db.blind_spots import BlindSpot
+from sketchd.db.clock import WallClock
 from sketchd.db.history.index import Hole
 from sketchd.db.reader.past import PastStream
 from sketchd.engine import Engine
@@ -21,7 +23,11 @@ from sketchd.query.execution.evaluate import EvenIfAbsent
 from sketchd.query.execution.ranges import times_between
 from sketchd.query.execution.scope import Doubt
 from sketchd.work.pacing import Work
+from studies.surprise import describe
+from studies.surprise import play as play_prefixes
+from tests.alerting import replays
 from tests.history.archives import DAY, HOUR, MINUTE, START, Archive
+from tests.storage.services import serving
 
 NOW = START + 7 * DAY + 12 * HOUR
 WEEK = [100, 140, 90, 300, 20, 110, 170]
@@ -239,6 +245,32 @@ def test_downtime_without_data_is_skipped(engine):
     assert settled(engine).exactly("usual(count(a[5m]))") == 20
 
 
+async def test_downtime_is_remembered_across_restarts_and_no_longer_holds_alerts(tmp_path, monkeypatch):
+    now = 0
+    monkeypatch.setattr(wiring, "WallClock", lambda: WallClock(lambda: now, lambda: now))
+    for first, last in [(7, 5), (1, 1)]:  # It is down on the three days between.
+        now = NOW - first * DAY - HOUR
+        async with serving(tmp_path, clock="wall") as service:
+            for days_ago in range(first, last - 1, -1):
+                now = NOW - days_ago * DAY - 1
+                service.engine.add("a", np.arange(10 * days_ago))
+            now += DAY * (last == 1) + 1
+            service.engine.advance(now)
+            service.engine.add("a", ["after"])
+    now += 1
+    async with serving(tmp_path, clock="wall") as service:
+        assert service.database.blind_spots.time_absent() == to_micros(1)
+        (row,) = service.engine.query("usual(count(a[5m]))").results
+        assert (row.value, row.exact) == (55, True)
+
+
+def test_downtime_is_forgotten_with_the_history_of_its_time(week):
+    add_downtime(week, NOW - HOUR, NOW)
+    for days, spans in [(2, 1), (89, 1), (91, 0)]:
+        week.advance(NOW + days * DAY)
+        assert len(week.database.read([]).downtime) == spans
+
+
 def test_earlier_windows_snap_to_the_minute_or_the_second(engine):
     for ago in range(4):
         engine.add("a", np.arange(60), deltas=np.arange(1, 61), t=NOW - ago * DAY - 60 + np.arange(60))
@@ -323,6 +355,32 @@ def test_a_backtest_fires_with_examples_and_clears(week):
     assert [(one.state, one.time) for one in events] == [("firing", NOW), ("resolved", NOW + 300)]
     assert events[0].value == surprise(900, WEEK)
     assert len(events[0].examples) == 5
+
+
+def test_a_replayed_rule_notices_a_silence_long_after_its_own_window_has_emptied():
+    replay = replays.Replay()
+    replay.register("quiet", "surprise(count(a[1m]), 10m, 3) < -3")
+    for second in (30, 630, 1230):
+        replay.at(second, replays.keys("a", range(100)))
+    replay.at(DAY)
+    (fired, _), (resolved, _) = replay.story()[:2]
+    assert [state for _, state in replay.story()[:2]] == ["firing", "resolved"]
+    assert 1860 <= fired < 1920 <= resolved < 1980
+
+
+def test_a_rule_says_that_it_waits_for_earlier_windows():
+    replay = replays.Replay()
+    replay.register("flood", "surprise(count(a[1m])) > 6")
+    replay.at(0, replays.keys("a", range(100)))
+    replay.at(2)
+    assert "too few earlier windows" in replay.rule("flood").cannot_tell
+    assert replay.story() == []
+
+
+def test_a_small_study_catches_its_floods_and_nothing_else(tmp_path):
+    outcome = play_prefixes(tmp_path, count=60, windows=1, judged_days=2, seed=0)
+    assert (outcome.caught, outcome.false_share) == (1, 0)
+    assert f"| All | {outcome.flooded.sum()} | 100.00% |" in describe(outcome)
 
 
 def test_doubt_opens_the_present_and_leaves_the_spread(week):
