@@ -114,6 +114,8 @@ RICH_QUERIES = [
     "quantile(0.5, values)",
     "distinct(extra) using fm",
     "distinct(extra) using pfm",
+    "count(requests[20s]) by (path)",
+    'distinct(requests{path="1"})',
 ]
 
 
@@ -126,3 +128,4 @@ def fill_richly(member):
     member.add("few", keys(0, 4), p=0.5, labels={"dc": "y", "site": "own"})
     member.add("values", map(str, range(101)))
     member.add("extra", keys(0, 300))
+    member.add("requests", range(6000), fields={"path": [number % 3 for number in range(6000)]})

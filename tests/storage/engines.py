@@ -40,6 +40,8 @@ QUERIES = [
     "spreaders(3, grouped[1m])",
     "distinct(gated)",
     "topk(2, quiet)",
+    "count(fielded[20s]) by (path)",
+    'distinct(fielded{path="3"} & plain)',
 ]
 
 
@@ -62,6 +64,7 @@ def feed(engine, step, size=1500):
     engine.add("numbers", [f"{value:.2f}" for value in rng.normal(0, 50, size)], deltas=signs, t=t)
     engine.add("uncertain", keys, deltas=signs, p=rng.choice([1, 0.25, 0.5], size), t=t)
     engine.add("grouped", keys, groups=keys % 7, t=t)
+    engine.add("fielded", keys % 900, deltas=signs, fields={"path": keys % 5, "long": "x" * 200}, t=t)
     engine.add("allowed", keys[:20], t=t[:20])
     engine.add("published", keys[:600], t=t[:600])
     engine.add("gated", keys, t=t)
@@ -104,6 +107,7 @@ def updates_in(rows):
             *(record[field].item() for field in ("hash", "delta", "time", "p")),
             text(record["key_start"], record["key_length"]),
             text(record["group_start"], record["group_length"]),
+            text(record["fields_start"], record["fields_length"]),
             record["group_hash"].item() if record["group_length"] else None,
         )
         for record in rows.records

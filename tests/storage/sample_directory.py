@@ -12,10 +12,12 @@ from pathlib import Path
 import msgspec
 
 from sketchd.api.operations import rules
+from sketchd.db.blind_spots import BlindSpot
 from sketchd.formats.flows.exporters import TemplateKey
 from sketchd.formats.flows.templates import Template
 from sketchd.ingest.sources.flows import FlowSource
 from sketchd.ingest.sources.statsd import StatsdSource
+from sketchd.model.messages import SilenceOptions
 from sketchd.storage.codec.frames import VERSION
 from tests.storage.engines import SMALL_PUBLISHED, START
 from tests.storage.services import post, serving
@@ -25,9 +27,11 @@ LEVELS_KEYS, OTHER_KEYS = 1100, 40
 
 _SMALL = {"k": 16, "last": 3, "deletion_proof": "off"}
 _STREAMS = {
-    "old": _SMALL | {"horizon": "1m"},
+    "old": _SMALL | {"horizon": "1m", "fields": ["path"]},
     "levels": {"k": 16, "last": 0, "horizon": "0s"},
+    "long_keys": {"k": 16, "last": 0, "horizon": "0s", "key_bytes": 20},
     "plain": _SMALL,
+    "fielded": _SMALL | {"fields": ["path"]},
     "published": _SMALL | SMALL_PUBLISHED,
     "lean": {"k": 16, "lean": True},
     "numbers": _SMALL | {"numeric": True},
@@ -42,6 +46,9 @@ QUERIES = [
     "count(plain[last 3])",
     "spreaders(1, plain)",
     "distinct(lean)",
+    "sample(1, long_keys)",
+    "count(fielded) by (path)",
+    'distinct(fielded{status="401"}[1m])',
     "quantile(0.5, numbers)",
     "variance(distinct(uncertain))",
     "count(gated)",
@@ -54,7 +61,7 @@ QUERIES = [
 ]
 PAST = START - 86_400
 """Beyond every horizon, so that only history's files know what came then."""
-PAST_QUERIES = ["count(old[1m]) by (dc)", "distinct(old[1m])", "spreaders(1, old[1m])", "count(old)"]
+PAST_QUERIES = ["count(old[1m]) by (dc)", "distinct(old[1m])", "spreaders(1, old[1m])", "count(old)", "distinct(old[1m]) by (path)"]
 
 
 def facts(service):
@@ -73,6 +80,7 @@ def _lines(keys, second):
     for key in keys:
         yield f"plain,dc=dc{key % 2} k{key} g=g{key // 30} t={START + second + key % 2}"
         yield from (f"{stream} k{key}" for stream in ("published", "lean", "gated"))
+        yield from (f"fielded k{key} path=/{key % 2}" + " status=401" * bool(second), f"long_keys {key:020}")
         yield from (f"numbers {key - 7.5} {1 + key % 2}", f"uncertain k{key % 9} {key % 3 - 1 or 3} p=0.5")
 
 
@@ -81,11 +89,14 @@ async def _fill(service):
     for name, settings in _STREAMS.items():
         engine.declare(name, settings)
     rules.register(service, "busy", {"q": "count(plain) by (dc) > 1", "for": "2s"})
-    old = (f"old,dc=dc{key < 3} k{key} g=g t={PAST - 60}" for key in range(OTHER_KEYS))
+    old = (f"old,dc=dc{key < 3} k{key} g=g path=/{key % 2} t={PAST - 60}" for key in range(OTHER_KEYS))
     await post(service, "\n".join(old))
     first = [f"allowed k1 t={START}", *_lines(range(OTHER_KEYS - 5), 0), "dropped k"]
     await post(service, "\n".join([*first, *(f"levels k{key}" for key in range(LEVELS_KEYS))]), "first")
     engine.fold_all()
+    service.database.change("fielded", {"fields": ["status"]})
+    service.rules.silences.put("quiet", SilenceOptions(rule="other*", for_="100w"))
+    service.database.blind_spots.add(BlindSpot("a loss", 0, 1))
     catalog.find("lean", ()).mark_incomplete()
     await post(service, f"plain {'long' * 70} g={'long' * 70}")
     service.pipeline.apply(service.decoder_of(StatsdSource).feed(b"level:10|g\n"), "sample")

@@ -20,6 +20,7 @@ def reshape(engine):
     catalog = engine.catalog
     engine.declare("plain", {"k": 16, "last": 5})
     engine.declare("empty", {"also": ["bloom"], "bloom_capacity": 10})
+    engine.database.change("fielded", {"fields": ["later"]})
     engine.drop("grouped")
     engine.add("newcomer", ["takes", "a", "freed", "slot"])
     catalog.limit_k(catalog.find("proof", ()), 16)

@@ -79,8 +79,9 @@ def settings_for(catalog: Catalog, theirs: StreamDefinition) -> dict[str, Any] |
 
 
 def _with_their_fields(catalog: Catalog, stream: Stream, theirs: StreamDefinition) -> Stream:
-    stream = catalog.with_fields(stream, theirs.settings.fields)
+    """A field that only some sites have is not one that the stream gained at some time."""
     latest = tuple(dict(sorted([*stream.fields_since, *theirs.fields_since])).items())
+    stream = catalog.with_fields(stream, theirs.settings.fields)
     if dict(latest) != dict(stream.fields_since):
         stream.fields_since = latest
         catalog.report_stream(stream)
