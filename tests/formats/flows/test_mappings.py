@@ -212,3 +212,15 @@ def test_settings_and_the_sender_load_no_numba():
     subprocess.run(
         [sys.executable, "-c", f"import sys, {modules}; assert 'numba' not in sys.modules"], check=True
     )
+
+
+@pytest.mark.parametrize("package", ["flows", "captures"])
+def test_warming_up_reaches_the_kernel_that_writes_fields(package):
+    script = f"""
+from sketchd.formats.flows import fields
+from sketchd.formats.mappings import DEFAULT_MAPPINGS
+from sketchd.formats.{package}.decoder import warm_up
+warm_up(DEFAULT_MAPPINGS)
+assert fields._write.signatures
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)

@@ -97,10 +97,10 @@ class Mapper:
         """The updates of each flow in turn, so that a capture's times stay in order."""
         if len(self._series) > self._max_names + 2 * self._table.in_use:
             self._forget_names()
-        spare = len(flows) * sum(rule.fields.most_bytes for rule in self._rules)
-        spelled, text, end = spell_all(flows, self._spellings, self._hashed, self._seed, spare)
+        room = sum(rule.fields.most_bytes for rule in self._rules)
+        spelled, text, end = spell_all(flows, self._spellings, self._hashed, self._seed, room * len(flows))
         series = np.empty((len(self._rules), len(flows)), np.int32)
-        fields = np.zeros((len(self._rules), len(flows) + 1 if spare else 0), np.uint32)
+        fields = np.zeros((len(self._rules), len(flows) + 1 if room else 0), np.uint32)
         for number, rule in enumerate(self._rules):
             # A rule with labels names its series later, from the flows that pass.
             known = [0 if rule.labels else self._series_of(number, name, 0, {}) for name in exporters]
@@ -109,7 +109,7 @@ class Mapper:
                 where.narrow(flows, series[number])
             if rule.labels:
                 self._by_labels(number, flows, exporters, spelled, text, series[number])
-            if rule.fields.names and len(flows):
+            if rule.fields.names:
                 end = rule.fields.write(spelled, series[number], text, end, fields[number])
         records = np.empty(series.size, RECORD)
         sampled = np.zeros(len(self._rules), np.bool_)
