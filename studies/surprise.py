@@ -14,15 +14,15 @@ from studies.pages import DOCS, markdown_table, percent, rewrite_part
 from studies.prefixes import DAYS, RULE, WINDOW, Prefixes
 from tests.history.archives import DAY, START, Archive
 
-PREFIXES, WINDOWS = 2000, 36
+PREFIXES, WINDOWS, JUDGED_DAYS = 2000, 6, 7
 LEAST_CAUGHT, MOST_FALSE = 0.99, 1 / 20_000
 
-_FLOODED = 0.05
+_FLOODED = 1 / 3
 _BANDS = [(0.1, 1), (1, 10), (10, 100), (100, 1000), (1000, 3000)]
 
 
 class Outcome(NamedTuple):
-    """The columns have a place for each prefix in each window of the last day."""
+    """The columns have a place for each prefix in each window that was judged."""
 
     sizes: NDArray[np.float64]
     flooded: NDArray[np.bool_]
@@ -39,20 +39,23 @@ class Outcome(NamedTuple):
         return float(self.holds[~self.flooded].mean())
 
 
-def play(folder: Path, count: int, windows: int, seed: int) -> Outcome:
-    """The same `windows` on each day. On the last, the rule is asked as each one ends."""
+def play(folder: Path, count: int, windows: int, judged_days: int, seed: int) -> Outcome:
+    """The same `windows` on each day. From the eighth, the rule is asked as each one ends.
+
+    Floods come only on the last day, since they would widen later spreads and so hide false rows.
+    """
     engine, random = Archive(folder), np.random.default_rng(seed)
     prefixes, found = Prefixes(engine, count, random), []
-    for day in range(DAYS):
+    for day in range(days := DAYS - 1 + judged_days):
         for end in START + day * DAY + WINDOW + np.arange(windows) * (DAY // windows // WINDOW * WINDOW):
             counts = random.poisson(prefixes.rates(end))
-            flooded = (random.random(count) < _FLOODED) & (day == DAYS - 1)
+            flooded = (random.random(count) < _FLOODED) & (day == days - 1)
             counts[flooded] = np.rint(5 * prefixes.usual(end) + 50)[flooded]
             prefixes.send(counts, end - WINDOW, WINDOW)
             engine.advance(float(end))
-            if day == DAYS - 1:
+            if day >= DAYS - 1:
                 rows = {row.labels["net"]: row for row in engine.query(RULE).results}
-                # A prefix that no source has ever reached has no row, and counts as none.
+                # A prefix that no source has reached yet has no row.
                 places = [place for place, name in enumerate(prefixes.names) if name in rows]
                 own = [rows[prefixes.names[place]] for place in places]
                 assert all(row.holds is not None for row in own)
@@ -84,21 +87,26 @@ def describe(outcome: Outcome) -> str:
     return (
         f"{markdown_table(header, [*lines, line('All', bands >= 0)])}\n\n"
         f"That took {outcome.updates / 1e6:,.0f} million updates. "
-        f"At 95% confidence, at most one calm row in {round(bound, -2):,.0f} is false."
+        f"Taking rows as independent, at most one in {round(bound, -2):,.0f} is false, at 95% confidence."
     )
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m studies.surprise", description=__doc__)
-    parser.add_argument("--windows", type=int, default=WINDOWS, help="a day; any other number writes nothing")
-    parser.add_argument("--seed", type=int, default=0, help="any other than 0 writes nothing")
+    parser = argparse.ArgumentParser(
+        prog="python -m studies.surprise", description=__doc__, epilog="With other options it writes nothing."
+    )
+    parser.add_argument("--windows", type=int, default=WINDOWS, help="on each day")
+    parser.add_argument(
+        "--days", type=int, default=JUDGED_DAYS, help="that are judged, after the first seven"
+    )
+    parser.add_argument("--seed", type=int, default=0)
     arguments, started = parser.parse_args(), time.monotonic()
-    if not 1 <= arguments.windows <= DAY // WINDOW:
-        parser.error(f"--windows must be from 1 to {DAY // WINDOW}")
+    if not 1 <= arguments.windows <= DAY // WINDOW or arguments.days < 1:
+        parser.error(f"--windows must be from 1 to {DAY // WINDOW}, and --days at least 1")
     with tempfile.TemporaryDirectory() as folder:
-        outcome = play(Path(folder), PREFIXES, arguments.windows, arguments.seed)
+        outcome = play(Path(folder), PREFIXES, arguments.windows, arguments.days, arguments.seed)
     print(f"{(text := describe(outcome))}\n\nin {time.monotonic() - started:.0f} s")
-    if (arguments.windows, arguments.seed) == (WINDOWS, 0):
+    if (arguments.windows, arguments.days, arguments.seed) == (WINDOWS, JUDGED_DAYS, 0):
         rewrite_part(DOCS / "unusual.md", "surprise", text)
     met = outcome.caught >= LEAST_CAUGHT and outcome.false_share <= MOST_FALSE
     print("The targets are met." if met else "NOT MET: 99% caught, with at most one false row in 20,000.")
