@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := build/lowest
 
-.PHONY: install demo demo-cluster test lint installs lowest bench torture fuzz screenshots accuracy experiments surprise
+.PHONY: install demo demo-cluster test lint installs lowest bench torture fuzz screenshots accuracy experiments surprise explain
 
 install: .venv/installed
 
@@ -59,3 +59,6 @@ experiments: install
 
 surprise: install
 	$(BIN)/python -m studies.surprise
+
+explain: install
+	$(BIN)/python -m studies.explain

@@ -25,7 +25,9 @@ def replay(tmp_path):
     (config := tmp_path / "sketchd.toml").write_text(CONFIG)
     replay = Replay(config)
     for minute in range(60):
-        replay.at(60 * minute, [line for dc in ("ams", "b", "c", "d", "e") for line in lines(range(20), "/", dc)])
+        replay.at(
+            60 * minute, [line for dc in ("ams", "b", "c", "d", "e") for line in lines(range(20), "/", dc)]
+        )
     return replay
 
 

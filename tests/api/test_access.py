@@ -29,6 +29,8 @@ NEEDS = {
     "POST /v1/query": "read",
     "GET /v1/range": "read",
     "POST /v1/range": "read",
+    "GET /v1/explain": "read",
+    "POST /v1/explain": "read",
     "POST /v1/backtest": "read",
     "GET /v1/streams": "read",
     "GET /v1/streams/{name}/history": "read",
@@ -73,6 +75,7 @@ OP_NEEDS = (
         [
             "query",
             "range",
+            "explain",
             "backtest",
             "subscribe",
             "unsubscribe",

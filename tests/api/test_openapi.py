@@ -109,6 +109,8 @@ def test_every_route_takes_and_gives_what_it_says(replay, description):
     assert call("GET /v1/query", q="distinct(a)", at=1010)["results"]
     assert call("GET /v1/range", q="topk(2, a[5s]) > 0", **span)["results"]
     assert call("POST /v1/range", {"q": "distinct(a[5s])", **span})["results"]
+    assert call("GET /v1/explain", q="a[5s]", against="a[1s] offset 9s", measure="count")["count"]["value"]
+    assert call("POST /v1/explain", {"q": "a[5s]", "at": 1019})["usual_distinct"]["value"]
     assert call("POST /v1/backtest", {"q": "count(a) > 1", **span})["events"]
     for path, fields, in_path in (
         ("query", {"query": "1+1", "time": 4}, {}),

@@ -22,7 +22,11 @@ def ordinary(engine, start, minutes=20):
 def attack(engine, start, minutes, keys=900, **fields):
     """Two thirds of the attackers are refused."""
     for minute in range(minutes):
-        fields = {"path": "/login", "status": np.where(np.arange(keys) % 3, 401, 200), "version": "v1"} | fields
+        fields = {
+            "path": "/login",
+            "status": np.where(np.arange(keys) % 3, 401, 200),
+            "version": "v1",
+        } | fields
         t = start + MINUTE * minute + 2
         engine.add("web", 1000 + np.arange(keys), t=t, labels={"dc": "fra"}, fields=fields)
 
@@ -111,14 +115,21 @@ def test_with_under_three_days_it_compares_with_the_hour_before(minutes):
     attack(engine, NIGHT - MINUTE, 1)
     found = engine.explain("web[1m]", now=NIGHT)
     assert (found.causes[0].where, found.usual_distinct.value) == ({"path": "/login", "dc": "fra"}, 100)
-    assert "under three days of history to compare with, so this compares with the hour before" in found.warnings[0]
+    assert (
+        "under three days of history to compare with, so this compares with the hour before"
+        in found.warnings[0]
+    )
 
 
 def test_with_no_earlier_window_nothing_is_usual():
     engine = Engine(clock="event")
     attack(engine, NIGHT, 1)
     found = engine.explain("web[5m]")
-    assert (found.distinct.value, found.usual_distinct.value, found.usual_distinct.exact) == (900, None, False)
+    assert (found.distinct.value, found.usual_distinct.value, found.usual_distinct.exact) == (
+        900,
+        None,
+        False,
+    )
     assert found.causes == []
     assert any("nothing is usual yet" in warning for warning in found.warnings)
 

@@ -25,4 +25,4 @@ def test_the_examples_of_the_reference_give_the_answers_that_it_shows():
     for query, answer in examples:
         script.do_eval(query.replace(r"\|", "|"), answer)
     shown = {name for query, _ in examples for name in re.findall(r"(\w+)\(", query)}
-    assert shown == {*FUNCTIONS, "sqrt", "abs", "top", "bottom", "low", "high"}
+    assert shown == {*FUNCTIONS, "sqrt", "abs", "top", "bottom", "low", "high", "usual", "surprise"}

@@ -61,7 +61,13 @@ QUERIES = [
 ]
 PAST = START - 86_400
 """Beyond every horizon, so that only history's files know what came then."""
-PAST_QUERIES = ["count(old[1m]) by (dc)", "distinct(old[1m])", "spreaders(1, old[1m])", "count(old)", "distinct(old[1m]) by (path)"]
+PAST_QUERIES = [
+    "count(old[1m]) by (dc)",
+    "distinct(old[1m])",
+    "spreaders(1, old[1m])",
+    "count(old)",
+    "distinct(old[1m]) by (path)",
+]
 
 
 def facts(service):

@@ -170,6 +170,12 @@ def list_rules(as_json: Json = False, url: Url = None) -> None:
     ]
     if alerts:
         print(f"\n{table(('ALERT', 'STATE', 'SINCE', 'VALUE', 'ROW', 'EXAMPLES'), alerts)}", flush=True)
+    for rule in rules:
+        for alert in (one for one in rule.alerts if one.explanation):
+            print(
+                f"\n{printable(rule.name)} {_subject(alert)}: {printable(alert.explanation or '')}",
+                flush=True,
+            )
     if silences:
         print(f"\n{silence_table(silences)}", flush=True)
     for rule in rules:

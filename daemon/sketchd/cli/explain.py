@@ -10,7 +10,7 @@ from sketchd.cli.output import local_time, print_json, table, warn
 from sketchd.model.display import format_share, format_where, format_with_error, printable
 from sketchd.model.messages import Explanation, Measure
 
-_KEYS_SHOWN = 5
+_KEYS_SHOWN, _LEAST_SHARE = 5, 0.01
 
 
 def explain(
@@ -69,8 +69,8 @@ def report(found: Explanation, baseline: str) -> str:
         parts.append(f"The first is {printable(found.causes[0].query)}")
     else:
         parts.append("No value of a field or a label accounts for a rise.")
-    if keys := [
-        (format_with_error(one, signed=True), one.key or "(not kept)") for one in found.keys[:_KEYS_SHOWN]
-    ]:
+    least = _LEAST_SHARE * abs(found.count.value or 0)
+    if heavy := [one for one in found.keys[:_KEYS_SHOWN] if abs(one.value or 0) > least]:
+        keys = [(format_with_error(one, signed=True), one.key or "(not kept)") for one in heavy]
         parts.append(table(("CHANGE IN COUNT", "KEY"), keys, (0,)))
     return "\n\n".join(filter(None, parts))
