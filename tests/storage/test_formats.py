@@ -50,8 +50,8 @@ async def test_a_directory_of_each_format_opens(tmp_path, version):
 
         assert service.store.warnings == []
         assert facts(service) == expected["facts"]
-        # The samples recorded a wrong 0 here, so their cells are held to the true count.
-        expected["values"]["distinct(published) using pfm"] = [OTHER_KEYS]
+        if version == 1:  # It recorded a wrong 0 here, so its cells are held to the true count.
+            expected["values"]["distinct(published) using pfm"] = [OTHER_KEYS]
         for query, values in expected["values"].items():
             for row, then in zip(service.engine.query(query).results, values, strict=True):
                 assert row.low <= then <= row.high, query
@@ -69,8 +69,11 @@ async def test_a_directory_of_each_format_opens(tmp_path, version):
         await post(service, "\n".join(f"published k{key} -1" for key in range(OTHER_KEYS)))
         assert value("distinct(published) using two_level") == 0
         await post(service, "published new")
-        with pytest.raises(SketchdError, match="stored before `worlds` kept counts"):
-            value("count(published) using worlds")
+        if version == 1:
+            with pytest.raises(SketchdError, match="stored before `worlds` kept counts"):
+                value("count(published) using worlds")
+        else:
+            assert value("count(published) using worlds") == 1
         assert value("selfjoin(published)") < OTHER_KEYS / 4  # Not 2 * OTHER_KEYS, as from other cells.
         await post(service, "gated k1\ngated k2")
         assert value("count(gated)") == 2
