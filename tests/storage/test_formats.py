@@ -73,7 +73,7 @@ async def test_a_directory_of_each_format_opens(tmp_path, version):
             with pytest.raises(SketchdError, match="stored before `worlds` kept counts"):
                 value("count(published) using worlds")
         else:
-            assert value("count(published) using worlds") == 1
+            assert value("count(published) using worlds") == OTHER_KEYS + 1  # It takes no deletions.
         assert value("selfjoin(published)") < OTHER_KEYS / 4  # Not 2 * OTHER_KEYS, as from other cells.
         await post(service, "gated k1\ngated k2")
         assert value("count(gated)") == 2

@@ -32,7 +32,7 @@ from sketchd.model.durations import to_seconds
 from sketchd.model.messages import Reject, SketchdError
 from sketchd.native.decimals import parse_decimal
 from sketchd.native.jit import borrowing_kernel, kernel
-from sketchd.sketches.arrays import Hashes, Mask
+from sketchd.sketches.arrays import Mask
 
 _FUTURE_TIME, _NOT_A_NUMBER, _KIND_CONFLICT, _SERIES_LIMIT, _STREAM_LIMIT, _MEMORY_LIMIT, _OTHER_SITE = range(
     HELD_BACK - 1, HELD_BACK - 8, -1
@@ -84,7 +84,7 @@ class Admission:
         self.refused_streams: set[tuple[str, str]] = set()
         """Those that the last batch could not give a new series, each with the limit in the way."""
         self.oldest = NEVER
-        """The earliest time of an update that the last batch had."""
+        """The earliest `t` of the last batch."""
 
     def admit(self, batch: Batch, now: int, latest: int) -> tuple[Slots, Rejects, int]:
         """Each update's slot, the rejects, and the time afterwards, which only the event clock moves.
@@ -109,7 +109,7 @@ class Admission:
     def _screen(
         self, batch: Batch, start: int, routes: Slots, now: int, latest: int, slots: Slots
     ) -> tuple[int, int]:
-        streams = self._catalog.head.stream_of, self._catalog.traits, self._catalog.field_lists.hashes
+        streams = self._catalog.head.stream_of, self._catalog.traits, self._catalog.field_lists.names
         done, now, oldest = _screen(
             batch.records, batch.text, start, routes, *streams, now, latest, self._event_clock, slots
         )
@@ -296,7 +296,7 @@ def _screen(
     routes: Slots,
     stream_of: Slots,
     traits: NDArray[np.void],
-    field_lists: Hashes,
+    field_lists: Bytes,
     now: int,
     latest: int,
     event_clock: bool,
@@ -329,6 +329,7 @@ def _screen(
             if event_clock:
                 now = max(now, np.int64(time).item())
             record["time"] = now if time == NO_TIME else min(time, now)
-            oldest = min(oldest, record["time"])
+            if time != NO_TIME:
+                oldest = min(oldest, time)
         slots[np.uint64(index)] = slot
     return len(records), now, oldest

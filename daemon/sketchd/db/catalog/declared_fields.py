@@ -6,35 +6,40 @@ from collections.abc import Sequence
 import numpy as np
 
 from sketchd.model.batch import Batch, Bytes, Records
-from sketchd.model.fields import MAX_FIELDS, fields_in
+from sketchd.model.fields import MAX_FIELD_NAME_BYTES, MAX_FIELDS, fields_in
 from sketchd.model.messages import spell
 from sketchd.model.validation import nearest
 from sketchd.native.columns import lengthened
-from sketchd.native.hashing import hash_key, hash_span
-from sketchd.native.intrinsics import load_byte
-from sketchd.native.jit import inline_kernel, kernel
-from sketchd.sketches.arrays import Hashes, Mask
+from sketchd.native.intrinsics import load_byte, load_word
+from sketchd.native.jit import borrowing_kernel, inline_kernel, kernel
+from sketchd.sketches.arrays import Mask
+
+_NAME_BYTES = MAX_FIELD_NAME_BYTES + 1
+_LIST_BYTES, _LAST = MAX_FIELDS * _NAME_BYTES, MAX_FIELDS - 1
 
 
 class FieldLists:
     """Most streams share a list, so each goes by a number. 0 is the empty one."""
 
     def __init__(self) -> None:
-        self.hashes: Hashes = np.zeros(MAX_FIELDS, np.uint64)
-        """Of the names, `MAX_FIELDS` for each list."""
+        self.names: Bytes = np.zeros(_LIST_BYTES, np.uint8)
+        """For each list, `MAX_FIELDS` times a name, padded, and one more than its length."""
         self._numbers: dict[tuple[str, ...], int] = {(): 0}
 
     def number_of(self, names: tuple[str, ...]) -> int:
         if names not in self._numbers:
-            start = MAX_FIELDS * self._numbers.setdefault(names, len(self._numbers))
-            self.hashes = lengthened(self.hashes, start + MAX_FIELDS)
-            self.hashes[start : start + len(names)] = [hash_key(name.encode(), 0) for name in names]
+            start = _LIST_BYTES * self._numbers.setdefault(names, len(self._numbers))
+            spelled = b"".join(
+                one.ljust(MAX_FIELD_NAME_BYTES) + bytes([len(one) + 1]) for one in map(str.encode, names)
+            )
+            self.names = lengthened(self.names, start + _LIST_BYTES)
+            self.names[start : start + len(spelled)] = list(spelled)
         return self._numbers[names]
 
     def fitting(self, batch: Batch, names: tuple[str, ...], latest: int) -> Mask:
         """For each series of the batch, whether any of its updates has no other fields than these."""
         number = self.number_of(names)
-        return _fitting(batch.records, batch.text, len(batch.table.names), latest, self.hashes, number)
+        return _fitting(batch.records, batch.text, len(batch.table.names), latest, self.names, number)
 
 
 def fault_in(packed: bytes, stream: str, declared: Sequence[str], exists: bool) -> str:
@@ -50,28 +55,41 @@ def fault_in(packed: bytes, stream: str, declared: Sequence[str], exists: bool) 
     return f"`{stream}` would have more than {MAX_FIELDS} fields"
 
 
-@inline_kernel
-def are_declared(record: np.void, text: Bytes, hashes: Hashes, number: int) -> bool:
+@borrowing_kernel
+def are_declared(record: np.void, text: Bytes, names: Bytes, number: int) -> bool:
     """Whether that list has each of its fields, and it has none twice."""
     at = np.int64(record["fields_start"]).item()
     end, place, seen = at + np.int64(record["fields_length"]).item(), 0, 0
     while at < end:
-        middle, tries = at + 2 + load_byte(text, at), 0
-        name = hash_span(text, at + 2, middle, np.uint64(0))
-        while hashes[np.uint64(MAX_FIELDS * number + place)] != name and tries < MAX_FIELDS:
-            place, tries = (place + 1) % MAX_FIELDS, tries + 1
-        if tries == MAX_FIELDS or seen & 1 << place:
-            return False
+        length, last = load_byte(text, at), place + MAX_FIELDS
         # They mostly come in the order of the list.
-        seen, place, at = seen | 1 << place, (place + 1) % MAX_FIELDS, middle + load_byte(text, at + 1)
+        while not _is_name(text, at + 2, length, names, _LIST_BYTES * number + _NAME_BYTES * (place & _LAST)):
+            place += 1
+            if place == last:
+                return False
+        if seen & 1 << (place & _LAST):
+            return False
+        seen, place, at = seen | 1 << (place & _LAST), place + 1, at + 2 + length + load_byte(text, at + 1)
     return True
 
 
+@inline_kernel
+def _is_name(text: Bytes, at: int, length: int, names: Bytes, start: int) -> bool:
+    if load_byte(names, start + MAX_FIELD_NAME_BYTES) != length + 1:
+        return False
+    if length <= 8 and at + 8 <= len(text):
+        return bool((load_word(text, at) ^ load_word(names, start)) << np.uint64(64 - 8 * length) == 0)
+    differing = 0
+    for offset in range(length):
+        differing |= load_byte(text, at + offset) ^ load_byte(names, start + offset)
+    return differing == 0
+
+
 @kernel
-def _fitting(records: Records, text: Bytes, series: int, latest: int, hashes: Hashes, number: int) -> Mask:
+def _fitting(records: Records, text: Bytes, series: int, latest: int, names: Bytes, number: int) -> Mask:
     found = np.zeros(series, np.bool_)
     for index in range(len(records)):
         record = records[index]
         if record["time"] <= latest and not found[record["series"]]:
-            found[record["series"]] = are_declared(record, text, hashes, number)
+            found[record["series"]] = are_declared(record, text, names, number)
     return found
