@@ -2,7 +2,6 @@
 
 import operator
 from collections import defaultdict
-from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from tests.exact.functions import COMPARATORS, Reading, value_of
@@ -11,25 +10,30 @@ from tests.exact.language import Call, Operation, selectors_of
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, **COMPARATORS}
 
 
-class Rows(NamedTuple):
-    values: dict
-    """By labels."""
-    when_empty: object
-    grouped: bool
+class Rows(dict):
+    """Each row's value by its labels. It can also tell the value under labels that have no row."""
 
-    def at(self, labels):
-        return self.values[()] if list(self.values) == [()] else self.values.get(labels, self.when_empty)
+    def __init__(self, rows, names, value_at, grouped):
+        super().__init__({row: value_at(row) for row in rows})
+        self.names, self.value_at, self.grouped = names, value_at, grouped
+
+    def __missing__(self, row):
+        return self.value_at(self.sees(row))
+
+    def sees(self, row):
+        return tuple(label for label in row if label[0] in self.names)
 
 
 class ExactEngine:
-    def __init__(self, updates, timezone="UTC"):
-        self.zone = ZoneInfo(timezone)
+    def __init__(self, updates, timezone="UTC", fields=()):
+        """`fields` has the names that each stream declares."""
+        self.zone, self.fields = ZoneInfo(timezone), defaultdict(tuple, fields)
         self.streams = defaultdict(lambda: defaultdict(list))
         for update in updates:
             self.streams[update.stream][update.labels].append(update)
 
     def query(self, query, now, at=None):
-        """Each row's value by its labels. A condition's value is whether it holds.
+        """A condition's value is whether it holds.
 
         To ask `at` a moment is to ask then, of an engine that has had only the updates from before it.
         """
@@ -37,8 +41,8 @@ class ExactEngine:
             earlier = (
                 u for stream in self.streams.values() for one in stream.values() for u in one if u.t < at
             )
-            return ExactEngine(earlier, self.zone.key).query(query, at)
-        return self._rows(query, now).values
+            return ExactEngine(earlier, self.zone.key, self.fields).query(query, at)
+        return self._rows(query, now)
 
     def is_uncertain(self, query):
         return any(update.p < 1 for update in self._updates(query))
@@ -53,54 +57,70 @@ class ExactEngine:
         return [u for each in selectors_of(query) for series in self._series(each).values() for u in series]
 
     def _series(self, selector):
-        found = self.streams[selector.stream].items()
-        return {labels: series for labels, series in found if selector.matches(labels)}
+        """Those that may have an update that matches."""
+        names = {*self.fields[selector.stream], "key"} if self.fields[selector.stream] else set()
+        return {
+            labels: series
+            for labels, series in self.streams[selector.stream].items()
+            if selector.matches(labels, ignoring=names - dict(labels).keys())
+        }
 
     def _rows(self, node, now):
         if isinstance(node, Call):
             return self._call(node, now)
         if not isinstance(node, Operation):
-            return Rows({(): node}, node, grouped=False)
-        sides = self._rows(node.left, now), self._rows(node.right, now)
+            return Rows([()], set(), lambda _: node, grouped=False)
+        left, right = sides = self._rows(node.left, now), self._rows(node.right, now)
         grouped = [side for side in sides if side.grouped]
-        rows = _rows_of([side.values for side in grouped or sides])
-        values = {row: _apply(node.operator, *(side.at(row) for side in sides)) for row in rows}
-        when_empty = _apply(
-            node.operator, *(side.when_empty if side.grouped else side.at(()) for side in sides)
+        return Rows(
+            _rows_of(grouped or sides),
+            left.names | right.names,
+            lambda row: _apply(node.operator, left[left.sees(row)], right[right.sees(row)]),
+            bool(grouped),
         )
-        return Rows(values, when_empty, bool(grouped))
 
     def _call(self, call, now):
-        groups = {selector: defaultdict(list) for selector in selectors_of(call)}
-        for selector, by_row in groups.items():
-            for labels, series in self._series(selector).items():
-                row = tuple(label for label in labels if label[0] in call.by)
-                by_row[row] += selector.window.cut(series, now, self.zone) if selector.window else series
+        sides = {selector: self._updates_by_row(call, selector, now) for selector in selectors_of(call)}
 
-        def value(updates_of):
-            reading = Reading({selector: updates_of(by_row) for selector, by_row in groups.items()})
+        def value_at(row):
+            reading = Reading({selector: side[row] for selector, side in sides.items()})
             return value_of(reading, call.name, *call.arguments)
 
-        values = {
-            row: value(lambda by_row, row=row: by_row.get(_as_seen_by(by_row, row), []))
-            for row in (_rows_of(groups.values()) if call.by else [()])
+        names = set().union(*(side.names for side in sides.values()))
+        return Rows(_rows_of(sides.values()) if call.by else [()], names, value_at, bool(call.by))
+
+    def _updates_by_row(self, call, selector, now):
+        """A label has a row for each of its values, and a field for those with which something is left."""
+        declared, found, by_row = self.fields[selector.stream], self._series(selector), defaultdict(list)
+        fields = {
+            name for name in call.by if name in declared and not all(name in dict(one) for one in found)
         }
-        return Rows(values, value(lambda _: []), bool(call.by))
+        for labels, series in found.items():
+            if not fields:
+                by_row[_named(dict(labels), call.by)] += []
+            for update in selector.window.cut(series, now, self.zone) if selector.window else series:
+                values = dict([("key", update.key), *update.fields] if declared else []) | dict(labels)
+                if selector.matches(values):
+                    by_row[_named(values, call.by)].append(update)
+        measure = "count" if (call.name, call.arguments) == ("count", (selector,)) else "distinct"
+        rows = [
+            row
+            for row, updates in by_row.items()
+            if not fields or abs(value_of(Reading({selector: updates}), measure, selector)) > 1e-9
+        ]
+        names = fields | {name for labels in found for name, _ in labels if name in call.by}
+        return Rows(rows, names, lambda row: by_row.get(row, []), bool(call.by))
 
 
-def _names_of(side):
-    return {name for row in side for name, _ in row}
-
-
-def _as_seen_by(side, row):
-    return tuple(label for label in row if label[0] in _names_of(side))
+def _named(values, names):
+    return tuple((name, values[name]) for name in sorted(names) if values.get(name))
 
 
 def _rows_of(sides):
     """A side that lacks a label in all of its rows joins each value that the others have for it."""
     rows = set()
-    for side in sorted(sides, key=lambda side: -len(_names_of(side))):
-        rows |= set(side) - {_as_seen_by(side, row) for row in rows}
+    for side in sorted(sides, key=lambda side: -len(side.names)):
+        rows |= set(side) - {side.sees(row) for row in rows}
     return rows
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 from datetime import UTC, datetime
 
+from tests.exact.engine import ExactEngine
 from tests.exact.functions import COMPARATORS
 from tests.exact.language import (
     Calendar,
@@ -31,12 +32,27 @@ _MATCHERS = [
     ("app", "!~", "db|"),
     ("dc", "=", ""),
 ]
+_FIELD_MATCHERS = [
+    ("proto", "=", "tcp"),
+    ("proto", "=", "udp"),
+    ("proto", "!=", "tcp"),
+    ("proto", "=", ""),
+    ("proto", "!=", ""),
+    ("proto", "=~", ".*p"),
+    ("port", "=", "0"),
+    ("port", "=~", "[1-3]|"),
+    ("port", "!~", "1.*"),
+    ("key", "=~", ".*[0-6]"),
+]
 _SET_OPERATORS = ("&", "|", "-", "&", "|", "-", "except all", "intersect", "union", "except")
 _MOST_UNCERTAIN_TUPLES = 3  # Of one key in one stream. The exact engine visits every world of a key.
 
 
 class Scenario:
     """Three numeric streams. Each seed picks its own mix of labels, deletions, probabilities and times."""
+
+    fields = ()
+    """Pairs of a stream and the names that it declares."""
 
     def __init__(self, seed, updates, keys):
         self.random = rng = random.Random(seed)
@@ -86,6 +102,7 @@ class Scenario:
                 continue
             group = rng.choice([None, "g0", "g0", "g1", f"g{rng.randrange(12)}"])
             update = Update(name, self._key(), t, rng.choice([1, 1, 1, 2, 7]), 1.0, group, rng.choice(labels))
+            update = self._with_fields(update, len(updates) / size)
             if deleting and overdrawing and rng.random() < 0.2:
                 update = replace(update, delta=-update.delta)
             elif uncertain and tuples[update.key] < _MOST_UNCERTAIN_TUPLES and rng.random() < 0.8:
@@ -94,6 +111,20 @@ class Scenario:
             updates.append(update)
             standing.append(update)
         return updates
+
+    def _with_fields(self, update, progress):
+        return update
+
+    @property
+    def field_names(self):
+        return {name for _, names in self.fields for name in names}
+
+    def exact_engine(self):
+        return ExactEngine(self.updates, self.timezone, self.fields)
+
+    def rules(self, settings):
+        """The `[[streams]]` of a config file."""
+        return [*(settings | {"match": name, "fields": list(names)} for name, names in self.fields), settings]
 
     def window(self):
         rng = self.random
@@ -203,3 +234,63 @@ class Scenario:
         return (
             comparison() if kind < 0.95 else Operation(comparison(), rng.choice(["and", "or"]), comparison())
         )
+
+
+class FieldScenario(Scenario):
+    """Two of the streams have fields. `dc` is one of them, and a label of some series too."""
+
+    fields = (("a", ("proto", "port", "dc")), ("b", ("dc", "proto")))
+
+    def __init__(self, seed, updates, keys):
+        rng = random.Random(-1 - seed)
+        self.ports, self.share_before_fields = rng.choice([2, 4, 30]), rng.choice([0, 0, 0, 0.4])
+        super().__init__(seed, updates, keys)
+
+    def _with_fields(self, update, progress):
+        rng = self.random
+        values = {
+            "proto": rng.choice(["tcp", "tcp", "tcp", "udp", "udp", "gre", ""]),
+            "port": str(int(self.ports * rng.random() ** 2)),
+            "dc": rng.choice(["ams", "fra", "lon"]),
+        }
+        names = dict(self.fields).get(update.stream, ()) * (progress >= self.share_before_fields)
+        given = [(name, values[name]) for name in rng.sample(names, len(names)) if rng.random() < 0.9]
+        return replace(update, fields=tuple(given))
+
+    def selector(self):
+        rng = self.random
+        matchers = rng.sample(_FIELD_MATCHERS + _MATCHERS, rng.choice([0, 1, 1, 1, 2]))
+        stream = rng.choice("aaabbc")
+        return Selector(stream, self.window(), tuple(matchers[: 2 if stream != "c" else rng.random() < 0.2]))
+
+    def query(self):
+        rng = self.random
+        by = rng.choice(
+            [(), (), (), (), ("proto",), ("port",), ("dc",), ("app",), ("proto", "app"), ("dc", "proto")]
+        )
+        limit = rng.choice([1, 5, 1000])
+
+        def operand():
+            keys = self.set(1) if rng.random() < 0.3 else self.selector()
+            return call(rng.choice(["distinct", "count"]), keys, by=rng.choice([(), by[:1], by, by]))
+
+        def share():
+            whole = self.set(1)
+            part = SetOperation(whole, rng.choice(["&", "-"]), self.selector())
+            return Operation(call("distinct", part, by=by), "/", call("distinct", whole, by=by))
+
+        return rng.choice(
+            [
+                lambda: call("distinct", self.selector(), by=by),
+                lambda: call("count", self.selector(), by=by),
+                lambda: call("distinct", self.set(), by=by),
+                lambda: call("count", self.set(), by=by),
+                lambda: call("jaccard", self.set(1), self.set(1), by=by),
+                lambda: call("topk", limit, self.set(1), by=by),
+                lambda: call("sample", limit, self.set(1), by=by),
+                lambda: Operation(operand(), rng.choice("+-*/"), operand()),
+                lambda: rng.choice(
+                    [share(), Operation(operand(), rng.choice("<>"), rng.randint(0, 40) + 0.123456)]
+                ),
+            ]
+        )()

@@ -18,11 +18,13 @@ class Update:
     p: float = 1.0
     group: str | None = None
     labels: tuple[tuple[str, str], ...] = ()
+    fields: tuple[tuple[str, str], ...] = ()
 
     def __str__(self):
         series = ",".join([self.stream, *(f"{name}={value}" for name, value in self.labels)])
         group = f" g={self.group}" if self.group else ""
-        return f"{series} {self.key} {self.delta} p={self.p} t={self.t / 1000:.3f}{group}"
+        fields = "".join(f" {name}={value}" for name, value in self.fields)
+        return f"{series} {self.key} {self.delta} p={self.p} t={self.t / 1000:.3f}{group}{fields}"
 
 
 @dataclass(frozen=True)
@@ -84,11 +86,11 @@ class Selector:
         matchers = ", ".join(f"{name}{operator}{json.dumps(text)}" for name, operator, text in self.matchers)
         return self.stream + (f"{{{matchers}}}" if matchers else "") + str(self.window or "")
 
-    def matches(self, labels):
+    def matches(self, labels, ignoring=()):
         for name, operator, text in self.matchers:
             value = dict(labels).get(name, "")
             found = bool(re.fullmatch(text, value)) if "~" in operator else value == text
-            if found == operator.startswith("!"):
+            if found == operator.startswith("!") and name not in ignoring:
                 return False
         return True
 

@@ -1,18 +1,17 @@
 """Random streams, sealed and compacted at random. sketchd and the exact engine answer about their past."""
 
-from collections import defaultdict
+from itertools import product
 
 import pytest
 
 from sketchd.db.tuning import Tuning
 from sketchd.model.messages import SketchdError
 from tests.engines import OpenEngine
-from tests.exact.engine import ExactEngine
 from tests.exact.functions import NoMeaningError
-from tests.exact.generate import DAY, Scenario
-from tests.exact.language import Call, Last, selectors_of
+from tests.exact.generate import DAY, FieldScenario, Scenario
+from tests.exact.language import Last, selectors_of
 from tests.history.archives import TINY, Archive
-from tests.query.checking import close, compare, load
+from tests.query.checking import assert_mostly_covered, close, compare, is_rightly_refused, load
 
 EARLY_FOLDS = Tuning(tail_rows=(37, 37))
 TUNINGS = {"tails": None, "folds": EARLY_FOLDS, "cohorts": EARLY_FOLDS._replace(few_rows=0)}
@@ -22,7 +21,12 @@ each_tuning = pytest.mark.parametrize("tuning", TUNINGS.values(), ids=TUNINGS)
 def archive_for(scenario, seed, folder, tuning, **settings):
     rng = scenario.random
     settings |= {"numeric": True, "horizon": f"{scenario.span // rng.choice([3, 1000])}ms", "history": "200d"}
-    options = {"seed": seed, "streams": [settings], "timezone": scenario.timezone, "tuning": tuning}
+    options = {
+        "seed": seed,
+        "streams": scenario.rules(settings),
+        "timezone": scenario.timezone,
+        "tuning": tuning,
+    }
     engine = Archive(folder / str(seed), sizes=rng.choice([TINY, None]), **options)
     updates, piece = scenario.updates, len(scenario.updates) // 7 + 1
     for start in range(0, len(updates), piece):
@@ -44,18 +48,22 @@ def question(scenario):
 
 
 def comparisons(scenario, engine, queries):
-    exact = ExactEngine(scenario.updates, scenario.timezone)
+    exact = scenario.exact_engine()
     for _ in range(queries):
         query, at = question(scenario)
         try:
             answer = engine.query(str(query), at=at and at / 1000)
-            yield query, compare(query, answer, exact.query(query, scenario.now, at)), exact
+            yield (
+                query,
+                compare(query, answer, exact.query(query, scenario.now, at), scenario.field_names),
+                exact,
+            )
         except NoMeaningError:
             continue
         except Exception as error:
             code = error.code if isinstance(error, SketchdError) else None
             is_too_far = code in ("out_of_range", "window_too_long") and not engine.database.history
-            if not (is_too_far or (code == "unsupported" and exact.is_uncertain(query))):
+            if not (is_too_far or is_rightly_refused(error, scenario, exact, query)):
                 error.add_note(f"{query} at {at}")
                 raise
 
@@ -84,24 +92,41 @@ def test_steps_that_hold_every_key_never_miss_either(tmp_path, tuning):
 
 @each_tuning
 def test_intervals_of_sampled_steps_mostly_hold_the_truth(tmp_path, tuning):
-    covered = defaultdict(list)
-    for seed in range(30):
+    def compared(seed):
         scenario = Scenario(seed, updates=2000, keys=800)
         engine = archive_for(scenario, seed, tmp_path, tuning, k=64, history_k=16 << seed % 2)
-        for query, rows, _ in comparisons(scenario, engine, 30):
-            name = query.name if isinstance(query, Call) else "operators"
-            covered[name] += [row.covered for row in rows if not row.exact]
-    assert sum(map(len, covered.values())) > 200
-    for name, rows in covered.items():
-        assert sum(rows) >= 0.93 * len(rows) - 1, name
+        return comparisons(scenario, engine, 30)
+
+    assert_mostly_covered(one for seed in range(30) for one in compared(seed))
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_without_history_the_panes_answer_as_far_as_they_reach(seed):
-    scenario = Scenario(seed, updates=300, keys=40)
+@pytest.mark.parametrize("tuning", [None, EARLY_FOLDS], ids=["tails", "folds"])
+@pytest.mark.parametrize("seed", range(5))
+def test_while_history_holds_every_record_no_bound_misses(tmp_path, tuning, seed):
+    scenario = FieldScenario(seed, updates=500, keys=(40, 3)[seed % 2])
+    engine = archive_for(scenario, seed, tmp_path, tuning, history_k=256 if tuning else 1024)
+    for query, rows, exact in comparisons(scenario, engine, 25):
+        assert all(row.covered for row in rows), str(query)
+        assert tuning or all(row.exact for row in rows) or exact.overdraws(query), str(query)
+
+
+def test_intervals_of_sampled_records_mostly_hold_the_truth(tmp_path):
+    def compared(seed):
+        scenario = FieldScenario(seed, updates=1200, keys=(600, 20)[seed % 2])
+        engine = archive_for(scenario, seed, tmp_path, EARLY_FOLDS, k=16, history_k=16)
+        return comparisons(scenario, engine, 60)
+
+    assert_mostly_covered(one for seed in range(6) for one in compared(seed))
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"), [*product([Scenario], range(12)), *product([FieldScenario], range(5))]
+)
+def test_without_history_the_panes_answer_as_far_as_they_reach(kind, seed):
+    scenario = kind(seed, updates=300, keys=40)
     settings = {"numeric": True, "horizon": f"{scenario.horizon}ms"}
     options = {"timezone": scenario.timezone, "clock": "event", "tuning": EARLY_FOLDS}
-    engine = OpenEngine(seed=seed, streams=[settings], **options)
+    engine = OpenEngine(seed=seed, streams=scenario.rules(settings), **options)
     assert load(engine, scenario.updates) == []
     engine.advance(scenario.now / 1000)
     for query, rows, _ in comparisons(scenario, WithoutLacks(engine), 30):

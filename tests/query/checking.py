@@ -1,11 +1,13 @@
 """Feeds sketchd and the exact engine the same updates, and compares their answers."""
 
 import math
+from collections import defaultdict
 from typing import NamedTuple
 
 from msgspec import UNSET
 
 from sketchd.formats.lines import LineDecoder
+from sketchd.model.messages import SketchdError
 from tests.exact.language import Call
 
 
@@ -34,19 +36,49 @@ class Comparison(NamedTuple):
     covered: bool
 
 
-def compare(query, answer, truths):
-    """Asserts what must hold of every answer, and returns how each row did."""
+def compare(query, answer, truths, fields=()):
+    """Asserts what must hold of every answer, and returns how each row did.
+
+    Under a `by` on one of the `fields`, the rows themselves are an estimate. They count as one more.
+    """
+    found, are_sure = [_labels(row) for row in answer.results], truths.names.isdisjoint(fields)
     if isinstance(query, Call) and query.name in ("topk", "sample", "spreaders", "changes"):
-        assert {_labels(row) for row in answer.results} <= truths.keys()
+        assert set(found) <= truths.keys() or not are_sure
         return [
             comparison
-            for labels, figures in truths.items()
+            for labels in sorted({*truths, *found})
             for comparison in _compare_list(
-                query, [row for row in answer.results if _labels(row) == labels], figures
+                query, [row for row in answer.results if _labels(row) == labels], truths[labels]
             )
         ]
-    assert [_labels(row) for row in answer.results] == sorted(truths)
-    return [_compare_row(row, truths[_labels(row)]) for row in answer.results]
+    assert found == sorted(truths if are_sure else set(found))
+    comparisons = [_compare_row(row, truths[_labels(row)]) for row in answer.results]
+    if found == sorted(truths):
+        return comparisons
+    # A row that is only possibly there may take the place of one with fewer labels.
+    lacking = [row for row in truths if not any(set(row) <= set(one) for one in found)]
+    is_owned_up = any("has no row for" in one or "only bounds are known" in one for one in answer.warnings)
+    return [*comparisons, Comparison(exact=False, covered=is_owned_up or not lacking)]
+
+
+def is_rightly_refused(error, scenario, exact, query):
+    if not (isinstance(error, SketchdError) and error.code == "unsupported"):
+        return False
+    # Summaries of updates without any field keep the texts of only some keys.
+    return exact.is_uncertain(query) or (
+        "a matcher on `key`" in error.message and scenario.share_before_fields > 0
+    )
+
+
+def assert_mostly_covered(comparisons):
+    """Of the rows of each function that are not exact."""
+    covered = defaultdict(list)
+    for query, rows, _ in comparisons:
+        name = query.name if isinstance(query, Call) else "operators"
+        covered[name] += [row.covered for row in rows if not row.exact]
+    assert sum(map(len, covered.values())) > 200
+    for name, rows in covered.items():
+        assert sum(rows) >= 0.93 * len(rows) - 1, name
 
 
 def _labels(row):

@@ -1,17 +1,14 @@
 """Random streams and queries, answered by sketchd and by the exact engine."""
 
-from collections import defaultdict
-
 import pytest
 
 from sketchd.db.tuning import Tuning
 from sketchd.model.messages import SketchdError
 from tests.engines import OpenEngine
-from tests.exact.engine import ExactEngine
 from tests.exact.functions import NoMeaningError
-from tests.exact.generate import Scenario
-from tests.exact.language import Call, Last
-from tests.query.checking import compare, load
+from tests.exact.generate import FieldScenario, Scenario
+from tests.exact.language import Last
+from tests.query.checking import assert_mostly_covered, compare, is_rightly_refused, load
 
 ROUNDING = 1e-6
 
@@ -33,28 +30,26 @@ def engine_for(scenario, seed, tuning=None, **settings):
         "deletion_proof": scenario.random.choice(["stream", "windows", "off"]),
     }
     engine = OpenEngine(
-        seed=seed, streams=[settings], timezone=scenario.timezone, clock="event", tuning=tuning
+        seed=seed, streams=scenario.rules(settings), timezone=scenario.timezone, clock="event", tuning=tuning
     )
     assert load(engine, scenario.updates) == []
     engine.advance(scenario.now / 1000)
     return engine
 
 
-def comparisons(seed, updates, keys, queries, **settings):
+def comparisons(seed, updates, keys, queries, kind=Scenario, **settings):
     """Yields each query that has a meaning and is answered, and how its rows compare."""
-    scenario = Scenario(seed, updates, keys)
-    engine, exact = engine_for(scenario, seed, **settings), ExactEngine(scenario.updates, scenario.timezone)
+    scenario = kind(seed, updates, keys)
+    engine, exact = engine_for(scenario, seed, **settings), scenario.exact_engine()
     for _ in range(queries):
         query = scenario.query()
         try:
             answer = engine.query(str(query))
-            yield query, compare(query, answer, exact.query(query, scenario.now)), exact
+            yield query, compare(query, answer, exact.query(query, scenario.now), scenario.field_names), exact
         except NoMeaningError:
             continue
         except Exception as error:
-            if not (
-                isinstance(error, SketchdError) and error.code == "unsupported" and exact.is_uncertain(query)
-            ):
+            if not is_rightly_refused(error, scenario, exact, query):
                 error.add_note(f"seed {seed}: {query}")
                 raise
 
@@ -80,16 +75,38 @@ def test_while_samples_hold_every_key_the_bounds_of_ragged_windows_never_miss(tu
 
 @each_tuning
 def test_intervals_of_overflowing_sketches_mostly_hold_the_truth(tuning):
-    covered = defaultdict(list)
-    for seed in range(30):
-        for query, rows, _ in comparisons(
-            seed, updates=500, keys=400, queries=40, k=16 << seed % 3, tuning=tuning
-        ):
-            covered[query.name if isinstance(query, Call) else "operators"] += [
-                row.covered for row in rows if not row.exact
-            ]
-    for name, rows in covered.items():
-        assert sum(rows) >= 0.93 * len(rows) - 1, name
+    assert_mostly_covered(
+        one
+        for seed in range(30)
+        for one in comparisons(seed, updates=500, keys=400, queries=40, k=16 << seed % 3, tuning=tuning)
+    )
+
+
+@pytest.mark.parametrize(("updates", "keys", "seeds"), [(6, 3, 12), (60, 12, 20), (600, 150, 3)])
+def test_with_fields_small_cases_are_exact_and_have_every_row(updates, keys, seeds):
+    for seed in range(seeds):
+        for query, rows, exact in comparisons(seed, updates, keys, queries=25, kind=FieldScenario):
+            assert all(row.covered for row in rows), f"seed {seed}: {query}"
+            assert all(row.exact for row in rows) or exact.overdraws(query), f"seed {seed}: {query}"
+
+
+def test_while_samples_hold_every_record_no_bound_misses():
+    inexact = 0
+    for seed in range(18):
+        tuning = (EARLY_FOLDS, SMALL_PIECES, COHORTS)[seed % 3]
+        for query, rows, _ in comparisons(seed, 250, 40, queries=25, kind=FieldScenario, tuning=tuning):
+            assert all(row.covered for row in rows), f"seed {seed}: {query}"
+            inexact += sum(not row.exact for row in rows)
+    assert inexact > 50
+
+
+def test_intervals_of_overflowing_samples_of_records_mostly_hold_the_truth():
+    assert_mostly_covered(
+        one
+        for seed in range(12)
+        # Among few keys, most are capped.
+        for one in comparisons(seed, 800, (400, 20)[seed % 2], 25, FieldScenario, k=16, tuning=EARLY_FOLDS)
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

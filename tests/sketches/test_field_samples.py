@@ -103,7 +103,9 @@ def test_a_sampled_key_has_all_its_records_or_is_capped_and_each_has_all_its_upd
     )
     found, rows = dict(records_in(by_key)), by_key.rows
     capped = set(rows.hashes[rows.maxima[:, IS_CAP] > 0].tolist())
-    assert capped and not rows.complete and 200 < len(by_key) <= 256
+    assert capped
+    assert not rows.complete
+    assert 200 < len(by_key) <= 256
     assert all(truth[record] == count for record, count in found.items())
     due = {one for one, count in truth.items() if count and hash_of(one[0]) < rows.threshold}
     assert {hash_of(key) for key, _ in due - found.keys()} <= capped
@@ -130,7 +132,8 @@ def test_one_key_with_any_number_of_records_takes_bounded_room():
         updates = [Update(b"one", fields=((b"n", b"%d" % n),)) for n in range(start, start + 4000)]
         summary = summary.plus(chunk_of(updates))
     assert samples_of(summary).by_key.rows.complete
-    assert len(samples_of(summary).by_key) <= 4 * 64 and len(samples_of(summary).by_weight) == 64
+    assert len(samples_of(summary).by_key) <= 4 * 64
+    assert len(samples_of(summary).by_weight) == 64
 
 
 def test_sums_by_weight_are_unbiased_even_if_every_fold_has_the_same_updates():
@@ -185,4 +188,5 @@ def test_they_are_stored_whole():
         (copy.by_weight, samples_of(summary).by_weight),
     ):
         assert list(records_in(found)) == list(records_in(table))
-        assert (found.rows.maxima == table.rows.maxima).all() and found.rows.threshold == table.rows.threshold
+        assert (found.rows.maxima == table.rows.maxima).all()
+        assert found.rows.threshold == table.rows.threshold
