@@ -56,7 +56,9 @@ def is_union(keys: SetExpression) -> bool:
 
 def _most_counted(scope: Scope, keys: SetExpression) -> float:
     if isinstance(keys, Selector):
-        return scope.views[keys].most_inserted
+        view = scope.views[keys]
+        is_filtered_total = view.fields and not view.has_deletions
+        return total_cumulant(view, 1).high if is_filtered_total else view.most_inserted
     if not isinstance(keys, SetChain):
         return _most_counted(scope, keys.keys)
     most = _most_counted(scope, keys.first)

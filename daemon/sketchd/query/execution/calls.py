@@ -12,6 +12,7 @@ from sketchd.model.messages import SketchdError
 from sketchd.query.estimators import grouped, listings
 from sketchd.query.estimators.methods import method_of
 from sketchd.query.execution.blindness import in_doubt
+from sketchd.query.execution.filtered import FilteredView
 from sketchd.query.execution.grouping import Grouping
 from sketchd.query.execution.rounding import EXACT_BELOW, allowing_for_rounding
 from sketchd.query.execution.rows import KEY, RowNames
@@ -223,6 +224,7 @@ def _in_order(rows: RowNames, chosen: Mask) -> Integers:
 def _cells(scope: Scope, estimator: Estimator, needs_panes: bool) -> list[_Cell]:
     result = estimator(scope, *scope.call.arguments)
     intact, warming_up = warn_about_windows(scope, needs_panes), is_warming_up(scope)
+    intact &= not any(isinstance(view, FilteredView) and view.has_guessed for view in scope.views.values())
     cells = []
     for key_hash, key, estimate in paced(result) if isinstance(result, list) else [(0, None, result)]:
         *figures, exact = allowing_for_rounding(estimate, scope)

@@ -30,10 +30,18 @@ class Cells(NamedTuple):
     blanks: Floats
     """The same for each group of series, of a value that its samples lack."""
 
+    def rivals(self) -> Floats:
+        """For each, how many values the luck of the samples could as well have put in its place."""
+        low, value = np.abs(self.figures[:, :2]).T
+        ascending = np.sort(value)
+        alike = ascending.searchsorted(value, "right") - ascending.searchsorted(np.minimum(low, value))
+        # For each that shows in a single sample, many more do not show.
+        return np.where(self.figures[:, 3], 1, alike * np.maximum(value / np.maximum(low, 1), 1))
+
 
 def cells_of(context: Context, function: str, groups: Groups, extent: Extent, use: FieldUse) -> Cells:
     """Of a function that is none of `SUMS`, only the names are of use."""
-    names, figures, blanks = RowNames(0, {}, {}), [np.zeros((0, 4))], [np.zeros((0, 4))]
+    names, figures, blanks = RowNames.of([], use.by), [np.zeros((0, 4))], [np.zeros((0, 4))]
     sizes = groups.sums(entries_in(groups.series, extent) + 1)[:-1]
     for run in paced(runs_of(sizes, context.version.views.tuning.cohort_entries)):
         some, held = np.arange(run.start, run.stop), context.cost.bytes

@@ -19,7 +19,7 @@ from sketchd.query.statistics import field_sums
 from sketchd.query.statistics.estimate import Estimates
 from sketchd.query.statistics.field_sums import TELLING_ROWS, Members, Sums, expected_counts
 from sketchd.query.statistics.known import Known
-from sketchd.query.statistics.scaled import weighted_totals
+from sketchd.query.statistics.scaled import net_sums, weighted_totals
 from sketchd.query.statistics.span import Span
 from sketchd.sketches import table, weights
 from sketchd.sketches.arrays import Hashes, Integers, Mask, sorted_distinct
@@ -39,6 +39,8 @@ class FilteredView(View):
         self._view, self._records, self._matchers, self._confidence = view, records, matchers, confidence
         self.fields = tuple(matcher.label or KEY_NAME for matcher in matchers)
         self.edges = []  # Its samples have allowed for them, and no other sketch can be filtered.
+        self.has_guessed = False
+        """Whether it has given bounds of keys that may fail. No figure is exact then, even if they meet."""
 
     @property
     def unfiltered(self) -> View:
@@ -78,7 +80,7 @@ class FilteredView(View):
         is_ragged = low is not high or len(capped) > 0
         sums = np.array(
             [
-                np.bincount(places, bound[field, rows], len(hashes))
+                net_sums(places, bound[field, rows], len(hashes))
                 for field in range(len(mid))
                 for bound in ((low, mid, high) if is_ragged else (mid,))
             ],
@@ -151,6 +153,7 @@ class FilteredView(View):
     def _weighed(self, hashes: Hashes) -> tuple[Estimates, Mask]:
         """The counts of these sorted keys by the sample by weight, and whether it tells much of each."""
         listing, size = self._records.by_weight, len(hashes)
+        self.has_guessed |= bool(self._records.units[0])
         rows = self._by_weight[np.isin(listing.keys[self._by_weight], hashes)]
         cells, terms, scales = (
             hashes.searchsorted(listing.keys[rows]),
@@ -162,7 +165,9 @@ class FilteredView(View):
         is_telling = np.bincount(cells, minlength=size) >= TELLING_ROWS
         value = np.where(is_telling, value, np.bincount(cells, terms.mid, size))
         low, high = low - self._keyless * self.has_deletions, high + self._keyless
-        if not self.has_deletions:
-            high = np.minimum(high, weights.expected(Known(self._view).bounds(hashes).high.T))
+        # Where the key's other records can be negative, its whole count is only a likely limit.
+        in_all = weights.expected(Known(self._view).bounds(hashes).high.T)
+        high = high if self.has_deletions else np.minimum(high, in_all)
+        value = np.minimum(value, np.maximum(in_all, low))
         found = Span(np.minimum(np.minimum(low, value), high), np.rint(value), high)
         return Estimates.between(found), is_telling | (value >= units)

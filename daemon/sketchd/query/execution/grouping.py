@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,11 +27,12 @@ from sketchd.query.execution.selection import Groups
 from sketchd.query.execution.sources import is_past_the_horizon, series_of
 from sketchd.query.execution.windows import extent_of
 from sketchd.query.language.syntax import Call, Matcher, Selector, selectors_in
-from sketchd.sketches.arrays import Integers
+from sketchd.sketches.arrays import Floats, Integers
 from sketchd.work.pacing import paced
 
 _LEAST_ROW_ENTRIES = 4  # So that empty rows, too, make a cohort of bounded size.
 _NAMES_SHOWN = 5
+_LEAST_RISK = 1e-12
 
 
 class Grouping:
@@ -70,6 +72,7 @@ class Grouping:
             self._warn_if_unknown([one for one in names if one not in stream.field_names], [selector])
         self._warn_if_unknown(call.by, self._streams)
         self.rows = self._own_rows() if rows is None else rows
+        self._has_picked_rows = rows is None and any(use.by for use in self.fields.values())
 
     @property
     def windows(self) -> list[Window]:
@@ -78,12 +81,15 @@ class Grouping:
     def scope_for(self, row: int | None) -> Scope:
         """With no row, every selector is empty."""
         # Nothing that an empty stand-in would warn of is true of the data.
-        scope = Scope(self._context.quiet() if row is None else self._context, self._call, self._streams)
+        scope = Scope(
+            self._context.quiet() if row is None else self._context_for(row), self._call, self._streams
+        )
         for selector, extent in self._extents.items():
             scope.views[selector] = scope.view_of(self._series_of(selector, row), extent)
         for selector, use in self.fields.items() if row is not None else ():
             values = (Matcher(name, False, str(self.rows.texts[name][row])) for name in use.by)
-            scope.views[selector] = self._filtered(scope.views[selector], (*use.matchers, *values))
+            view, matchers = scope.views[selector], (*use.matchers, *values)
+            scope.views[selector] = FilteredView(view, self._records_of(view), matchers, scope.confidence)
         return scope
 
     def field_sums(self) -> tuple[Cells, RowNames, Scope] | None:
@@ -119,6 +125,21 @@ class Grouping:
             }
             yield rows, Cohort(self._context, stacks, len(rows))
 
+    def _context_for(self, row: int) -> Context:
+        """A row that is there because a sample showed it shares its risk with its rivals."""
+        context = self._context
+        if not self._has_picked_rows:
+            return context
+        risk = max((1 - context.confidence) / float(self._rivals[row]), _LEAST_RISK)
+        return replace(context, confidence=max(context.confidence, 1 - risk))
+
+    @cached_property
+    def _rivals(self) -> Floats:
+        picked = (cells for one, cells in self._cells.items() if self.fields[one].by)
+        return np.asarray(
+            np.max([np.append(one.rivals(), 1)[self.rows.places_in(one.names)] for one in picked], 0)
+        )
+
     def _series_of(self, selector: Selector, row: int | None) -> SeriesSet:
         if row is None:
             return self._series[selector][:0]
@@ -150,12 +171,12 @@ class Grouping:
             if use.by or (call.name in SUMS and one in call.arguments)
         }
 
-    def _filtered(self, view: View, matchers: tuple[Matcher, ...]) -> View:
+    def _records_of(self, view: View) -> Records:
         if (key := (view.series, view.extent)) not in self._records:
             if len(self._records) >= len(self.fields):  # Rows come group by group.
                 del self._records[next(iter(self._records))]
             self._records[key] = Records(view.series, np.zeros(len(view.series), np.int64), 1, view.extent)
-        return FilteredView(view, self._records[key], matchers, self._context.confidence)
+        return self._records[key]
 
     @cached_property
     def _places(self) -> dict[Selector, Integers]:

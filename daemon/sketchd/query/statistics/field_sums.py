@@ -7,7 +7,7 @@ import numpy as np
 from sketchd.db.reader.records import Listing, Records
 from sketchd.native.hashing import HASH_RANGE
 from sketchd.query.statistics.estimate import Estimates
-from sketchd.query.statistics.scaled import Moments, scaled_totals, weighted_totals
+from sketchd.query.statistics.scaled import Moments, net_sums, scaled_totals, weighted_totals
 from sketchd.query.statistics.span import Span
 from sketchd.sketches import weights
 from sketchd.sketches.arrays import Floats, Integers, Mask
@@ -83,7 +83,7 @@ def _keys_in(records: Records, members: Members, groups: Integers) -> tuple[Inte
     keys = records.by_key.keys[members.rows]
     numbers, firsts = numbered(pair_hashes(members.cells, keys))
     counts = expected_counts(records.by_key, members.rows).map(
-        lambda one: np.bincount(numbers, one, len(firsts))
+        lambda one: net_sums(numbers, one, len(firsts))
     )
     cells, capped = members.cells[firsts], np.unique(pair_hashes(*records.capped))
     return cells, counts, places_among(pair_hashes(groups[cells], keys[firsts]), capped) >= 0

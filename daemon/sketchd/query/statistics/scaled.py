@@ -14,6 +14,8 @@ from sketchd.query.statistics.intervals import tail_for
 from sketchd.query.statistics.span import Span
 from sketchd.sketches.arrays import Floats, Integers, Mask
 
+_ROUNDING = 1e-12
+
 
 class Moments(NamedTuple):
     """Of sums whose terms are not negative."""
@@ -66,12 +68,24 @@ def weighted_totals(
     if not signed.any():
         return gains
     losses = totals((0 - terms).floored(), units * signed)
-    value = gains.value - losses.value
+    value = _without_rounding(gains.value - losses.value, gains.value + losses.value)
     # Their sampling errors are independent. What an edge leaves in doubt is not.
     doubts = [np.bincount(cells, scales * np.abs(one - terms.mid), len(units)) for one in terms.columns[::2]]
     down = np.maximum(np.hypot(gains.value - gains.low, losses.high - losses.value), doubts[0])
     up = np.maximum(np.hypot(gains.high - gains.value, losses.value - losses.low), doubts[1])
     return Estimates(value - down, value, value + up, gains.exact & losses.exact)
+
+
+def net_sums(cells: Integers, terms: Floats, size: int) -> Floats:
+    """A tuple and its retraction may be in different rows, and must still leave nothing."""
+    sums = np.bincount(cells, terms, size).astype(np.float64)
+    if terms.min(initial=0) >= 0:
+        return sums
+    return _without_rounding(sums, np.bincount(cells, np.abs(terms), size).astype(np.float64))
+
+
+def _without_rounding(net: Floats, gross: Floats) -> Floats:
+    return np.where(np.abs(net) < np.minimum(_ROUNDING * gross, 0.5), 0.0, net)
 
 
 def _quantiles(means: Floats, variances: Floats, chances: Floats) -> Floats:
