@@ -53,7 +53,7 @@ class Plan(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def field_sizes(self) -> Sizes:
-        return Sizes(11 * self.k // 4 if self.step else 4 * self.k, self.k, self.whole)
+        return Sizes((2 if self.step else 4) * self.k, self.k, self.whole)
 
     @property
     def timeline_slots(self) -> int:
