@@ -5,6 +5,8 @@ import functools
 import sys
 
 from studies.accuracy.cases import full_study, history_study, run_trial
+from studies.accuracy.field_cases import field_study
+from studies.accuracy.field_targets import FIELD_TARGETS, write_fields
 from studies.accuracy.hard_cases import hard_study
 from studies.accuracy.hard_targets import HARD_TARGETS
 from studies.accuracy.report import PAGE, targets_table, write_hard, write_page, write_targets
@@ -15,6 +17,7 @@ PARTS = {
     "live": (full_study, TARGETS, write_page),
     "history": (history_study, TARGETS, functools.partial(write_targets, "history")),
     "hard": (hard_study, HARD_TARGETS, write_hard),
+    "fields": (field_study, FIELD_TARGETS, write_fields),
 }
 
 

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from datasketches import theta_intersection, update_theta_sketch
 
-from sketchd.model.messages import Answer
+from sketchd.engine import Engine
+from sketchd.model.messages import Row
 from studies.accuracy import truth
 from studies.accuracy.truth import Exact, Floats, Questions, Truth
 from studies.accuracy.workloads import (
     ALIGNED,
     BRIEF,
+    NOW,
     RAGGED,
     RAGGED_PAST,
     Window,
@@ -44,6 +46,9 @@ class Score(NamedTuple):
     """Whether a warning says so."""
 
 
+NO_SCORE = Score(*[np.nan] * len(Score._fields))
+
+
 @dataclass(frozen=True)
 class Case:
     workload: Workload
@@ -65,10 +70,13 @@ class Case:
     def __str__(self) -> str:
         return f"{self.question} on {self.setting}"
 
-    def score(self, answer: Answer, seed: int) -> Score:
+    def score(self, engine: Engine, seed: int) -> Score:
+        answer = engine.query(self.query, at=NOW if self.workload.age else None)
         listing = isinstance(self.truth, np.ndarray)
         rows = [row for row in answer.results if row.key is not None]
-        truths = [float(self.truth[int(row.key)] if listing else self.truth) for row in rows]
+        if not rows:  # It lists nothing, so it has no score.
+            return NO_SCORE
+        truths = [self.truth_of(row) for row in rows]
         covered = [
             row.low - abs(true) * _ROUNDING <= true <= row.high + abs(true) * _ROUNDING
             for row, true in zip(rows, truths, strict=True)
@@ -86,6 +94,9 @@ class Case:
             exact=all(row.exact for row in answer.results) and len(rows) == len(answer.results),
             cannot_tell=any("cannot tell" in warning for warning in answer.warnings),
         )
+
+    def truth_of(self, row: Row) -> float:
+        return float(self.truth[int(str(row.key))] if isinstance(self.truth, np.ndarray) else self.truth)
 
     @cached_property
     def _tenth_largest(self) -> float:
@@ -158,10 +169,10 @@ def run_trial(study: list[list[Case]], seed: int) -> Floats:
     for cases in study:
         workload = cases[0].workload
         if seed % workload.share_of_seeds:
-            scores += [Score(*[np.nan] * len(Score._fields))] * len(cases)
+            scores += [NO_SCORE] * len(cases)
         else:
-            answers = workload.answers(seed, [case.query for case in cases])
-            scores += [case.score(answer, seed) for case, answer in zip(cases, answers, strict=True)]
+            with workload.engine(seed) as engine:
+                scores += [case.score(engine, seed) for case in cases]
     return np.array(scores, np.float64)
 
 

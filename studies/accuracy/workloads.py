@@ -1,6 +1,8 @@
 """The streams of the study. They are built once, and only the hash seed varies."""
 
+import contextlib
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -9,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.engine import Engine
-from sketchd.model.messages import Answer
 from studies.keys import Keys, probabilities, zipf_keys
 from tests.history.archives import Archive
 
@@ -55,9 +56,13 @@ class Updates:
     deltas: Keys | None = None
     p: NDArray[np.float64] | None = None
     groups: Keys | None = None
+    fields: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     def take(self, rows: NDArray[Any]) -> "Updates":
-        return Updates(*(None if column is None else column[rows] for column in vars(self).values()))
+        columns = self.deltas, self.p, self.groups
+        deltas, p, groups = (None if column is None else column[rows] for column in columns)
+        fields = {name: column[rows] for name, column in self.fields.items()}
+        return Updates(self.keys[rows], self.t[rows], deltas, p, groups, fields)
 
     def with_deletions(
         self, random: np.random.Generator, doomed: NDArray[np.bool_], life: float
@@ -66,7 +71,8 @@ class Updates:
         both = self.take(np.r_[np.arange(len(doomed)), doomed.nonzero()[0]])
         deleting = np.arange(len(both.keys)) >= len(doomed)
         times = np.minimum(both.t + deleting * random.exponential(life, len(deleting)).round(3), both.t.max())
-        return replace(both, t=times, deltas=1 - 2 * deleting).take(times.argsort(kind="stable"))
+        deltas = (1 - 2 * deleting) * (1 if both.deltas is None else both.deltas)
+        return replace(both, t=times, deltas=deltas).take(times.argsort(kind="stable"))
 
 
 @dataclass(frozen=True)
@@ -81,7 +87,8 @@ class Workload:
     age: float = 0
     """How long afterwards it is asked about, from its history."""
 
-    def answers(self, seed: int, queries: list[str]) -> list[Answer]:
+    @contextlib.contextmanager
+    def engine(self, seed: int) -> Iterator[Engine]:
         options: dict[str, Any] = {"seed": seed, "streams": [self.settings], "clock": "event"}
         with tempfile.TemporaryDirectory() as folder:
             engine = Archive(Path(folder), **options) if self.age else Engine(**options)
@@ -92,7 +99,7 @@ class Workload:
                     engine.add(name, np.arange(_MORE_THAN_A_TAIL), t=NOW + self.age)
                 engine.settle()
             engine.advance(NOW)
-            return [engine.query(query, at=NOW if self.age else None) for query in queries]
+            yield engine
 
     def in_steps_of(self, step: Literal["a minute", "an hour"]) -> "Workload":
         """Slowed so that each second becomes a step, and asked about when the steps have that width."""

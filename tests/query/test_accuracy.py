@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from studies.accuracy.cases import Score, run_trial, short_study
+from studies.accuracy.field_cases import field_study
+from studies.accuracy.field_targets import FIELD_TARGETS, field_tables
 from studies.accuracy.hard_cases import hard_study
 from studies.accuracy.hard_targets import HARD_TARGETS
 from studies.accuracy.targets import judge, outcomes_of
 
-SEEDS, HARD_SEEDS = 30, 6
+SEEDS, HARD_SEEDS, FIELD_SEEDS = 30, 6, 4
 
 
 @pytest.fixture(scope="module")
@@ -49,5 +51,21 @@ def test_the_hard_cases_meet_their_targets_and_bad_scores_miss_them():
     bad = Score(error=2000, half_width=10**5, covered=0, few_samples=0, top_found=7, exact=0.5, cannot_tell=0)
     verdicts = judge(
         outcomes_of(study, [np.broadcast_to(bad, trial.shape) for trial in trials]), HARD_TARGETS
+    )
+    assert all(verdict.misses for verdict in verdicts)
+
+
+def test_the_cases_with_fields_meet_their_targets_and_bad_scores_miss_them():
+    study = field_study(flows=50_000, share_of_seeds=1)
+    trials = [run_trial(study, seed) for seed in range(FIELD_SEEDS)]
+    outcomes = outcomes_of(study, trials)
+    for verdict in judge(outcomes, FIELD_TARGETS):
+        assert verdict.outcomes, verdict.target.title
+        assert [str(miss.case) for miss in verdict.misses] == [], verdict.target.title
+    assert np.nanmean([outcome.coverage for outcome in outcomes]) >= 0.93
+    assert all("from history" in table or "in steps of" in table for table in field_tables(outcomes))
+    bad = Score(error=10**5, half_width=1, covered=0, few_samples=0)
+    verdicts = judge(
+        outcomes_of(study, [np.broadcast_to(bad, trial.shape) for trial in trials]), FIELD_TARGETS
     )
     assert all(verdict.misses for verdict in verdicts)
