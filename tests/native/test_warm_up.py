@@ -14,6 +14,7 @@ def compiled():
     return {(kernel.__name__, str(signature)) for kernel in kernels for signature in kernel.signatures}
 
 streams = [{"match": "numbers", "numeric": True}, {"match": "long", "key_bytes": 63}]
+streams.append({"match": "flows", "fields": ["port"]})
 engine = Engine(streams=streams, clock="event")
 engine.warm_up()
 warmed = compiled()
@@ -25,6 +26,7 @@ kinds = {
     "long": {"deltas": random.choice([1, 1, -1], rows)},
     "uncertain": {"p": random.random(rows)},
     "grouped": {"groups": np.arange(rows) % 50},
+    "flows": {"deltas": random.integers(1, 1500, rows), "fields": {"port": np.arange(rows) % 50}},
 }
 for second in range(0, 400, 10):
     for stream, more in kinds.items():
@@ -39,6 +41,8 @@ for window in ("", "[277s]", "[last 50]"):
     for stream in kinds:
         for query in queries:
             engine.query(query.replace("#", stream + window))
+    engine.query(f'count(flows{{port="7"}}{window})')
+    engine.query(f"distinct(flows{window}) by (port)")
     engine.query(f"spreaders(3, grouped{window})")
     engine.query(f"quantile(0.5, numbers{window})")
 assert warmed

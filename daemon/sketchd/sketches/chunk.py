@@ -12,7 +12,7 @@ from sketchd.native.hashing import HASH_BITS, HASH_RANGE, mix
 from sketchd.native.jit import borrowing_kernel, kernel
 from sketchd.sketches import ams, buckets, cells, table, weights
 from sketchd.sketches.arrays import Floats, Hashes, Integers, rows_below, sorted_distinct
-from sketchd.sketches.field_table import KEY, FieldTable, record_hashes_on
+from sketchd.sketches.field_table import KEY, FieldTable, record_hashes_on, record_order
 from sketchd.sketches.heavy import Heavy, heaviest
 from sketchd.sketches.table import NO_LIMIT, KeyTable
 from sketchd.sketches.tally import Tally
@@ -129,13 +129,15 @@ class Chunk:
         return KeyTable(pairs.hashes, pairs.sums, maxima, pairs.threshold)
 
     def records(self, threshold: int) -> FieldTable:
-        """Those of the keys below it, in no order."""
+        """Those of the keys below it, in `record_order`."""
         if threshold not in self._records:
             picks = self.picks.take(rows_below(self.hashes, threshold))
             tally = Tally.of(record_hashes_on(self.tape, picks), self.tape, picks, self.width)
-            firsts = self.updates(tally.picks)
-            rows = KeyTable(firsts.rows.hashes, tally.sums, tally.maxima, threshold)
-            self._records[threshold] = replace(firsts, rows=rows).identified(tally.hashes)
+            keys = _keys(self.tape, tally.picks)[0]
+            order = record_order(keys, tally.hashes)
+            rows = KeyTable(keys, tally.sums, tally.maxima, threshold).take(order)
+            table = replace(self.updates(tally.picks.take(order)), rows=rows)
+            self._records[threshold] = table.identified(tally.hashes.take(order))
         return self._records[threshold]
 
     def updates(self, picks: Picks) -> FieldTable:

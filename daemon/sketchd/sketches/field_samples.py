@@ -21,9 +21,9 @@ from msgspec.structs import replace
 from sketchd.native.hashing import HASH_RANGE, mix
 from sketchd.native.jit import kernel
 from sketchd.sketches import weights
-from sketchd.sketches.arrays import Floats, Hashes, Integers, order_of, rows_below
+from sketchd.sketches.arrays import Floats, Hashes, Integers, rows_below
 from sketchd.sketches.chunk import Chunk
-from sketchd.sketches.field_table import IS_CAP, NO_RECORDS, RECORD_HASH, FieldTable
+from sketchd.sketches.field_table import IS_CAP, NO_RECORDS, RECORD_HASH, FieldTable, record_order
 from sketchd.sketches.table import KeyTable
 from sketchd.sketches.texts import Texts
 
@@ -45,7 +45,7 @@ class Sizes(NamedTuple):
 
 class FieldSamples(msgspec.Struct, frozen=True, eq=False):
     by_key: FieldTable
-    """Sorted by the hash of the key, and then by that of the record."""
+    """In `record_order`."""
     by_weight: FieldTable | None = None
     unit: float = 0.0
 
@@ -68,13 +68,13 @@ class FieldSamples(msgspec.Struct, frozen=True, eq=False):
         by_key = _records_in(chunk, earlier.by_key.rows.threshold, sizes)
         if _has_everything(by_key):
             return cls(by_key)
-        drawn, unit = _highest(priorities(chunk.hashes, chunk.sizes, -salt), sizes.by_weight, earlier.unit)
+        drawn, unit = _highest(chunk.hashes, chunk.sizes, -salt, sizes.by_weight, earlier.unit)
         return cls(by_key, chunk.updates(chunk.picks.take(drawn)), unit)
 
     @classmethod
     def merge(cls, parts: Sequence["FieldSamples"], sizes: Sizes, salt: float) -> "FieldSamples":
         """`salt` must differ from one merge to the next of the same updates."""
-        by_key = _trimmed(FieldTable.joined([part.by_key for part in parts]), sizes)
+        by_key = _added_up(FieldTable.joined([part.by_key for part in parts]), sizes)
         if _has_everything(by_key):
             return cls(by_key)
         return cls(by_key, *_thinned([(part.weighted, part.unit) for part in parts], sizes.by_weight, salt))
@@ -114,9 +114,11 @@ def with_chunk(pieces: Pieces, chunk: Chunk, sizes: Sizes, salt: float) -> Piece
     return pieces
 
 
-def priorities(hashes: Hashes, sizes: Floats, salt: float) -> Floats:
-    """Each size divided by a number from 0 to 1, which depends on the key, its place and the salt."""
-    return _priorities(hashes, np.ascontiguousarray(sizes), np.float64(salt).view(np.uint64))
+def priorities_above(hashes: Hashes, sizes: Floats, salt: float, unit: float) -> tuple[Integers, Floats]:
+    """With their places. Each is a size over a number from 0 to 1, from the key, its place and the salt."""
+    return _priorities_above(
+        hashes, np.ascontiguousarray(sizes), np.float64(salt).view(np.uint64), float(unit)
+    )
 
 
 def _has_everything(by_key: FieldTable) -> bool:
@@ -132,40 +134,46 @@ def _records_in(chunk: Chunk, threshold: int, sizes: Sizes) -> FieldTable:
     hashes, updates = chunk.hashes.take(rows_below(chunk.hashes, threshold)), sizes.by_key * 9 // 8
     while True:
         bound = int(np.partition(hashes, updates)[updates]) if len(hashes) > updates else threshold
-        records = _trimmed(chunk.records(bound), sizes)
-        if bound == threshold or records.rows.threshold < bound:
-            return records
+        records = chunk.records(bound)
+        kept, rows = _fitted(records.rows, sizes)
+        if bound == threshold or rows.threshold < bound:
+            return records if len(kept) == len(records) else records.with_rows(kept, rows)
         updates *= 4
 
 
-def _trimmed(table: FieldTable, sizes: Sizes) -> FieldTable:
-    """With each record once, in order, and no more than there is room for."""
-    rows, threshold = table.rows, table.rows.threshold
-    hashes, maxima = rows.hashes, rows.maxima
-    order = order_of(maxima[:, RECORD_HASH].astype(np.uint64))
-    order = order.take(order_of(hashes.take(order)))
-    places, sums, maxima = _add_equal(hashes, rows.sums, maxima, order, threshold)
-    kept = np.arange(len(places))
-    if sizes.is_timeless and sums.shape[1] > weights.INSERTS_ONLY:
-        kept = np.flatnonzero(weights.net(sums).any(axis=1) | maxima[:, IS_CAP])
-    if len(kept) > sizes.by_key:
-        keys, cap = hashes.take(places.take(kept)), max(_LEAST_CAP, sizes.by_key // _KEYS_AT_THEIR_CAP)
-        is_spare = np.append(np.zeros(cap, np.bool_), keys[cap:] == keys[:-cap])
-        maxima[kept[:-1][is_spare[1:]], IS_CAP] = 1
-        kept, keys = kept[~is_spare], keys[~is_spare]
-        if len(kept) > sizes.by_key:
-            threshold = int(keys[sizes.by_key])
-            kept = kept[: keys.searchsorted(keys[sizes.by_key])]
-    rows = KeyTable(hashes.take(places), sums, maxima, threshold).take(kept)
+def _added_up(table: FieldTable, sizes: Sizes) -> FieldTable:
+    """With each record once, in order."""
+    hashes, maxima, threshold = table.rows.hashes, table.rows.maxima, table.rows.threshold
+    order = record_order(hashes, maxima[:, RECORD_HASH].astype(np.uint64))
+    places, sums, maxima = _add_equal(hashes, table.rows.sums, maxima, order, threshold)
+    kept, rows = _fitted(KeyTable(hashes.take(places), sums, maxima, threshold), sizes)
     return table.with_rows(places.take(kept), rows)
 
 
-def _highest(drawn: Floats, limit: int, unit: float) -> tuple[Integers, float]:
+def _fitted(rows: KeyTable, sizes: Sizes) -> tuple[Integers, KeyTable]:
+    """The records that there is room for, and their places."""
+    kept, caps, threshold = np.arange(len(rows)), np.zeros(0, np.int64), rows.threshold
+    if sizes.is_timeless and rows.sums.shape[1] > weights.INSERTS_ONLY:
+        kept = np.flatnonzero(weights.net(rows.sums).any(axis=1) | rows.maxima[:, IS_CAP])
+    if len(kept) > sizes.by_key:
+        keys, cap = rows.hashes.take(kept), max(_LEAST_CAP, sizes.by_key // _KEYS_AT_THEIR_CAP)
+        has_room = np.append(np.ones(cap, np.bool_), keys[cap:] != keys[:-cap])
+        kept, keys, is_last = kept[has_room], keys[has_room], ~np.append(has_room[1:], True)[has_room]
+        if len(kept) > sizes.by_key:
+            threshold = int(keys[sizes.by_key])
+            kept = kept[: keys.searchsorted(keys[sizes.by_key])]
+        caps = np.flatnonzero(is_last[: len(kept)])
+    rows = replace(rows.take(kept), threshold=threshold)
+    rows.maxima[caps, IS_CAP] = 1
+    return kept, rows
+
+
+def _highest(hashes: Hashes, sizes: Floats, salt: float, limit: int, unit: float) -> tuple[Integers, float]:
     """The places of the priorities that are above the unit, which rises if they are too many."""
-    above = np.flatnonzero(drawn > unit)
+    above, drawn = priorities_above(hashes, sizes, salt, unit)
     if len(above) > limit:
-        unit = float(np.partition(drawn.take(above), -limit - 1)[-limit - 1])
-        above = above[drawn.take(above) > unit]
+        unit = float(np.partition(drawn, -limit - 1)[-limit - 1])
+        above = above[drawn > unit]
     return above, unit
 
 
@@ -173,17 +181,19 @@ def _thinned(parts: list[tuple[FieldTable, float]], limit: int, salt: float) -> 
     """A kept row's priority is as if drawn anew for the weight that it stands for, so none is stored."""
     table, units = FieldTable.joined([one for one, _ in parts]), [unit for _, unit in parts]
     sizes = np.maximum(weights.gross(table.rows.sums), np.repeat(units, [len(one) for one, _ in parts]))
-    kept, unit = _highest(priorities(table.rows.hashes, sizes, salt + 0.5 / limit), limit, max(units))
+    kept, unit = _highest(table.rows.hashes, sizes, salt + 0.5 / limit, limit, max(units))
     return table.with_rows(kept, replace(table.rows.take(kept), threshold=HASH_RANGE)), unit
 
 
 @kernel
-def _priorities(hashes: Hashes, sizes: Floats, salt: np.uint64) -> Floats:
-    drawn, start = np.empty(len(hashes)), mix(salt)
+def _priorities_above(hashes: Hashes, sizes: Floats, salt: np.uint64, unit: float) -> tuple[Integers, Floats]:
+    places, drawn, size, start = np.empty(len(hashes), np.int64), np.empty(len(hashes)), 0, mix(salt)
     for index in range(len(hashes)):
         bits = mix(hashes[index] + start + np.uint64(index) * _STRIDE) >> np.uint64(12)
-        drawn[index] = sizes[index] * 2.0**52 / (np.int64(bits) + 0.5)
-    return drawn
+        chance = (np.int64(bits) + 0.5) * 2.0**-52
+        if sizes[index] > unit * chance:
+            places[size], drawn[size], size = index, sizes[index] / chance, size + 1
+    return places[:size], drawn[:size]
 
 
 @kernel

@@ -15,7 +15,7 @@ from sketchd.model.fields import MAX_FIELD_NAME_BYTES, MAX_FIELDS, MAX_VALUE_BYT
 from sketchd.native.hashing import HASH_RANGE, hash_key, hash_span, hash_spans
 from sketchd.native.intrinsics import load_byte
 from sketchd.native.jit import inline_kernel, kernel
-from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers
+from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers, order_of
 from sketchd.sketches.narrow import Narrow, narrowed
 from sketchd.sketches.table import LAST_TIME, NEGATED_FIRST_TIME, KeyTable, end_to_end
 from sketchd.sketches.tape import Picks, extras_at, hash_at, key_at, picked, time_at, weight_at
@@ -130,6 +130,12 @@ class FieldTable(msgspec.Struct, frozen=True, eq=False):
 
 
 NO_RECORDS = FieldTable.of_keys(KeyTable(NO_HASHES, np.empty((0, 1)), np.empty((0, 4), np.int64)))
+
+
+def record_order(keys: Hashes, records: Hashes) -> Integers:
+    """By the hash of the key, and then by that of the record."""
+    order = order_of(records)
+    return order.take(order_of(keys.take(order)))
 
 
 def value_hash(name: str, value: bytes) -> int:

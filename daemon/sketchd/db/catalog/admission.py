@@ -109,7 +109,7 @@ class Admission:
     def _screen(
         self, batch: Batch, start: int, routes: Slots, now: int, latest: int, slots: Slots
     ) -> tuple[int, int]:
-        streams = self._catalog.head.stream_of, self._catalog.traits, self._catalog.field_lists.names
+        streams = self._catalog.head.stream_of, self._catalog.traits, self._catalog.field_lists.if_any
         done, now, oldest = _screen(
             batch.records, batch.text, start, routes, *streams, now, latest, self._event_clock, slots
         )
@@ -296,7 +296,7 @@ def _screen(
     routes: Slots,
     stream_of: Slots,
     traits: NDArray[np.void],
-    field_lists: Bytes,
+    field_lists: Bytes | None,
     now: int,
     latest: int,
     event_clock: bool,
@@ -317,8 +317,9 @@ def _screen(
             and not _is_number(record, text)
         ):
             slot = _NOT_A_NUMBER
-        elif (
-            slot >= 0
+        elif (slot >= 0 and record["fields_length"] and field_lists is None) or (
+            field_lists is not None
+            and slot >= 0
             and record["fields_length"]
             and not are_declared(
                 record, text, field_lists, traits[np.uint64(stream_of[np.uint64(slot)])]["fields"]

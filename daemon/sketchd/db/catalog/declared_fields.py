@@ -11,7 +11,7 @@ from sketchd.model.messages import spell
 from sketchd.model.validation import nearest
 from sketchd.native.columns import lengthened
 from sketchd.native.intrinsics import load_byte, load_word
-from sketchd.native.jit import borrowing_kernel, inline_kernel, kernel
+from sketchd.native.jit import inline_kernel, kernel
 from sketchd.sketches.arrays import Mask
 
 _NAME_BYTES = MAX_FIELD_NAME_BYTES + 1
@@ -25,6 +25,11 @@ class FieldLists:
         self.names: Bytes = np.zeros(_LIST_BYTES, np.uint8)
         """For each list, `MAX_FIELDS` times a name, padded, and one more than its length."""
         self._numbers: dict[tuple[str, ...], int] = {(): 0}
+
+    @property
+    def if_any(self) -> Bytes | None:
+        """`names`. With None, a kernel is compiled without the check, which slows even plain updates."""
+        return self.names if len(self._numbers) > 1 else None
 
     def number_of(self, names: tuple[str, ...]) -> int:
         if names not in self._numbers:
@@ -55,7 +60,7 @@ def fault_in(packed: bytes, stream: str, declared: Sequence[str], exists: bool) 
     return f"`{stream}` would have more than {MAX_FIELDS} fields"
 
 
-@borrowing_kernel
+@inline_kernel
 def are_declared(record: np.void, text: Bytes, names: Bytes, number: int) -> bool:
     """Whether that list has each of its fields, and it has none twice."""
     at = np.int64(record["fields_start"]).item()

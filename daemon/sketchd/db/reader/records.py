@@ -20,7 +20,7 @@ from sketchd.native.hashing import HASH_RANGE
 from sketchd.sketches import weights
 from sketchd.sketches.arrays import NO_HASHES, Floats, Hashes, Integers, Mask
 from sketchd.sketches.chunk import Chunk
-from sketchd.sketches.field_samples import Pieces, priorities
+from sketchd.sketches.field_samples import Pieces, priorities_above
 from sketchd.sketches.field_table import IS_CAP, FieldTable
 from sketchd.sketches.table import KeyTable
 from sketchd.work.pacing import paced
@@ -114,8 +114,10 @@ class Records:
     @cached_property
     def by_weight(self) -> Listing:
         def kept(hashes: Hashes, sizes: Floats, units: Floats | float, salt: int) -> tuple[Integers, Floats]:
-            chosen = np.flatnonzero(priorities(hashes, sizes, salt) > units)
-            return chosen, np.maximum(units / sizes, 1)[chosen]
+            places, drawn = priorities_above(hashes, sizes, salt, 0)
+            units = np.broadcast_to(units, len(sizes))
+            chosen = places[drawn > units[places]]
+            return chosen, np.maximum(units[chosen] / sizes[chosen], 1)
 
         def pieces() -> Iterator[_Piece]:
             all_scales = (one for part, pieces in self._pieces for one in _scales(pieces, part.summary))
