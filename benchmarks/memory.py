@@ -20,6 +20,7 @@ START = 1_700_000_000
 STEP = 1_000_000
 PEAK_SAMPLES = 70
 QUIET_SERIES = 1000
+FIELD_VALUES = {"host": 1000, "protocol": 3, "src_port": 65_536, "dst_port": 100}
 
 
 def run(report: Report) -> None:
@@ -27,6 +28,7 @@ def run(report: Report) -> None:
     for name, skew in (("distinct keys", 0.0), ("Zipf 0.8", 0.8)):
         report.figure(f"every pane full, {name}", _with_full_panes(skew) / 1e6, "MB", at_most=16)
     report.figure("every pane full, with groups", _with_full_panes(0.0, grouped=True) / 1e6, "MB", at_most=26)
+    report.figure("every pane full, with four fields", _with_full_panes(0.0, with_fields=True) / 1e6, "MB")
     no_windows = {"horizon": "0s"}
     report.figure(
         'horizon = "0s", 10^8 keys', _after_many_keys(no_windows, 10**8, 1100) / 1e6, "MB", at_most=6
@@ -59,10 +61,10 @@ def _metered(settings: dict) -> Iterator[_Meter]:
         tracemalloc.stop()
 
 
-def _with_full_panes(skew: float, *, grouped: bool = False) -> int:
+def _with_full_panes(skew: float, *, grouped: bool = False, with_fields: bool = False) -> int:
     rate, seconds, peak = 8000, 3900, 0
     random = np.random.default_rng(1)
-    with _metered({}) as meter:
+    with _metered({"fields": list(FIELD_VALUES) if with_fields else []}) as meter:
         for second in range(seconds):
             # Ranks with a power law, over ten million keys.
             ranks = (random.random(rate) ** (1 / (1 - skew)) * 10**7).astype(np.int64)
@@ -72,9 +74,10 @@ def _with_full_panes(skew: float, *, grouped: bool = False) -> int:
                 else scattered_addresses(second * rate, rate)
             )
             groups = scattered_addresses(0, 1000)[ranks % 1000] if grouped else None
-            meter.engine.add("s", keys, t=START + second, groups=groups)
+            fields = {name: ranks % values for name, values in FIELD_VALUES.items() if with_fields}
+            meter.engine.add("s", keys, t=START + second, groups=groups, fields=fields)
             if second >= seconds - 300 and second % 5 == 0:
-                del ranks, keys, groups
+                del ranks, keys, groups, fields
                 peak = max(peak, meter.held())
         panes = meter.engine.series("s").folded.panes
         check(not any(pane.sample.complete for pane in panes[:-1]), "some panes were not full")
