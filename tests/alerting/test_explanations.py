@@ -71,6 +71,20 @@ def test_in_a_storm_the_largest_few_are_explained(replay):
     assert events["c"].warnings == ["this alert is not explained: only the 3 largest of 5 new alerts are"]
 
 
+@pytest.mark.parametrize("late", [False, True])
+def test_a_surprise_that_is_not_explained_still_says_its_size(replay, monkeypatch, late):
+    if late:
+        monkeypatch.setattr(explanations, "_SECONDS", -1)
+        monkeypatch.setattr(explanations, "_SECONDS_FOR_FIGURES", 60)
+    replay.register("crowd", "surprise(distinct(web[2m]) by (dc), 5m, 3) > 6", explain=True, unit="clients")
+    sizes = {"ams": 200, "b": 500, "c": 300, "d": 600, "e": 400}
+    replay.at(3600, [line for dc, size in sizes.items() for line in lines(range(100, size), "/login", dc)])
+    replay.at(3602)
+    said = {event.labels["dc"]: event.explanation for event in firing(replay) if not event.causes}
+    unexplained = sizes if late else ("ams", "c")
+    assert said == {dc: f"{sizes[dc] - 80} clients, usually 20." for dc in unexplained}
+
+
 def test_an_event_does_not_wait_past_the_deadline(replay, monkeypatch):
     monkeypatch.setattr(explanations, "_SECONDS", -1)
     replay.register("crowd", "distinct(web[2m]) > 100", explain=True)

@@ -72,9 +72,8 @@ def test_a_refused_flow_names_its_sender(daemon):
     with socket.socket(type=socket.SOCK_DGRAM) as router:
         router.connect(daemon.address("flows"))
         router.send(wire.netflow_5([FLOW]))
-        assert rejects_from(daemon, f"flows {name_of(router)}") == [
-            (1, "src,exporter=127.0.0.1 10.0.0.1 g=10.0.0.2")
-        ]
+        line = "src,exporter=127.0.0.1 10.0.0.1 dst=10.0.0.2 protocol=tcp src_port=5 dst_port=443 g=10.0.0.2"
+        assert rejects_from(daemon, f"flows {name_of(router)}") == [(1, line)]
 
 
 def test_http_names_its_sender_and_the_status_command_shows_the_whole_line(daemon):

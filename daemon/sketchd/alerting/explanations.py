@@ -2,21 +2,28 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
-from typing import NamedTuple
+from functools import cache, partial
+from typing import NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
 from sketchd.alerting.rules import CheckedRule
 from sketchd.model.display import format_share, format_where, format_with_error
 from sketchd.model.messages import Cause, Row, SketchdError
 from sketchd.query.execution.runner import Queries
-from sketchd.query.explaining.alerts import Brief
+from sketchd.query.execution.scope import Context
+from sketchd.query.explaining.alerts import Brief, brief_of, figures_of
+from sketchd.work.pacing import paced
+
+T = TypeVar("T")
 
 MOST_EXPLAINED = 3
 """Of the alerts that one tick fires."""
 _SECONDS = 0.8
 """For all of them. The step that is under way then still has to end."""
+_SECONDS_FOR_FIGURES = 0.15
+"""More, to say at least how large those are that it did not get to."""
 _CAUSES_SAID = 3
 
 logger = logging.getLogger(__name__)
@@ -30,20 +37,35 @@ class Explained(NamedTuple):
 
 def explain_rows(queries: Queries, rule: CheckedRule, rows: Sequence[Row], now: float) -> list[Explained]:
     """An alert goes out even if it cannot be explained."""
-    deadline = time.monotonic() + _SECONDS
-    found = [_unexplained(f"only the {MOST_EXPLAINED} largest of {len(rows):,} new alerts are")] * len(rows)
-    for place in sorted(range(len(rows)), key=lambda one: -abs(rows[one].value or 0))[:MOST_EXPLAINED]:
+    deadline, query = time.monotonic() + _SECONDS, rule.query
+
+    def attempt(work: Callable[[Context], T], until: float) -> T | str:
         try:
-            brief = queries.brief(rule.query, rows[place], now, deadline)
-            found[place] = Explained(
-                brief.causes, sentence_of(brief, rule.given.unit, queries.zone), brief.warnings
-            )
+            return queries.briefly(query, now, until, work)
         except SketchdError as error:
-            found[place] = _unexplained(error.message)
+            return error.message
         except Exception as error:
-            logger.exception("explaining %r failed", rule.query.text)
-            found[place] = _unexplained(repr(error))
-    return found
+            logger.exception("explaining %r failed", query.text)
+            return repr(error)
+
+    @cache
+    def figures() -> list[Brief] | str:
+        return attempt(partial(figures_of, root=query.root, rows=rows), deadline + _SECONDS_FOR_FIGURES)
+
+    def explained(place: int, brief: Brief | str) -> Explained:
+        if not isinstance(brief, str):
+            return Explained(brief.causes, sentence_of(brief, rule.given.unit, queries.zone), brief.warnings)
+        known = figures()
+        said = explained(place, known[place]).sentence if known and not isinstance(known, str) else ""
+        return Explained([], said, [f"this alert is not explained: {brief}"])
+
+    places = sorted(range(len(rows)), key=lambda one: -abs(rows[one].value or 0))
+    storm = f"only the {MOST_EXPLAINED} largest of {len(rows):,} new alerts are"
+    found = {place: explained(place, storm) for place in paced(places[MOST_EXPLAINED:])}
+    for place in places[:MOST_EXPLAINED]:
+        brief = attempt(partial(brief_of, root=query.root, row=rows[place]), deadline)
+        found[place] = explained(place, brief)
+    return [found[place] for place in range(len(rows))]
 
 
 def sentence_of(brief: Brief, unit: str, zone: ZoneInfo) -> str:
@@ -62,7 +84,3 @@ def sentence_of(brief: Brief, unit: str, zone: ZoneInfo) -> str:
     if brief.new_keys and brief.new_keys.value is not None:
         said.append(f"{format_share(brief.new_keys)} of {keys} are new")
     return " ".join(f"{one}." for one in said if one)
-
-
-def _unexplained(why: str) -> Explained:
-    return Explained([], "", [f"this alert is not explained: {why}"])

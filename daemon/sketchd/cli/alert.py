@@ -172,10 +172,8 @@ def list_rules(as_json: Json = False, url: Url = None) -> None:
         print(f"\n{table(('ALERT', 'STATE', 'SINCE', 'VALUE', 'ROW', 'EXAMPLES'), alerts)}", flush=True)
     for rule in rules:
         for alert in (one for one in rule.alerts if one.explanation):
-            print(
-                f"\n{printable(rule.name)} {_subject(alert)}: {printable(alert.explanation or '')}",
-                flush=True,
-            )
+            name = f"{printable(rule.name)} {_subject(alert)}".rstrip()
+            print(f"\n{name}: {printable(alert.explanation or '')}", flush=True)
     if silences:
         print(f"\n{silence_table(silences)}", flush=True)
     for rule in rules:

@@ -221,6 +221,7 @@ class Grouping:
         """One stream with the label is enough for `by`, since the others join each of its values."""
         streams = [self._streams[selector] for selector in selectors]
         in_history = [series.index.labels for one in selectors if not (series := self._series[one]).is_live]
+        has_fields = any(one.settings.fields for one in streams)
         for name in names:
             if any(name in one.label_names for one in streams) or not any(one.series for one in streams):
                 continue
@@ -229,7 +230,8 @@ class Grouping:
             known = sorted({label for one in streams for label in (*one.label_names, *one.settings.fields)})
             near = [f"`{one}`" for one in near_names(name, known, 3)]
             some = [f"`{one}`" for one in known[:_NAMES_SHOWN]] + ["more"] * (len(known) > _NAMES_SHOWN)
-            hint = f"the labels are {', '.join(some)}" if known else "there are no labels"
+            kind, kinds = ("label or field", "labels and fields") if has_fields else ("label", "labels")
+            hint = f"the {kinds} are {', '.join(some)}" if known else "there are no labels"
             where = " or ".join(dict.fromkeys(f"`{one.name}`" for one in streams if one.series))
             hint = f"did you mean {' or '.join(near)}?" if near else hint
-            self._context.warnings[f"no series of {where} has the label `{name}`; {hint}"] = None
+            self._context.warnings[f"no series of {where} has the {kind} `{name}`; {hint}"] = None

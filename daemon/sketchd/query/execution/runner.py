@@ -21,7 +21,6 @@ from sketchd.query.execution.evaluate import EvenIfAbsent, Kept, evaluate, examp
 from sketchd.query.execution.limits import Cost, QueryLimits
 from sketchd.query.execution.ranges import RangeTable, step_advice, times_between
 from sketchd.query.execution.scope import Context, Doubt
-from sketchd.query.explaining.alerts import Brief, brief_of
 from sketchd.query.explaining.explainer import Explainer, window_of
 from sketchd.query.language.parser import Query, parse, parse_selector
 from sketchd.query.language.syntax import Call
@@ -159,15 +158,16 @@ class Queries:
                 raise SketchdError(error.code, f"`against`: {error}") from None
         both = Query(q, Call("jaccard", (selector, other or selector), 0))
         with self._reading(both, now, None, at, confidence, False) as context, np.errstate(all="ignore"):
+            context.cost.time_advice = lambda: "narrow it to fewer series, with a matcher on a label"
             found = _past_damage(context, lambda: Explainer(context, selector, other, measure).explanation())
         return structs.replace(found, warnings=[*found.warnings, *self._warnings()])
 
-    def brief(self, query: Query, row: Row, tick: float, until: float) -> Brief:
-        """Why this row of a rule is as it is. `until` is on the monotonic clock."""
+    def briefly(self, query: Query, tick: float, until: float, work: Callable[[Context], T]) -> T:
+        """For explaining a rule's rows. `until` is on the monotonic clock."""
         with self._reading(query, None, tick, None, 0.95, True) as context, np.errstate(all="ignore"):
             context.cost.until, context.sharp_only, context.kept_only = until, False, False
             context.cost.check_time()
-            return _past_damage(context, lambda: brief_of(context, query.root, row))
+            return _past_damage(context, lambda: work(context))
 
     @contextlib.contextmanager
     def _reading(

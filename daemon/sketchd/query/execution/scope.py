@@ -160,7 +160,7 @@ class Scope:
 
 
 def label_remedy(fields: Sequence[str]) -> str:
-    names = " and ".join(f"`{name}`" for name in dict.fromkeys(fields))
+    names = " or ".join(f"`{name}`" for name in dict.fromkeys(fields))
     return f"a field is kept only with sampled updates, so for small shares send {names} as a label"
 
 

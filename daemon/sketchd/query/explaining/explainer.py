@@ -159,13 +159,17 @@ class Explainer:
             self._warn(f"`{stream.name}` keeps under a day, so keys are new if the {kept} before lack them")
         labels = tuple(one for one in selector.matchers if one.label in stream.label_names)
         before = replace(selector, matchers=labels, window=Sliding(length, offset))
+        now = _Window(self._context.quiet(), selector)
         try:
-            return self._row(self._now.table("jaccard", SetChain(selector, (("-", before),)), selector).cells)
+            share = now.table("jaccard", SetChain(selector, (("-", before),)), selector)
         except SketchdError as error:
             if error.code != "unsupported":
                 raise
             self._warn(f"which keys are new is not known: {error}")
             return self._row(_UNKNOWN)
+        for text in now.context.warnings:
+            self._warn(text.replace("`jaccard`", "the share of new keys"))
+        return self._row(share.cells)
 
     @cached_property
     def keys(self) -> list[Row]:
