@@ -18,10 +18,11 @@ _KINDS = [
     {"last": 2, "deletion_proof": "off"},
     {"last": 0, "horizon": "0s"},
     {"last": 0, "numeric": True, "deletion_proof": "off"},
+    {"last": 0, "deletion_proof": "off", "fields": ["f"]},
     {"lean": True},
     {"lean": True, "also": ["fm"], "fm_copies": 16},
 ]
-_QUERIES = ["count(a) by (site)", "distinct(a)", "distinct(a[1m])", "topk(2, a)", "quantile(0.5, a)"]
+_QUERIES = ["count(a) by (site, f)", "distinct(a)", "distinct(a[1m])", "topk(2, a)", "quantile(0.5, a)"]
 
 
 def small_sites():
@@ -29,7 +30,8 @@ def small_sites():
     for kind in _KINDS:
         for keys in (np.arange(3), np.arange(20)):
             site = Member(site="ams", streams=[kind | {"k": 16}])
-            site.add("a", keys, deltas=keys % 3 - 1, labels={"dc": "x"})
+            fields = dict.fromkeys(kind.get("fields", ()), keys % 4)
+            site.add("a", keys, deltas=keys % 3 - 1, labels={"dc": "x"}, fields=fields)
             site.engine.fold_all()
             site.add("a", [1, 2], t=START + 1, labels={"dc": "x"})
             yield site

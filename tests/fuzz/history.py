@@ -37,6 +37,7 @@ _QUERIES = [
     "topk(2, s[150s])",
     "spreaders(1, s[5m])",
     "quantile(0.5, numbers[5m])",
+    'distinct(flows{f!="1"}[5m]) + count(flows[150s]) by (f)',
 ]
 CHANGE = struct.Struct("<BB8s")
 """Which array, which of its items, and the new bytes."""
@@ -59,6 +60,7 @@ def _sample():
             t, deltas = START + minute * MINUTE + 2 * keys, 1 - 2 * (keys == 1)
             engine.add("s", keys, deltas=deltas, groups=keys % 2, labels={"dc": "x"}, t=t)
             engine.add("numbers", keys % 5, p=0.5, t=t)
+            engine.add("flows", keys, deltas=deltas * (1 + keys), fields={"f": keys % 3}, t=t)
         engine.fold_all()
         engine.seal()
     return engine.history.index, written
@@ -150,6 +152,7 @@ def check(data):
             return
         engine.archivist.begin()
         engine.add("s", ["now"], labels={"dc": "x"}, t=START + HOUR)
+        engine.add("flows", ["now"], fields={"f": "1"})
         if "numbers" not in engine.history.former:
             engine.add("numbers", [1])
         for q in _QUERIES:

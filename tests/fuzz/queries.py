@@ -10,6 +10,7 @@ from tests.engines import OpenEngine
 _ENGINE = OpenEngine(clock="event", streams=[{"match": "n", "numeric": True, "k": 16}, {"k": 16}])
 for _name, _p in (("a", 1), ("b", 0.5), ("n", 1)):
     _ENGINE.add(_name, [1, 2, 2], deltas=[1, 3, -1], p=_p, t=1.7e9, groups=[1, 1, 2], labels={"dc": "x"})
+_ENGINE.add("f", [1, 2, 2], t=1.7e9, fields={"port": [53, 53, 123]})
 
 
 def seeds(_):
@@ -22,6 +23,7 @@ def seeds(_):
         b'frequency(a, "1") + contains(a[last 2], "k") + topk(2, b, variance) + spreaders(2, a[1h])',
         b"quantile(0.9, n[1m30s]) + avg(n) + min(n) + max(n) + sum(n) + stdvar(n)",
         b"distinct(a) using akmv",
+        b'surprise(distinct(f{port!="53", key="2"}[1m] - a), 1m, 3) > usual(count(f[5s]) by (port), 1s, 4)',
     )
 
 

@@ -18,6 +18,7 @@ _STREAMS = {
     "proof": {"k": 16, "last": 0, "horizon": "0s"},
     "long": {"k": 16, "last": 0, "horizon": "0s", "key_bytes": 16},
     "numbers": {"k": 16, "last": 0, "numeric": True, "deletion_proof": "off"},
+    "fields": {"k": 16, "last": 0, "deletion_proof": "off", "fields": ["f"]},
     "lean": {"k": 16, "lean": True},
 }
 
@@ -33,7 +34,8 @@ def seeds(_):
     for keys in (np.arange(3), np.arange(20)):
         engine = _new_engine()
         for name in _STREAMS:
-            engine.add(name, keys, deltas=keys % 3 - 1, t=1000, groups=keys % 2 if name == "plain" else None)
+            more = {"plain": {"groups": keys % 2}, "fields": {"fields": {"f": keys % 4}}}.get(name, {})
+            engine.add(name, keys, deltas=keys % 3 - 1, t=1000, **more)
         engine.fold_all()
         for name, stream in engine.database.read().streams.items():
             engine.add(name, [1, 2], p=0.5, t=1001)
