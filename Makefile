@@ -8,7 +8,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[cluster,dashboard,dev]"
+	$(BIN)/pip install --quiet --editable ".[cluster,dashboard,postgres,dev]"
 	touch $@
 
 demo: install
@@ -33,9 +33,9 @@ installs: install
 lowest: install
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
 	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct \
-		--extra cluster --extra dashboard pyproject.toml > $(LOWEST)/versions.txt
+		--extra cluster --extra dashboard --extra postgres pyproject.toml > $(LOWEST)/versions.txt
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --overrides $(LOWEST)/versions.txt \
-		--editable ".[cluster,dashboard,dev]"
+		--editable ".[cluster,dashboard,postgres,dev]"
 	$(LOWEST)/bin/pytest $(ONLY)
 
 bench: install

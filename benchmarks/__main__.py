@@ -25,6 +25,7 @@ BENCHMARKS = [
     "storms",
     "captures",
     "netflow",
+    "changes",
     "commands",
     "abuse",
     "dashboard",

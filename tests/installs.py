@@ -104,7 +104,7 @@ class Machine:
 
 def check_base_install(machine):
     assert machine.output("sketchd", "--version") == f"sketchd {__version__}\n"
-    for module in ("streamlit", "nats"):
+    for module in ("streamlit", "nats", "psycopg"):
         assert "ModuleNotFoundError" in machine.output("python", "-c", f"import {module}")
     assert "sketchd[dashboard]" in machine.output("sketchd", "dashboard")
     site = ["--nats", f"nats://127.0.0.1:{free_port()}", "--site", "a", "--no-persist"]

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 
-def program(name):
+def program(name, folder="/usr/sbin"):
     """The path of an installed program. Without it the test skips, or fails in CI."""
-    path = shutil.which(name, path=f"{os.environ.get('PATH', '')}{os.pathsep}/usr/sbin")
+    path = shutil.which(name, path=f"{os.environ.get('PATH', '')}{os.pathsep}{folder}")
     if path is None:
         stop = pytest.fail if os.environ.get("SKETCHD_TEST_REQUIRE_PROGRAMS") else pytest.skip
         stop(f"{name} is not installed")

@@ -18,6 +18,7 @@ OWN = {"sketchd", "sketchd_dashboard", "tests", "benchmarks", "studies"}
 # The extras whose packages each folder may import. The first folder that holds a file applies.
 EXTRAS_BY_FOLDER = {
     "daemon/sketchd/cluster": ["cluster"],
+    "daemon/sketchd/ingest/sources/postgres": ["postgres"],
     "daemon": [],
     "dashboard": ["dashboard"],
     **{folder: list(EXTRAS) for folder in ("tests", "benchmarks", "studies")},
@@ -61,7 +62,7 @@ def test_every_import_is_a_declared_dependency():
 
 
 def test_what_users_install_has_lower_bounds():
-    for requirement in requirements("cluster", "dashboard"):
+    for requirement in requirements("cluster", "dashboard", "postgres"):
         assert any(clause.operator == ">=" for clause in requirement.specifier), requirement
 
 
@@ -78,6 +79,7 @@ def test_the_version_is_the_installed_one():
             f"serve --http {ANY_PORT} --udp off --tcp off --no-persist --hub --nats {{broker}}",
             "cluster",
         ),
+        ("psycopg", f"check {ROOT / 'config' / 'postgres.toml'}", "postgres"),
     ],
 )
 def test_a_command_that_needs_an_extra_names_it(missing, command, extra):

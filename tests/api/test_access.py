@@ -38,6 +38,7 @@ NEEDS = {
     "PUT /v1/streams/{name}": "admin",
     "PATCH /v1/streams/{name}": "admin",
     "DELETE /v1/streams/{name}": "admin",
+    "POST /v1/sources/{name}/recopy": "admin",
     "GET /v1/silences": "read",
     "PUT /v1/silences/{name}": "admin",
     "DELETE /v1/silences/{name}": "admin",
@@ -67,7 +68,7 @@ NEEDS = {
         "status/buildinfo",
     )
 }
-ADMIN_OPS = ["register", "unregister", "change", "drop", "silence", "unsilence"]
+ADMIN_OPS = ["register", "unregister", "change", "drop", "recopy", "silence", "unsilence"]
 OP_NEEDS = (
     {"update": "write"}
     | dict.fromkeys(ADMIN_OPS, "admin")

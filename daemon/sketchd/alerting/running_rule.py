@@ -17,6 +17,7 @@ from sketchd.alerting.rules import CheckedRule
 from sketchd.alerting.silences import Silences
 from sketchd.alerting.states import AlertState, Change, change, deadline, step
 from sketchd.alerting.verdicts import RowId, Verdicts, blank, identify, why_unsure
+from sketchd.db.blind_spots import OPEN
 from sketchd.model.batch import Labels
 from sketchd.model.display import format_row
 from sketchd.model.durations import to_seconds
@@ -245,7 +246,11 @@ class RunningRule:
             self._blindness = f"it cannot tell, so {what}: {'; '.join(verdicts.causes)}"
         else:
             spots = self._queries.blind_spots(rule.query, now)
-            ongoing = {one.cause: None for one in spots if one.kind == "lost" and to_seconds(one.end) > now}
+            ongoing = {
+                one.cause: None
+                for one in spots
+                if one.end == OPEN or (one.kind == "lost" and to_seconds(one.end) > now)
+            }
             self._blindness = f"it cannot tell all that happens: {'; '.join(ongoing)}" if ongoing else None
         return [one for one in steps if one.row_id not in held]
 

@@ -104,6 +104,11 @@ def _health(status: Status) -> Iterator[Metric]:
             yield _family(name, meaning, [({}, value)])
     if status.cluster:
         yield from _cluster(status.cluster)
+    if sources := status.sources:
+        states = [({"source": one.name, "state": one.state}, 1) for one in sources]
+        yield _family("source_state", "1 for the state of each source.", states)
+        lags = {one.name: one.lag for one in sources if one.lag is not None}
+        yield _family("source_lag_seconds", "How far it is behind its database.", _by("source", lags))
     yield _family("build_info", "The version, as a label.", _by("version", {status.version: 1}))
     yield _family("updates_rejected_total", "Bad updates.", _by("reason", status.rejected_by_reason))
     dropped = _by("reason", status.dropped_by_reason)

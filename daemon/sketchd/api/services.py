@@ -11,6 +11,7 @@ from sketchd.db.database import Database
 from sketchd.db.rates import StreamRates
 from sketchd.formats.lines import LineDecoder
 from sketchd.ingest.captures import CaptureDecoders
+from sketchd.ingest.mirror import Mirror
 from sketchd.ingest.uploads import Uploads
 from sketchd.model.status import Status
 from sketchd.query.execution.runner import Queries
@@ -27,6 +28,7 @@ class Services(NamedTuple):
     uploads: Uploads
     lines: LineDecoder
     captures: CaptureDecoders
+    mirrors: dict[str, Mirror]
     store: Store | None
     work: WorkQueue
     refused: Counter[str]

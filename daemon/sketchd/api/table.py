@@ -1,7 +1,17 @@
 """Every operation: its handler, who may call it, its route and its op."""
 
 from sketchd.api.operation import Handler, Operation
-from sketchd.api.operations import backups, daemon, queries, rules, silences, streams, transfers, updates
+from sketchd.api.operations import (
+    backups,
+    daemon,
+    queries,
+    rules,
+    silences,
+    sources,
+    streams,
+    transfers,
+    updates,
+)
 from sketchd.api.prometheus import build, pickers
 from sketchd.api.prometheus import queries as prometheus_queries
 from sketchd.api.websocket import session
@@ -37,6 +47,9 @@ OPERATIONS = (
     Operation(streams.change, "admin", op="change", stores=True),
     Operation(streams.drop, "admin", op="drop", stores=True),
     Operation(streams.DROP, "admin", "DELETE /v1/streams/{name}", "dropStream", stores=True),
+    Operation(
+        sources.recopy, "admin", "POST /v1/sources/{name}/recopy", "recopySource", op="recopy", stores=True
+    ),
     Operation(rules.list_all, "read", "GET /v1/standing", "listRules"),
     Operation(rules.history, "read", "GET /v1/standing/{name}/history", "getRuleHistory", op="history"),
     Operation(rules.one, "read", "GET /v1/standing/{name}", "getRule"),

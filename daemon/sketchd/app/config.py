@@ -6,7 +6,7 @@ Each package checks its own part. This module puts the parts together, and says 
 import logging
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,8 +22,10 @@ from sketchd.cluster.settings import ClusterSettings
 from sketchd.db.panes.calendar import zone_named
 from sketchd.db.settings import StreamRules
 from sketchd.formats.encoding import GUESSES, encoding_of
-from sketchd.formats.mappings import FlowMapping, parse_mappings
+from sketchd.formats.mappings import DEFAULT_MAPPINGS, FlowMapping, parse_mappings
+from sketchd.formats.table_mappings import TableMapping, is_of_a_table, parse_table_mapping
 from sketchd.ingest.sources.listeners.settings import Listen
+from sketchd.ingest.sources.postgres.settings import Followed, SourceSettings
 from sketchd.ingest.sources.table import SOURCES
 from sketchd.model.limits import Limits
 from sketchd.model.messages import Rule, SketchdError
@@ -65,6 +67,8 @@ class Config:
     cluster: ClusterSettings
     streams: list[Table]
     mappings: tuple[FlowMapping, ...]
+    followed: list[Followed]
+    """The `[[sources]]`, each with its mappings."""
     receivers: list[ReceiverSettings]
     standing: list[CheckedRule]
 
@@ -79,7 +83,7 @@ _TABLES: dict[str, type[msgspec.Struct]] = {
     "cluster": ClusterSettings,
 }
 KEYS_WITH_VARIABLES = set(keys_of(General)).union(*map(keys_of, _TABLES.values()))
-_LISTS = ("streams", "mappings", "receivers", "standing")
+_LISTS = ("streams", "sources", "mappings", "receivers", "standing")
 _LISTS_IN_VARIABLES = ("statsd", "read_token", "write_token", "admin_token", "allow_hosts", "allow_networks")
 
 
@@ -97,6 +101,7 @@ def load_config(path: Path | None, flags: Mapping[str, Any], environ: Mapping[st
                 convert(tables[shape], shape, _BAD)
         StreamRules(file.get("streams", []))
         mappings = parse_mappings(file.get("mappings", []))
+        followed = _followed(file.get("sources", []), file.get("mappings", []), mappings)
         receivers = _receivers(file.get("receivers", []))
         standing = _rules(file.get("standing", []), [receiver.name for receiver in receivers])
     for shape, table in tables.items():
@@ -115,6 +120,7 @@ def load_config(path: Path | None, flags: Mapping[str, Any], environ: Mapping[st
         cluster=cluster,
         streams=file.get("streams", []),
         mappings=mappings,
+        followed=followed,
         receivers=receivers,
         standing=standing,
     )
@@ -210,6 +216,28 @@ def _named_entries(table: str, entries: list[Table]) -> Iterator[tuple[str, str,
             raise SketchdError(_BAD, f"[[{table}]] entry {number}: an earlier entry is named `{name}` too")
         names.add(name)
         yield f"[[{table}]] `{name}`", name, entry
+
+
+def _followed(sources: list[Table], entries: list[Table], of_flows: Sequence[FlowMapping]) -> list[Followed]:
+    mappings: dict[str, list[TableMapping]] = {name: [] for _, name, _ in _named_entries("sources", sources)}
+    feeders = {} if of_flows is DEFAULT_MAPPINGS else {one.stream: "flows" for one in of_flows}
+    for number, entry in ((number, entry) for number, entry in enumerate(entries, 1) if is_of_a_table(entry)):
+        with place(f"[[mappings]] entry {number}"):
+            mapping = parse_table_mapping(entry)
+            require_known([mapping.source], mappings, "source", _BAD)
+            feeder = f"the source `{mapping.source}`"
+            if (other := feeders.setdefault(mapping.stream, feeder)) != feeder:
+                raise SketchdError(
+                    _BAD, f"`{mapping.stream}` is fed by {other} too, and a copy would empty it"
+                )
+            mappings[mapping.source].append(mapping)
+    followed = []
+    for where, name, entry in _named_entries("sources", sources):
+        with place(where):
+            followed.append(Followed(convert(entry, SourceSettings, _BAD), tuple(mappings[name])))
+            if not mappings[name]:
+                raise SketchdError(_BAD, f'no [[mappings]] entry has source = "{name}"')
+    return followed
 
 
 def _receivers(entries: list[Table]) -> list[ReceiverSettings]:

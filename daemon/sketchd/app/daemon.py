@@ -107,10 +107,23 @@ class Daemon:
             Uploads(self.pipeline, overrides.uploads),
         )
         allowlist = Allowlist(config.auth.networks(), limits.max_connections, self._denied, refused)
-        setup = Setup(config.sources, config.listen, config.mappings, allowlist, lines, database)
+        store: Store | None = None
+
+        async def synced() -> bool:
+            return store is not None and await store.synced()
+
+        setup = Setup(
+            config.sources,
+            config.listen,
+            config.mappings,
+            allowlist,
+            lines,
+            database,
+            config.followed,
+            synced if directory else None,
+        )
         self.sources = [source(setup) for source in overrides.sources]
 
-        store = None
         if directory:
             # The names are stored. Events and queues come first, since restoring the rules can add some.
             checkpoints: dict[str, Checkpoint] = {
@@ -141,6 +154,7 @@ class Daemon:
             uploads=uploads,
             lines=lines,
             captures=CaptureDecoders(general.seed, config.mappings),
+            mirrors={mirror.name: mirror for source in self.sources for mirror in source.mirrors()},
             store=store,
             work=work,
             refused=refused,
@@ -238,6 +252,7 @@ class Daemon:
             reload_error=self.reload_error,
             cluster=cluster,
             storage=services.store.status() if services.store else None,
+            sources=[mirror.status() for mirror in services.mirrors.values()],
             limits=self._limits(),
             denied=dict(self._denied),
         )

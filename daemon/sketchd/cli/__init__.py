@@ -17,7 +17,20 @@ from typing import Annotated
 import typer
 
 from sketchd import __version__
-from sketchd.cli import alert, backup, dashboard, demo, explain, query, send, serve, status, streams, transfer
+from sketchd.cli import (
+    alert,
+    backup,
+    dashboard,
+    demo,
+    explain,
+    query,
+    recopy,
+    send,
+    serve,
+    status,
+    streams,
+    transfer,
+)
 from sketchd.cli.failures import reporting_failures
 from sketchd.cli.options import warn_of_variables
 
@@ -38,6 +51,7 @@ app.command()(query.query)
 app.command()(query.watch)
 app.command()(explain.explain)
 app.command()(status.status)
+app.command()(recopy.recopy)
 app.command()(transfer.export)
 app.command("import")(transfer.import_)
 app.command()(backup.backup)

@@ -106,5 +106,8 @@ def check(file: Annotated[Path, typer.Argument(help="A TOML config file.")]) -> 
     Daemon(config)
     counts = {table: len(getattr(config, table)) for table in ("standing", "streams", "receivers")}
     counts["mappings"] = 0 if config.mappings is DEFAULT_MAPPINGS else len(config.mappings)
+    if config.followed:
+        counts["mappings"] += sum(len(one.mappings) for one in config.followed)
+        counts["sources"] = len(config.followed)
     listed = ", ".join(f"{count} [[{table}]]" for table, count in counts.items())
     print(f"{printable(str(file))} is valid: {listed}")

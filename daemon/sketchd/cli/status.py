@@ -58,6 +58,9 @@ def _facts(health: Status) -> Iterator[tuple[str, str]]:
         yield "Storage", "off: a restart loses everything"
     if health.cluster:
         yield from _cluster_facts(health.cluster)
+    for source in health.sources:
+        lag = "" if source.lag is None else f", {source.lag:,.1f} s behind"
+        yield "Source", f"{source.name}: {source.state}{lag}{f'; {source.error}' if source.error else ''}"
     yield "Rules", f"{rules.rules:,}, {rules.unhealthy:,} unhealthy"
     yield "Alerts", f"{rules.firing:,} firing, {rules.pending:,} pending"
     yield "Ticks", f"{ticks.run:,} run, {ticks.late:,} late, {ticks.skipped:,} skipped"

@@ -70,6 +70,7 @@ class AsyncClient:
     change = _awaitable(Client.change)
     drop = _awaitable(Client.drop)
     drop_series = _awaitable(Client.drop_series)
+    recopy = _awaitable(Client.recopy)
     labels = _awaitable(Client.labels)
     stream_history = _awaitable(Client.stream_history)
     status = _awaitable(Client.status)

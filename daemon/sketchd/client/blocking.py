@@ -37,7 +37,7 @@ from sketchd.model.messages import (
     StreamLabels,
     StreamList,
 )
-from sketchd.model.status import Status
+from sketchd.model.status import SourceStatus, Status
 from sketchd.model.times import Step, Time
 
 if TYPE_CHECKING:
@@ -290,6 +290,10 @@ class Client:
             raise SketchdError("bad_argument", "give at least one label, and none with `=` in its name")
         chosen = [f"{label}={value}" for label, value in labels.items()]
         return self._transport.call("DELETE", _path("streams", name), Dropped, label=chosen).series or 0
+
+    def recopy(self, name: str) -> SourceStatus:
+        """Have a source empty its streams and copy its tables again. Their history stays."""
+        return self._transport.call("POST", f"{_path('sources', name)}/recopy", SourceStatus)
 
     def labels(self, name: str) -> StreamLabels:
         """How many values each label of the stream has, those of refused series included."""

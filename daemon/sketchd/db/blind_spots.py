@@ -1,6 +1,6 @@
 """Spans of time in which the daemon knows that it did not see every update."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Literal
 
 import msgspec
@@ -11,6 +11,9 @@ from sketchd.model.durations import DAY, MINUTE, SECOND
 REMEMBERED_FOR = DAY
 AFTERMATH = SECOND
 """A loss is noticed only now and then, so it is taken to go on for this long."""
+
+OPEN = 1 << 62
+"""The end of one that goes on."""
 
 _JOINED_WITHIN = MINUTE
 _LONG_AGO = ""
@@ -33,13 +36,15 @@ class BlindSpot(msgspec.Struct, frozen=True, omit_defaults=True):
     """Whether only series that do not exist lack any."""
     warns: bool = True
     """Whether the answers over it carry its cause."""
-    kind: Literal["lost", "absent", "skipped", "moved", "misdated"] = "lost"
+    kind: Literal["lost", "absent", "skipped", "moved", "misdated", "unsettled", "behind"] = "lost"
     """
     lost       Updates were refused or dropped.
     absent     The daemon did not live through it.
     skipped    The event clock jumped it. No update is missing.
     moved      The live series went back in time at its end, and history did not.
     misdated   So history has too many updates there, or too few.
+    unsettled  A source was copying its table or could not follow it, so it may have any updates there.
+    behind     Its source had more, which come later with their own times.
     """
 
     @property
@@ -51,6 +56,7 @@ class BlindSpots:
     def __init__(self) -> None:
         self._by_stream: dict[str | None, dict[str, list[BlindSpot]]] = {}
         """Then by cause, oldest first."""
+        self._open: dict[str, BlindSpot] = {}
         self.watchers: list[Callable[[str, BlindSpot | None], None]] = []
         """Told the key of each that changes, with None if it is gone."""
         self.until = 0
@@ -69,6 +75,17 @@ class BlindSpots:
     def about(self, streams: Iterable[str | None]) -> list[BlindSpot]:
         causes = (self._by_stream.get(stream, {}) for stream in {None: None} | dict.fromkeys(streams))
         return [spot for by_cause in causes for alike in by_cause.values() for spot in alike]
+
+    def bearing_on(self, streams: Collection[str]) -> list[BlindSpot]:
+        """With those that go on."""
+        return self.about(streams) + [self._open[name] for name in streams if name in self._open]
+
+    def keep_open(self, stream: str, spot: BlindSpot | None, now: int) -> None:
+        """Ends the one that the stream had open. Only then is that stored."""
+        if ended := self._open.pop(stream, None):
+            self.add(replace(ended, end=now))
+        if spot:
+            self._open[stream] = replace(spot, stream=stream)
 
     def time_absent(self) -> int:
         return sum(end - start for start, end in _absences(self.about(())))

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -40,7 +40,7 @@ from sketchd.db.stream_warnings import StreamWarnings
 from sketchd.db.totals import Totals, totals_of
 from sketchd.db.tuning import Tuning
 from sketchd.db.values import SeriesContents, StreamDefinition
-from sketchd.model.batch import MAX_SECONDS, Batch, Labels, Rejects
+from sketchd.model.batch import MAX_SECONDS, Batch, Labels, Rejects, SeriesName
 from sketchd.model.durations import MINUTE, to_micros
 from sketchd.model.limits import MAX_SERIES, MAX_STREAM_SERIES
 from sketchd.model.messages import Reject, SketchdError, StreamInfo
@@ -150,6 +150,22 @@ class Database:
         self._caches.clear()
         return change_rules(self._catalog, StreamRules(streams))
 
+    def mirror(self, name: str, on_loss: Callable[[str], None]) -> None:
+        """The stream follows a table. `on_loss` gets its name if it loses a series other than by `empty`."""
+        self._catalog.mirrored[name] = on_loss
+
+    def empty(self, name: str, defaults: Mapping[str, Any], fields: Sequence[str]) -> None:
+        """Its history stays. Updates that follow must be later than `now`."""
+        self._caches.clear()
+        stream = declaring.empty(self._catalog, name, defaults, fields)
+        if stream.emptied_at == self.now:
+            cause, since = (
+                f"`{name}` was emptied, as its table was truncated or copied",
+                self.now * bool(stream.layout.history),
+            )
+            self.blind_spots.add(BlindSpot(cause, since, self.now + 1, name, kind="unsettled"))
+        self._warnings.forget(name)
+
     def install(self, stream: StreamDefinition, series: SeriesContents, provenance: Provenance) -> None:
         """Adds a series that was made elsewhere, or replaces the earlier copy of it."""
         self._caches.note_change()
@@ -219,6 +235,11 @@ class Database:
         catalog, cache = self._catalog, self._caches.of_tick(now) if is_tick else self._caches.latest
         names = list(catalog.streams if names is None else names)
         streams, missing = {}, {}
+        if is_tick and not catalog.mirrored.keys().isdisjoint(
+            names
+        ):  # Or a transaction could come between them.
+            for name in (catalog.mirrored.keys() & catalog.streams.keys()) - cache.streams.keys():
+                cache.streams[name] = freeze(catalog, catalog.streams[name])
         for name in names:
             if stream := catalog.streams.get(name):
                 if name not in cache.streams:
@@ -240,7 +261,7 @@ class Database:
                 *catalog.wiring.overfull(names),
                 *self._warnings.about(names, now or self._catalog.now),
             ],
-            blind_spots=self.blind_spots.about(names),
+            blind_spots=self.blind_spots.bearing_on(names),
             downtime=self.blind_spots.downtime(),
             views=cache,
         )
@@ -257,6 +278,10 @@ class Database:
     def provenance_of(self, name: str, labels: Labels) -> Provenance | None:
         series = self._catalog.find(name, labels)
         return series.provenance if series else None
+
+    def has_series(self, name: SeriesName) -> bool:
+        settings = self.settings_of(name.stream)
+        return bool(settings and self._catalog.find(name.stream, settings.kept_labels(name.labels)))
 
     def settings_of(self, name: str) -> StreamSettings | None:
         stream = self._catalog.streams.get(name)

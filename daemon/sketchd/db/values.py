@@ -29,6 +29,8 @@ class StreamDefinition(msgspec.Struct, frozen=True, eq=False):
     has_history: bool
     had_series: bool
     fields_since: FieldsSince
+    emptied_at: int
+    """Only history has what it held before then."""
 
 
 class SeriesContents(NamedTuple):

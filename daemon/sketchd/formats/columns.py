@@ -1,6 +1,6 @@
 """Columns to batches, for the engine as a library."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from sketchd.model.batch import (
     Rejects,
     SeriesTable,
 )
-from sketchd.model.columns import Columns, Fields, Figures, Texts, field_names, in_slices
+from sketchd.model.columns import Columns, Fields, Figures, field_names, in_slices
 from sketchd.model.durations import SECOND
 from sketchd.model.fields import MAX_VALUE_BYTES
 from sketchd.model.messages import Reject
@@ -46,18 +46,30 @@ def decode_columns(
     names = field_names(fields)
     parts = in_slices(_SLICE, keys, _broadcast(deltas), _broadcast(p), _broadcast(t), groups, fields)
     for number, part in enumerate(parts):
-        text, starts, ends = spell_column(part.keys)
-        records, hashes = np.empty(len(starts), RECORD), hash_spans(text, starts, ends, np.uint64(seed))
-        empty_keys = _fill_keys(records, hashes, starts, ends, number * _SLICE + 1)
-        if part.groups is not None:
-            text = _fill_groups(records, text, spell_column(part.groups), seed)
-        if names:
-            text = _fill_fields(records, text, names, part.fields)
+        spelled = {
+            name: spell_column([each] if isinstance(each, str | bytes) else each)
+            for name, each in zip(names, part.fields, strict=True)
+        }
+        spelled_groups = None if part.groups is None else spell_column(part.groups)
+        records, text, empty_keys = records_of(
+            spell_column(part.keys), spelled_groups, spelled, seed, number * _SLICE + 1
+        )
         faults = _fill_numbers(records, part)
         if empty_keys:
             faults.insert(0, (records["key_length"] == 0, "empty_key", "the key is empty"))
-        records, rejects = _without_faults(records, faults) if faults else (records, Rejects())
+        records, rejects = without_faults(records, faults)
         yield Decoded(Batch(table, records, text, names), rejects)
+
+
+def records_of(
+    keys: Spelled, groups: Spelled | None, fields: Mapping[str, Spelled], seed: int, first_line: int
+) -> tuple[Records, Bytes, int]:
+    """Plain insertions into series 0, their text, and how many keys are empty."""
+    records, text = np.empty(len(keys.starts), RECORD), keys.text
+    empty_keys = _fill_keys(records, hash_spans(*keys, np.uint64(seed)), keys.starts, keys.ends, first_line)
+    if groups is not None:
+        text = _fill_groups(records, text, groups, seed)
+    return records, _fill_fields(records, text, fields) if fields else text, empty_keys
 
 
 def _broadcast(numbers: Any) -> object:
@@ -97,7 +109,7 @@ def _floats(figures: "Figures | float", default: float) -> tuple[NDArray[np.floa
     return floats, unset
 
 
-def _without_faults(records: Records, faults: list[tuple[Any, str, str]]) -> tuple[Records, Rejects]:
+def without_faults(records: Records, faults: list[tuple[Any, str, str]]) -> tuple[Records, Rejects]:
     rejects, bad = Rejects(), np.zeros(len(records), np.bool_)
     for at_fault, code, reason in faults:
         for line in records["line"][at_fault & ~bad].tolist():
@@ -131,12 +143,10 @@ def _fill_groups(records: Records, text: Bytes, groups: Spelled, seed: int) -> B
     return np.concatenate([text, groups.text])
 
 
-def _fill_fields(
-    records: Records, text: Bytes, names: Sequence[str], columns: "Sequence[Texts | str | bytes]"
-) -> Bytes:
+def _fill_fields(records: Records, text: Bytes, fields: Mapping[str, Spelled]) -> Bytes:
     """Returns the text, with the fields after it."""
-    spelled = [spell_column(list(names))]
-    spelled += [spell_column([each] if isinstance(each, str | bytes) else each) for each in columns]
+    names = list(fields)
+    spelled = [spell_column([*names]), *fields.values()]
     spans, offset = np.empty((len(names), 2, len(records)), np.int64), len(spelled[0].text)
     for (starts, ends), column in zip(spans, spelled[1:], strict=True):
         starts[:], ends[:] = column.starts + offset, column.ends + offset

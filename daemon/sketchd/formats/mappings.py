@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import msgspec
 
+from sketchd.formats.table_mappings import is_of_a_table
 from sketchd.model.batch import SeriesName
 from sketchd.model.fields import check_field_names
 from sketchd.model.messages import SketchdError
@@ -104,9 +105,11 @@ class _Entry(msgspec.Struct):
 
 
 def parse_mappings(entries: Sequence[Mapping[str, Any]]) -> tuple[FlowMapping, ...]:
-    """Mappings from what a user wrote. Any entry replaces the default two."""
+    """Mappings from what a user wrote. Any but a table's replaces the default two."""
     mappings = []
     for number, entry in enumerate(entries, 1):
+        if is_of_a_table(entry):
+            continue
         try:
             mappings.append(_parse_entry(entry))
             alike = [one for one in mappings if one.stream == mappings[-1].stream]

@@ -7,10 +7,11 @@ SECOND = 1_000_000
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+FOR_GOOD = 36_500 * DAY
 
 _UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": SECOND // 1000}
 _TERM = r"([0-9]{1,15}(?:\.[0-9]{1,9})?)(ms|[smhdw])"
-_LONGEST = 36_500 * DAY
+_LONGEST = FOR_GOOD
 
 
 def parse_duration(text: str) -> int:

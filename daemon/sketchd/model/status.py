@@ -121,6 +121,15 @@ class ClusterStatus(msgspec.Struct, frozen=True, kw_only=True):
     """The other sites that this daemon holds."""
 
 
+class SourceStatus(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    state: Literal["copying", "following", "failed"]
+    lag: float | None
+    """The age in seconds of the latest moment whose commits are all in. 0 if idle, and None until known."""
+    error: str | None
+    """With the remedy."""
+
+
 class Status(msgspec.Struct, frozen=True, kw_only=True):
     version: str
     clock: Literal["wall", "event"]
@@ -158,6 +167,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     """None where nothing is stored."""
     cluster: ClusterStatus | None = None
     """None with neither a broker nor an import."""
+    sources: list[SourceStatus] = []
     limits: dict[str, LimitStatus] = {}
     """By their keys in the config file."""
     denied: dict[str, int] = {}

@@ -65,7 +65,7 @@ class Store:
         self._directory, self._settings, self._timing = directory, settings, timing
         self._database, self._changes, self._work, self._mid_batch = database, changes, work, mid_batch
         self.archivist = (
-            Archivist(database, settings.history_bytes, self._is_committed, timing.history)
+            Archivist(database, settings.history_bytes, self.synced, timing.history)
             if database.history
             else None
         )
@@ -162,6 +162,11 @@ class Store:
         self._syncing.set()
         await waiter
         self.check()
+
+    async def synced(self) -> bool:
+        """Whether every change so far is now on the disk, whatever `fsync` asks."""
+        await self._commit(sync=True)
+        return self.error is None
 
     def status(self) -> StorageStatus:
         return StorageStatus(
@@ -279,10 +284,6 @@ class Store:
     async def _seal(self) -> None:
         async with self._mid_batch:
             self._journal.seal()
-
-    async def _is_committed(self) -> bool:
-        await self._commit(sync=True)
-        return self.error is None
 
     async def _commit(self, *, sync: bool) -> None:
         await self._seal()

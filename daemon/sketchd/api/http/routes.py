@@ -20,6 +20,7 @@ _STATUS_BY_CODE = {
     "busy": HTTPStatus.SERVICE_UNAVAILABLE,
     "unknown_standing": HTTPStatus.NOT_FOUND,
     "unknown_silence": HTTPStatus.NOT_FOUND,
+    "unknown_source": HTTPStatus.NOT_FOUND,
     "conflict": HTTPStatus.CONFLICT,
     "too_large": HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
     "storage_failed": HTTPStatus.SERVICE_UNAVAILABLE,

@@ -75,6 +75,8 @@ class Catalog:
         self.relabellings = 0
         """Goes up when a name may lead to another series, though the earlier one is still there."""
         self.gated = False
+        self.mirrored: dict[str, Callable[[str], None]] = {}
+        """The streams that follow tables, each with whom to tell if it loses a series."""
 
     def series(self, slot: int) -> Series:
         stream = self.numbered[int(self.head.stream_of[slot])]
@@ -131,6 +133,7 @@ class Catalog:
             stream.layout.history > 0,
             stream.had_series,
             stream.fields_since,
+            stream.emptied_at,
         )
 
     def pin(self, tails: FrozenTails, name: str) -> None:
@@ -244,7 +247,7 @@ class Catalog:
         stream.layout = self.layout_of(stored.settings, stored.has_history)
         stream.had_series = stored.had_series or bool(stream.series)
         self._enter(stream)
-        stream.fields_since = stored.fields_since
+        stream.fields_since, stream.emptied_at = stored.fields_since, stored.emptied_at
         for one in self.wiring.restore(stream, stored.has_bloom):
             self._note_traits(one)
 
@@ -264,7 +267,7 @@ class Catalog:
             for other in self.streams.values():
                 self._note_traits(other)
 
-    def remove_series(self, slots: Slots) -> None:
+    def remove_series(self, slots: Slots, *, by_its_source: bool = False) -> None:
         """At least one, and all of one stream."""
         head, stream = self.head, self.numbered[int(self.head.stream_of[slots[0]])]
         rows, stored = head.facts["row"][slots], slots[head.facts["provenance"][slots] != BROKER]
@@ -281,6 +284,8 @@ class Catalog:
         self._note_traits(stream)
         if len(stored):
             self.journal.series_removed(stored)
+            if stream.name in self.mirrored and not by_its_source:
+                self.mirrored[stream.name](stream.name)
 
     def _readers_of(self, stream: Stream) -> Readers:
         return [readers for name in (stream.name, EVERY_STREAM) if (readers := self.pinned.get(name))]
@@ -291,7 +296,7 @@ class Catalog:
         """A stream that takes over the series of the one that has this name now."""
         stream = Stream(name, settings, self.layout_of(settings), kind, declared)
         if old := self.known(name):
-            stream.had_series = old.had_series
+            stream.had_series, stream.emptied_at = old.had_series, old.emptied_at
         if old and old.series:
             _check_changeable(name, old.settings, settings)
             stream.series, stream.refused = old.series, old.refused

@@ -1,12 +1,13 @@
-"""Settings that a user gives one stream. Both calls return it, and a warning for each setting that stayed."""
+"""Settings that a user or a source gives one stream. A user gets a warning for each setting that stayed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from msgspec import to_builtins
 
 from sketchd.db.catalog.catalog import NEW_STREAM_BYTES, Catalog
 from sketchd.db.catalog.streams import Stream
+from sketchd.db.head.series import LOCAL
 from sketchd.db.reader.version import unknown_stream
 from sketchd.db.settings import OVER_RULE, StreamSettings, overlaid
 from sketchd.model.batch import SeriesName
@@ -31,6 +32,19 @@ def change(catalog: Catalog, name: str, changes: Mapping[str, Any]) -> tuple[Str
     settings, kept = catalog.settings_from(name, changes, old.kind, over=to_builtins(old.settings))
     declared = overlaid({OVER_RULE: True} if old.declared is None else old.declared, changes)
     return _configure(catalog, name, settings, old.kind, declared), kept
+
+
+def empty(catalog: Catalog, name: str, defaults: Mapping[str, Any], fields: Sequence[str]) -> Stream:
+    """Removes its own series and keeps their history. It then exists, and nothing in it expires."""
+    old = catalog.streams.get(name)
+    if old and len(own := (slots := old.series.slots())[catalog.head.facts["provenance"][slots] == LOCAL]):
+        catalog.remove_series(own, by_its_source=True)
+        old.emptied_at = catalog.now
+    declared = {OVER_RULE: True} if old is None or old.declared is None else old.declared
+    lacking = defaults.keys() - catalog.rules.given_for(name, declared).keys()
+    declared = declared | {key: defaults[key] for key in lacking} | {"expire_after": None}
+    settings, _ = catalog.settings_from(name, catalog.rules.given_for(name, declared), "")
+    return _configure(catalog, name, settings.with_fields(fields), "", declared)
 
 
 def _configure(

@@ -31,6 +31,7 @@ def rewind(catalog: Catalog, by: int) -> None:
     catalog.now = max(catalog.now - by, 0)
     for stream in catalog.streams.values():
         stream.fields_since = tuple((name, min(time, catalog.now)) for name, time in stream.fields_since)
+        stream.emptied_at = min(stream.emptied_at, catalog.now)
 
 
 def _folded_earlier(folded: Folded, by: int) -> Folded:

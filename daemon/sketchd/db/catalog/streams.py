@@ -38,6 +38,7 @@ class Stream:
     had_series: bool = False
     """Whether it may have a past."""
     fields_since: FieldsSince = ()
+    emptied_at: int = 0
     series: Members = field(default_factory=Members)
     refused: RefusedLabels | None = None
     number: int = -1

@@ -1,7 +1,7 @@
 """What a source of updates is. A new one is a file here, and a line in `table.SOURCES`."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import msgspec
@@ -9,9 +9,11 @@ import msgspec
 from sketchd.db.database import Database
 from sketchd.formats.lines import LineDecoder
 from sketchd.formats.mappings import FlowMapping
+from sketchd.ingest.mirror import Mirror
 from sketchd.ingest.pipeline import Pipeline
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
 from sketchd.ingest.sources.listeners.settings import Listen
+from sketchd.ingest.sources.postgres.settings import Followed
 from sketchd.storage.checkpoints import Checkpoint
 
 Addresses = dict[str, list[str]]
@@ -28,6 +30,9 @@ class Setup(NamedTuple):
     """Fork it. It has the seed and the longest line."""
     database: Database
     """To read. Updates go to the sink."""
+    followed: Sequence[Followed] = ()
+    synced: Callable[[], Awaitable[bool]] | None = None
+    """Whether all that was submitted is now on the disk. None where nothing is stored."""
 
 
 class Source(Protocol):
@@ -42,6 +47,10 @@ class Source(Protocol):
     def checkpoints(self) -> Mapping[str, Checkpoint]:
         """What it must remember across a restart, by a name that is stored. They commit with its rows."""
         return {}
+
+    def mirrors(self) -> Sequence[Mirror]:
+        """One for each database that it follows."""
+        return ()
 
     def warm_up(self) -> None:
         """Compiles or loads its kernels, on a thread."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchd.db.blind_spots import BlindSpot
+from sketchd.db.blind_spots import OPEN, BlindSpot
 from sketchd.db.reader.edges import Extent, TimeSpan
 from sketchd.db.reader.version import StreamVersion
 from sketchd.db.sites import SITE
@@ -53,7 +53,7 @@ def in_doubt(
         for spot in doubt.blind_spots:
             if share := _share_of(spot, call, window, context):
                 shares += share * _rows_in(spot, table)
-                trend *= spot.kind != "misdated"
+                trend *= spot.kind not in ("misdated", "unsettled", "behind")
                 doubt.causes[spot.cause] = None
         rise, fall = np.maximum(rise, shares * (trend >= 0)), np.maximum(fall, shares * (trend <= 0))
     if not doubt.with_intervals:
@@ -80,6 +80,10 @@ def _share_of(spot: BlindSpot, call: Call, window: Window, context: Context) -> 
     if spot.of_new_series and named and named >= stream.label_names:
         return 0  # A series that was refused is in no row that exists.
     start, end = extent if isinstance(extent, TimeSpan) and not extent.is_from_the_start else (now, now + 1)
+    if spot.kind in ("unsettled", "behind"):  # However short, it may be of all of the window's updates.
+        is_now = not context.is_past and (spot.end == OPEN or spot.start <= now < spot.end)
+        has_lasted = spot.end == OPEN or spot.kind == "unsettled"
+        return float(is_now or (has_lasted and spot.start < end and start < spot.end))
     reads_history = is_past_the_horizon(context, stream, TimeSpan(start, end))
     if spot.kind == "misdated":  # However short, it may have all of the window's updates.
         return float(reads_history and spot.start < end and start < spot.end)

@@ -10,7 +10,7 @@ from typing import TypeVar, get_args
 import numpy as np
 from msgspec import structs
 
-from sketchd.db.blind_spots import BlindSpot
+from sketchd.db.blind_spots import OPEN, BlindSpot
 from sketchd.db.database import Database
 from sketchd.db.history.blocks import DamagedFileError
 from sketchd.db.layout import TICK_LAG
@@ -82,9 +82,17 @@ class Queries:
 
     def blind_spots(self, query: Query, tick: float) -> list[BlindSpot]:
         """Those in which some updates that it would read may be missing."""
-        now, spots = to_micros(tick), [*self._database.blind_spots.about(query.streams), *self._blind_spots()]
-        start = now - to_micros(query.reach)
-        return [spot for spot in spots if spot.kind != "skipped" and spot.start <= now and start < spot.end]
+        now, spots = (
+            to_micros(tick),
+            [*self._database.blind_spots.bearing_on(query.streams), *self._blind_spots()],
+        )
+        reach = to_micros(query.reach)
+        return [
+            spot
+            for spot in spots
+            if spot.end == OPEN
+            or (spot.kind != "skipped" and spot.start <= now < spot.end + reach * (spot.kind != "behind"))
+        ]
 
     def doubting(self, query: Query, rows: list[dict[str, str]], tick: float, doubt: Doubt) -> list[Row]:
         """These rows of a condition. `holds_surely` is None where the missing updates could decide it."""

@@ -77,6 +77,8 @@ def is_past_the_horizon(context: Context, stream: StreamVersion, span: TimeSpan)
 
 def _reaches(context: Context, stream: StreamVersion, series: SeriesSet, span: TimeSpan) -> bool:
     """Whether the live series have all of it."""
+    if span.end <= stream.emptied_at:
+        return False
     if span.is_from_the_start and not stream.settings.expire_after and series:
         return not any(forgotten(series, span))
     return not (is_past_the_horizon(context, stream, span) or any(forgotten(series, span)))

@@ -189,6 +189,8 @@ class Stream(Record, frozen=True, kw_only=True, tag="stream"):
     """Whether it has ever had any. Since format 2."""
     fields_since: tuple[tuple[str, Time], ...] = ()
     """For each field that it gained later, when. Since format 2."""
+    emptied_at: Time = 0
+    """When its source last removed all its series. Since format 2."""
 
 
 class Bloom(Record, frozen=True, kw_only=True, tag="bloom"):

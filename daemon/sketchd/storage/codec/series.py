@@ -39,6 +39,7 @@ def store_stream(stream: StreamDefinition) -> schema.Stream:
         has_history=stream.has_history,
         had_series=stream.had_series,
         fields_since=stream.fields_since,
+        emptied_at=stream.emptied_at,
     )
 
 
@@ -57,6 +58,7 @@ def load_stream(stored: schema.Stream) -> StreamDefinition:
         stored.has_history,
         stored.had_series,
         stored.fields_since,
+        stored.emptied_at,
     )
 
 

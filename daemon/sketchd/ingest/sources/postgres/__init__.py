@@ -1,0 +1,1 @@
+"""Following PostgreSQL by logical replication. Only `settings` and `source` load without psycopg."""
