@@ -157,13 +157,12 @@ class Database:
     def empty(self, name: str, defaults: Mapping[str, Any], fields: Sequence[str]) -> None:
         """Its history stays. Updates that follow must be later than `now`."""
         self._caches.clear()
+        self._catalog.now = now = self.moment()
         stream = declaring.empty(self._catalog, name, defaults, fields)
-        if stream.emptied_at == self.now:
-            cause, since = (
-                f"`{name}` was emptied, as its table was truncated or copied",
-                self.now * bool(stream.layout.history),
-            )
-            self.blind_spots.add(BlindSpot(cause, since, self.now + 1, name, kind="unsettled"))
+        if stream.emptied_at == now:
+            cause = f"`{name}` was emptied, as its table was truncated or copied"
+            since = now if stream.layout.history else 0
+            self.blind_spots.add(BlindSpot(cause, since, now + 1, name, kind="unsettled"))
         self._warnings.forget(name)
 
     def install(self, stream: StreamDefinition, series: SeriesContents, provenance: Provenance) -> None:
@@ -235,9 +234,8 @@ class Database:
         catalog, cache = self._catalog, self._caches.of_tick(now) if is_tick else self._caches.latest
         names = list(catalog.streams if names is None else names)
         streams, missing = {}, {}
-        if is_tick and not catalog.mirrored.keys().isdisjoint(
-            names
-        ):  # Or a transaction could come between them.
+        if is_tick and not catalog.mirrored.keys().isdisjoint(names):
+            # All at once, or a transaction could come between two of them.
             for name in (catalog.mirrored.keys() & catalog.streams.keys()) - cache.streams.keys():
                 cache.streams[name] = freeze(catalog, catalog.streams[name])
         for name in names:

@@ -251,7 +251,7 @@ async def test_nothing_is_confirmed_that_is_not_on_the_disk(shop, monkeypatch):
 
 
 async def test_alerts_hold_while_a_copy_runs(shop):
-    rule = '[[standing]]\nname = "few"\nquery = "count(customers) < 50"\nevery = "1s"'
+    rule = '[[standing]]\nname = "few"\nq = "count(customers) < 50"\nevery = "1s"'
     with psycopg.connect(shop.server.url(shop.name)) as holding:
         holding.execute("LOCK orders; DELETE FROM orders WHERE id > 60")
         async with shop.followed(CUSTOMERS, more=rule):

@@ -82,11 +82,8 @@ class Queries:
 
     def blind_spots(self, query: Query, tick: float) -> list[BlindSpot]:
         """Those in which some updates that it would read may be missing."""
-        now, spots = (
-            to_micros(tick),
-            [*self._database.blind_spots.bearing_on(query.streams), *self._blind_spots()],
-        )
-        reach = to_micros(query.reach)
+        spots = [*self._database.blind_spots.bearing_on(query.streams), *self._blind_spots()]
+        now, reach = to_micros(tick), to_micros(query.reach)
         return [
             spot
             for spot in spots
