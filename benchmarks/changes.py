@@ -1,9 +1,9 @@
 """Changes of a PostgreSQL table a second, beside `pg_recvlogical` writing them to /dev/null.
 
 Both read the same stretch of the log through `pgoutput`, from slots of their own. It has a million changes in
-transactions of 100: half inserts, a quarter updates and a quarter deletions. sketchd stores what it reads, and has
-two mappings, of which one is the whole row. It stands still while the log is written, and its clock stops when
-`count` has the last change.
+transactions of 100: half inserts, a quarter updates and a quarter deletions. sketchd stores what it reads,
+and has two mappings, of which one is the whole row. It stands still while the log is written, and its clock
+stops when `count` has the last change.
 """
 
 import signal
@@ -17,7 +17,8 @@ from tests.postgresql import Postgres, postgres_program
 
 CHANGES = 1_000_000
 TABLE = """
-    CREATE TABLE orders (id bigint PRIMARY KEY, customer int, region text, total numeric(10, 2), placed timestamptz);
+    CREATE TABLE orders (
+        id bigint PRIMARY KEY, customer int, region text, total numeric(10, 2), placed timestamptz);
     ALTER TABLE orders REPLICA IDENTITY FULL
 """
 WORK = f"""DO $$ DECLARE first bigint := coalesce((SELECT max(id) FROM orders), 0) + 1; BEGIN
@@ -32,7 +33,7 @@ END $$"""
 CONFIG = """
 sources = [{{ name = "shop", type = "postgres", url = "{url}" }}]
 mappings = [
-    {{ source = "shop", table = "orders", stream = "customers", key = "customer", labels = {{ region = "region" }} }},
+    {{ source = "shop", table = "orders", stream = "customers", key = "customer", labels.region = "region" }},
     {{ source = "shop", table = "orders", stream = "rows", key = "*" }},
 ]
 """
@@ -61,15 +62,7 @@ def _round(server: Postgres, daemon: Daemon, rows: int) -> tuple[float, float]:
         server.run("postgres", WORK)
         ((end,),) = server.run("postgres", "SELECT pg_current_wal_flush_lsn()::text")
         command = [postgres_program("pg_recvlogical"), "--start", "-d", server.url("postgres"), "-S", "peer"]
-        command += [
-            "-E",
-            end,
-            "-f",
-            "/dev/null",
-            "-F0",
-            "-oproto_version=1",
-            "-opublication_names=sketchd_shop",
-        ]
+        command += [f"-E{end}", "-f/dev/null", "-F0", "-oproto_version=1", "-opublication_names=sketchd_shop"]
         start = time.perf_counter()
         subprocess.run(command, check=True, timeout=300)
         theirs = CHANGES / (time.perf_counter() - start)

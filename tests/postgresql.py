@@ -35,16 +35,8 @@ class Postgres:
         self._as_user = {"cwd": self.folder} | ({"user": "postgres"} if os.geteuid() == 0 else {})
         if "user" in self._as_user:
             shutil.chown(self.folder, "postgres")
-        command = [
-            self._programs[0],
-            "data",
-            "--username=postgres",
-            "--auth=trust",
-            "--no-sync",
-            "-E",
-            "UTF8",
-        ]
-        subprocess.run([*command, "--no-locale"], check=True, capture_output=True, **self._as_user)
+        flags = ["--username=postgres", "--auth=trust", "--no-sync", "--encoding=UTF8", "--no-locale"]
+        subprocess.run([self._programs[0], "data", *flags], check=True, capture_output=True, **self._as_user)
         self.start()
         return self
 

@@ -29,7 +29,8 @@ EXPECTED = {
     "distinct(tellers)": "SELECT count(DISTINCT tid) FROM pgbench_history",
     "frequency(tellers, 3)": "SELECT count(*) FROM pgbench_history WHERE tid = 3",
     "differing(accounts, copied)": """
-        SELECT 2 * count(*) FROM pgbench_accounts AS one JOIN copied USING (aid) WHERE one::text <> copied::text
+        SELECT 2 * count(*) FROM pgbench_accounts AS one JOIN copied USING (aid)
+        WHERE one::text <> copied::text
     """,
 }
 
