@@ -11,6 +11,8 @@ from sketchd.model.messages import SketchdError
 from sketchd.model.validation import convert
 
 WHOLE_ROW = "*"
+WHOLE_ROW_KEY_BYTES = 63
+"""Room for a UUID and the digest."""
 
 Columns = tuple[str, ...]
 

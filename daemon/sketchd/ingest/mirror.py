@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from sketchd.db.blind_spots import OPEN, BlindSpot
 from sketchd.db.database import Database
-from sketchd.formats.table_mappings import TableMapping
+from sketchd.formats.table_mappings import WHOLE_ROW_KEY_BYTES, TableMapping
 from sketchd.ingest.pipeline import Pipeline
 from sketchd.model.batch import Decoded
 from sketchd.model.display import printable
@@ -18,7 +18,6 @@ from sketchd.model.durations import FOR_GOOD, SECOND, to_seconds
 from sketchd.model.messages import SketchdError
 from sketchd.model.status import SourceStatus
 
-_WHOLE_ROW_KEY_BYTES = 63
 _MOST_LAG = 5 * SECOND
 _OF_THE_ROW = {"bad_delta", "not_a_number"}
 """Such a reject meets a row both when it comes and when it goes, so what is left stays right."""
@@ -186,7 +185,7 @@ class Mirror:
     def _empty(self, streams: Sequence[str]) -> None:
         for stream in streams:
             feeding = [mapping for mapping in self.mappings if mapping.stream == stream]
-            defaults = {"key_bytes": _WHOLE_ROW_KEY_BYTES} if any(one.is_whole_row for one in feeding) else {}
+            defaults = {"key_bytes": WHOLE_ROW_KEY_BYTES} if any(one.is_whole_row for one in feeding) else {}
             try:
                 self._database.empty(stream, defaults, [name for one in feeding for name in one.fields])
             except SketchdError as error:
