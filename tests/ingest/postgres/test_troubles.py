@@ -3,6 +3,7 @@
 import asyncio
 import re
 
+import msgspec
 import pytest
 
 from sketchd.api.operations.requests import Named
@@ -181,3 +182,16 @@ def test_a_bad_config_is_refused_by_name(tmp_path, text, said):
 def test_the_mappings_of_tables_leave_those_of_flows_alone(tmp_path):
     (path := tmp_path / "sketchd.toml").write_text(SOURCE + MAPPING)
     assert [mapping.stream for mapping in load_config(path, {}, {}).mappings] == ["src", "dst"]
+
+
+def test_a_place_that_format_2_stored_is_restored(tmp_path):
+    (path := tmp_path / "sketchd.toml").write_text(SOURCE + MAPPING)
+    source = Daemon(load_config(path, {"persist": False}, {})).sources[-1]
+    copy = b"""{"columns": {"orders": ["customer"]}, "shape": "ab", "stopped": "why", "mappings": [
+        {"source": "shop", "table": "orders", "stream": "customers", "key": ["customer"], "group": [],
+         "labels": {}, "fields": {}, "where": {}, "weight": null}]}"""
+    stored = {"copy shop": copy, "progress shop": b'{"position": 7, "part": 2, "time": 5}'}
+    (checkpoint := source.checkpoints()["sources"]).restore(stored)
+    assert {key: msgspec.json.decode(value) for key, value in stored.items()} == {
+        key: msgspec.json.decode(msgspec.json.encode(value)) for key, value in checkpoint.changes()
+    }
