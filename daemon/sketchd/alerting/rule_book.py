@@ -214,12 +214,10 @@ class RuleBook:
         if running is not None and running.rule.given == rule.given:
             running.source = source
             return running
-        if running is not None and (running.rule.given.q, running.rule.given.labels) != (
-            rule.given.q,
-            rule.given.labels,
-        ):
+        is_same_query = running is not None and running.rule.query.digest == rule.query.digest
+        if running is not None and not (is_same_query and running.rule.given.labels == rule.given.labels):
             running.end_alerts(self._now(), "the rule was changed")
-        if running is None or running.rule.given.q != rule.given.q:
+        if running is None or not is_same_query:
             running = RunningRule(rule, source, self._queries, self.log, self.silences, self._alert_changed)
             self.running[rule.name] = running
         running.rule, running.source, running.last = rule, source, first

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
 from sketchd.alerting.rule_book import RuleBook
+from sketchd.api.vitals import Vitals
 from sketchd.cluster.node import Node
 from sketchd.db.database import Database
 from sketchd.db.rates import StreamRates
@@ -24,6 +25,7 @@ class Services(NamedTuple):
     queries: Queries
     rules: RuleBook
     rates: StreamRates
+    vitals: Vitals
     cluster: Node
     uploads: Uploads
     lines: LineDecoder

@@ -22,6 +22,7 @@ from sketchd.api.http.connections import HttpConnections
 from sketchd.api.operation import Port
 from sketchd.api.services import Services
 from sketchd.api.table import OPERATIONS
+from sketchd.api.vitals import Vitals
 from sketchd.app.config import Config, place
 from sketchd.cluster.node import IdentityCheckpoint, Node
 from sketchd.cluster.replicas import ImportCheckpoint
@@ -108,6 +109,7 @@ class Daemon:
         )
         allowlist = Allowlist(config.auth.networks(), limits.max_connections, self._denied, refused)
         store: Store | None = None
+        vitals = Vitals()
 
         async def synced() -> bool:
             return store is not None and await store.synced()
@@ -134,6 +136,7 @@ class Daemon:
                 "silences": SilenceCheckpoint(rules.silences),
                 "rules": RuleCheckpoint(rules),
                 "uploads": uploads,
+                "vitals": vitals,
                 "site": IdentityCheckpoint(cluster),
                 "imports": ImportCheckpoint(cluster.replicas),
                 **{name: one for source in self.sources for name, one in source.checkpoints().items()},
@@ -150,6 +153,7 @@ class Daemon:
             queries=queries,
             rules=rules,
             rates=StreamRates(database),
+            vitals=vitals,
             cluster=cluster,
             uploads=uploads,
             lines=lines,
@@ -208,6 +212,7 @@ class Daemon:
         database.maintain()
         if database.clock == "wall":
             database.advance(database.moment())
+            self.services.vitals.note(self.now(), self.pipeline.accepted, database.budget.measure())
         self.notifier.review_silences()
 
     def start_receivers(self) -> None:
@@ -226,6 +231,7 @@ class Daemon:
             time=self.now(),
             started=self._started,
             timezone=self.config.general.timezone,
+            clock_error=self.wall.trouble(),
             updates=pipeline.counts(),
             rate=pipeline.rate(),
             rate_by_stream=services.rates.latest,

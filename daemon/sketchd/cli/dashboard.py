@@ -11,8 +11,6 @@ from sketchd.cli.options import Url
 from sketchd.model.addresses import format_address, is_loopback
 from sketchd.model.messages import SketchdError
 
-_DAEMON_TIMEOUT = 5
-
 
 def dashboard(
     port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 picks a free one.")] = 8501,
@@ -38,7 +36,7 @@ def dashboard(
 
     password = os.environ.get(PASSWORD_VARIABLE) or None
     check_exposure(host, password, waived=no_password)
-    with Client(url, timeout=_DAEMON_TIMEOUT) as client, _listen(host, port) as listener:
+    with Client(url) as client, _listen(host, port) as listener:
         from sketchd_dashboard.server import serve
 
         address = format_address(host, listener.getsockname()[1])

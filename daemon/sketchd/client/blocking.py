@@ -21,9 +21,11 @@ from sketchd.model.messages import (
     Explanation,
     Imported,
     Measure,
+    Outline,
     Range,
     Receipt,
     Reject,
+    Roles,
     Rule,
     RuleHistory,
     RuleList,
@@ -37,7 +39,7 @@ from sketchd.model.messages import (
     StreamLabels,
     StreamList,
 )
-from sketchd.model.status import SourceStatus, Status
+from sketchd.model.status import SourceStatus, Status, Vital, VitalList
 from sketchd.model.times import Step, Time
 
 if TYPE_CHECKING:
@@ -155,6 +157,10 @@ class Client:
         request = {"q": q, "start": _time(start), "end": _time(end), "step": step}
         request |= {"confidence": confidence, "missing_ok": missing_ok}
         return self._transport.call("POST", "/v1/range", Range, json=request)
+
+    def parse(self, q: str) -> Outline:
+        """What the query is made of. It is not run, so its streams need not exist."""
+        return self._transport.call("POST", "/v1/parse", Outline, json={"q": q})
 
     def subscribe(
         self, q: str | None = None, *, every: str | None = None, name: str | None = None
@@ -305,6 +311,15 @@ class Client:
 
     def status(self) -> Status:
         return self._transport.call("GET", "/v1/status", Status)
+
+    def vitals(self, start: Time | datetime = 0, end: Time | datetime | None = None) -> list[Vital]:
+        """The daemon's ingest rate and memory over time, oldest first."""
+        times = {"start": _time(start), "end": None if end is None else _time(end)}
+        return self._transport.call("GET", "/v1/vitals", VitalList, **times).points
+
+    def roles(self) -> list[str]:
+        """Which of `admin`, `read` and `write` this client's token has."""
+        return self._transport.call("GET", "/v1/roles", Roles).roles
 
     def backup(self, file: str | os.PathLike[str] | BinaryIO) -> int:
         """Write all that the daemon has acknowledged to a path or an open file. Returns its size.

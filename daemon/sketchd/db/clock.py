@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 
-from sketchd.model.durations import DAY, MINUTE, SECOND, format_duration, to_micros, to_seconds
+from sketchd.model.durations import DAY, HOUR, MINUTE, SECOND, format_duration, to_micros, to_seconds
 
 PATIENCE = MINUTE
 """How long a jump must last to be believed."""
@@ -36,7 +36,7 @@ class WallClock(SystemClock):
     ) -> None:
         self._system, self._steady = system, steady
         self._offset = to_micros(system()) - to_micros(steady())
-        self._jump = self._jumped_at = 0
+        self._jump = self._jumped_at = self._adopted = self._adopted_at = 0
 
     def now(self) -> int:
         return self._read()[0]
@@ -55,13 +55,20 @@ class WallClock(SystemClock):
         if abs(jump - self._jump) > _TOLERANCE or bool(jump) != bool(self._jump):
             self._jump, self._jumped_at = jump, now
             if jump:
-                logger.warning("%s; sketchd keeps its own time unless that lasts a minute", describe(jump))
+                logger.warning("%s", _waiting(jump))
             else:
                 logger.info("the system clock is right again, and nothing was harmed")
         if not jump or now - self._jumped_at < PATIENCE:
             return 0
         self._offset, self._jump = self._offset + jump, 0
+        self._adopted, self._adopted_at = jump, now + jump
         return jump
+
+    def trouble(self) -> str | None:
+        if self._jump:
+            return _waiting(self._jump)
+        is_recent = self._adopted and self.now() - self._adopted_at < HOUR
+        return f"{describe(self._adopted)}, and sketchd has followed it" if is_recent else None
 
     def _read(self) -> tuple[int, int]:
         """The time, and how far the system's has jumped from it."""
@@ -70,6 +77,10 @@ class WallClock(SystemClock):
             return system - jump, jump
         self._offset += jump
         return system, 0
+
+
+def _waiting(jump: int) -> str:
+    return f"{describe(jump)}; sketchd keeps its own time unless that lasts a minute"
 
 
 def describe(jump: int, clock: str = "system") -> str:

@@ -71,6 +71,35 @@ class Range(msgspec.Struct, frozen=True, kw_only=True):
     results: list[RangeRow]
 
 
+class Subject(msgspec.Struct, frozen=True, kw_only=True):
+    """The first selector of a query, and the function that it is in."""
+
+    function: str
+    stream: str
+    matchers: list[str]
+    window: str | None
+    """Its length, if it slides."""
+    by: list[str]
+
+
+class Outline(msgspec.Struct, frozen=True, kw_only=True):
+    query: str
+    digest: str
+    """The same for queries that differ only in their spelling. Another release may give another."""
+    condition: bool
+    value: str | None
+    """The query if it is no condition, or the left side of one comparison with a number."""
+    comparator: str | None
+    threshold: float | None
+    surprise_of: str | None
+    """F, where `value` is `surprise(F)`."""
+    subject: Subject | None
+
+
+class Roles(msgspec.Struct, frozen=True):
+    roles: list[str]
+
+
 Measure = Literal["distinct", "count"]
 
 

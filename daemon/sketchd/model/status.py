@@ -130,6 +130,20 @@ class SourceStatus(msgspec.Struct, frozen=True, kw_only=True):
     """With the remedy."""
 
 
+class Vital(msgspec.Struct, frozen=True, kw_only=True):
+    """Of the `step` seconds before `time`. It is stored, so its field names never change."""
+
+    time: float
+    step: int
+    rate: float
+    resident: int
+    """At its highest."""
+
+
+class VitalList(msgspec.Struct, frozen=True):
+    points: list[Vital]
+
+
 class Status(msgspec.Struct, frozen=True, kw_only=True):
     version: str
     clock: Literal["wall", "event"]
@@ -138,6 +152,8 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     started: float
     """On the wall clock."""
     timezone: str = "UTC"
+    clock_error: str | None = None
+    """A jump of the system's clock, while it lasts and for an hour after it was adopted."""
     updates: UpdateCounts
     rate: float
     """Updates accepted a second, over the last few seconds."""

@@ -1,7 +1,9 @@
 """The daemon about itself: its status, its metrics, its probes and its routes."""
 
+import math
 from http import HTTPStatus
 
+import msgspec
 from aiohttp import web
 
 from sketchd.api import metrics
@@ -12,7 +14,23 @@ from sketchd.api.operations.requests import Nothing
 from sketchd.api.replies import json_response
 from sketchd.api.services import Services
 from sketchd.db.budget import MEMORY_IS_FULL
-from sketchd.model.status import Status
+from sketchd.model.messages import Roles
+from sketchd.model.status import Status, VitalList
+from sketchd.model.times import Time, seconds_of
+
+
+class Period(msgspec.Struct):
+    start: Time = 0
+    end: Time | None = None
+
+
+def vitals(services: Services, period: Period) -> VitalList:
+    end = math.inf if period.end is None else seconds_of(period.end, "end")
+    return VitalList(services.vitals.between(seconds_of(period.start, "start"), end))
+
+
+async def _roles(port: Port, request: web.Request) -> web.Response:
+    return json_response(Roles(sorted(port.access.roles_of(request.headers))))
 
 
 def status(services: Services, _: Nothing) -> Status:
@@ -47,6 +65,7 @@ async def _description(port: Port, _: web.Request) -> web.Response:
     return json_response(await port.services.work.run(lambda: openapi.describe(port.operations)))
 
 
+ROLES = Endpoint(_roles, ok(Roles))
 METRICS = Endpoint(_metrics, ok(str, TEXT))
 HEALTH = Endpoint(_health, ok(str, TEXT))
 READINESS = Endpoint(_readiness, ok(str, TEXT) | {HTTPStatus.SERVICE_UNAVAILABLE: {TEXT: str}})

@@ -5,8 +5,9 @@ from typing import Literal
 import msgspec
 
 from sketchd.api.services import Services
-from sketchd.model.messages import Answer, Explanation, Measure, Range
+from sketchd.model.messages import Answer, Explanation, Measure, Outline, Range
 from sketchd.model.times import Step, Time, seconds_of, seconds_of_step
+from sketchd.query.language.outline import outline_of
 
 
 class Question(msgspec.Struct):
@@ -32,6 +33,14 @@ class ExplainRequest(msgspec.Struct):
     against: str | None = None
     measure: Measure | Literal[""] = "distinct"
     confidence: float = 0.95
+
+
+class Text(msgspec.Struct):
+    q: str
+
+
+def outline(_: Services, text: Text) -> Outline:
+    return outline_of(text.q)
 
 
 def query(services: Services, asked: Question) -> Answer:

@@ -13,7 +13,7 @@ from sketchd.query.execution.rows import KEY, RowNames
 from sketchd.query.execution.scope import Context
 from sketchd.query.execution.usual import compared
 from sketchd.query.explaining.explainer import Explainer, narrowed, window_of
-from sketchd.query.language.syntax import Call, Node, Selector, SetExpression, Usual, selectors_in, walk
+from sketchd.query.language.syntax import Call, Node, Selector, Usual, first_selector, walk
 
 _OF_KEYS = ("distinct", "jaccard", "differing", "spreaders")
 _COUNTS = ("distinct", "spreaders", "count", "topk", "frequency")
@@ -33,11 +33,10 @@ class Brief(NamedTuple):
 
 def subject_of(root: Node) -> tuple[Call, Selector]:
     """The first selector and its function. Refuses one that cannot be explained."""
-    for call in walk(root):
-        if isinstance(call, Call) and any(isinstance(one, SetExpression) for one in call.arguments):
-            window_of(selector := selectors_in(call)[0])
-            return call, selector
-    raise SketchdError("unsupported", "there is no selector to explain")
+    if not (found := first_selector(root)):
+        raise SketchdError("unsupported", "there is no selector to explain")
+    window_of(found[1])
+    return found
 
 
 def brief_of(context: Context, root: Node, row: Row) -> Brief:

@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
+import xxhash
 from lark import Tree
 
 from sketchd.model.durations import DAY, HOUR, SECOND, to_seconds
@@ -50,6 +51,11 @@ class Query:
     @property
     def is_condition(self) -> bool:
         return syntax.is_condition(self.root)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """The same for queries that differ only in their spelling."""
+        return xxhash.xxh3_64_hexdigest(ascii(syntax.structure_of(self.root)).encode())
 
     @functools.cached_property
     def streams(self) -> frozenset[str]:

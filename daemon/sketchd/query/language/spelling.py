@@ -13,14 +13,14 @@ def text_of(selector: Selector) -> str:
     """Of one with a sliding window, or none."""
     text, window = _name(selector.stream), selector.window
     if selector.matchers:
-        text += f"{{{', '.join(map(_matcher, selector.matchers))}}}"
+        text += f"{{{', '.join(map(matcher_text, selector.matchers))}}}"
     if isinstance(window, Sliding):
         text += f"[{format_duration(window.length)}]"
         text += f" offset {format_duration(window.offset)}" if window.offset else ""
     return text
 
 
-def _matcher(matcher: Matcher) -> str:
+def matcher_text(matcher: Matcher) -> str:
     operator = [["=", "!="], ["=~", "!~"]][matcher.is_pattern][matcher.negated]
     return _name(matcher.label) + operator + json.dumps(matcher.text, ensure_ascii=False)
 

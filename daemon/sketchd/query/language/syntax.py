@@ -39,7 +39,7 @@ class Matcher:
     label: str
     negated: bool
     text: str
-    pattern: Any = field(default=None, compare=False)
+    pattern: Any = field(default=None, compare=False, repr=False)
     """Compiled from `text`, for `=~` and `!~`."""
     is_pattern: bool = field(init=False)
 
@@ -192,6 +192,14 @@ def _structure(part: Any) -> Hashable:
             _structure(one) for name, one in vars(part).items() if name != "position"
         )
     return tuple(map(_structure, part)) if isinstance(part, tuple) else part
+
+
+def first_selector(root: Node) -> tuple[Call, Selector] | None:
+    """With the function that it is in."""
+    for call in walk(root):
+        if isinstance(call, Call) and any(isinstance(one, SetExpression) for one in call.arguments):
+            return call, selectors_in(call)[0]
+    return None
 
 
 def selectors_in(node: Node | tuple[Node, ...]) -> list[Selector]:
