@@ -1,48 +1,69 @@
 """The view is in the URL: controls that keep their value there."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import streamlit as st
 
 from sketchd.model.display import printable
 from sketchd_dashboard import queries
+from sketchd_dashboard.overview import Overview
+from sketchd_dashboard.timespan import Timespan
 
-_CHART_SPANS = ("5m", "15m", "1h")
-_PAGES = "pages"
-_BOUND = "bound"
+_PAGES, _VIEW, _BOUND = "pages", "view", "bound"
 
-
-def remember_pages(pages: dict[str, Any]) -> None:
-    st.session_state[_PAGES] = pages
+Params = dict[str, list[str]]
 
 
-def go(page: str) -> None:
-    st.switch_page(st.session_state[_PAGES][page])
+class _View(NamedTuple):
+    """As the latest full run had it. A refresh that was already on its way still carries an earlier URL."""
+
+    page: str
+    params: Params
+    default_span: str
 
 
-def current() -> dict[str, list[str]]:
-    return {name: st.query_params.get_all(name) for name in st.query_params}
+def open_view(pages: Mapping[str, Any], page: str, default_span: str) -> None:
+    params = {name: st.query_params.get_all(name) for name in st.query_params}
+    st.session_state[_PAGES], st.session_state[_VIEW] = pages, _View(page, params, default_span)
 
 
-def number(name: str) -> float | None:
-    try:
-        value = float(st.query_params.get(name, ""))
-    except ValueError:
-        return None
-    return value if math.isfinite(value) else None
+def page() -> str:
+    return _view().page
 
 
-def select(label: str, name: str, options: Sequence[str], *, keep_unknown: bool = False) -> str:
+def current() -> Params:
+    return _view().params
+
+
+def timespan(overview: Overview) -> Timespan:
+    params = {name: values[-1] for name, values in current().items()}
+    return Timespan.of(params, overview.status, _view().default_span)
+
+
+def go(page: str, keeping: Sequence[str] = ("stream", "window")) -> None:
+    params = {name: values for name, values in current().items() if name in keeping}
+    st.switch_page(st.session_state[_PAGES][page], query_params=params)
+
+
+def select(
+    label: str, name: str, options: Sequence[str], *, keep_unknown: bool = False, clears: Sequence[str] = ()
+) -> str:
     """With `keep_unknown`, the URL may name something that is not there yet, such as a stream."""
-    value = st.query_params.get(name, "")
+    value = next(iter(st.query_params.get_all(name)), "")
     if value not in options and not (value and keep_unknown):
         value = options[0]
-    st.selectbox(
-        label, sorted({*options, value}), format_func=printable, width=260, **_bind(name, value, pin=True)
-    )
+    bound = _bind(name, value, lambda chosen: {name: [chosen]} | {other: [] for other in clears})
+    st.selectbox(label, sorted({*options, value}), format_func=printable, width=220, **bound)
     return value
+
+
+def select_stream(names: Sequence[str]) -> str:
+    """The default goes into the URL, since it would change with the traffic."""
+    chosen = select("Stream", "stream", names, keep_unknown=True, clears=("where", "by"))
+    if not any(st.query_params.get_all("stream")):
+        write({"stream": [chosen]})
+    return chosen
 
 
 def select_streams(label: str, name: str, streams: Sequence[str], default: list[str], most: int) -> list[str]:
@@ -56,63 +77,53 @@ def select_streams(label: str, name: str, streams: Sequence[str], default: list[
         max_selections=most,
         select_all=False,
         wrap=True,
-        **_bind(name, chosen, lambda streams: streams or [""], pin=True),
+        **_bind(name, chosen, lambda streams: {name: streams or [""]}),
     )
     return chosen
 
 
 def switch(
-    label: str, name: str, options: Sequence[str], default: str, explanation: str | None = None
+    label: str,
+    name: str,
+    options: Sequence[str],
+    default: str,
+    explanation: str | None = None,
+    clears: Sequence[str] = (),
 ) -> str:
     """The options are read as Markdown, so they must be the dashboard's own."""
     value = st.query_params.get(name, default)
     value = value if value in options else default
-    st.segmented_control(label, options, required=True, help=explanation, **_bind(name, value))
+    bound = _bind(name, value, lambda chosen: {name: [chosen]} | {other: [] for other in clears})
+    st.segmented_control(label, options, required=True, help=explanation, **bound)
     return value
 
 
 def window(offered: Sequence[str]) -> str:
     """The URL may give any duration, as the link from an alert does."""
-    given = st.query_params.get("window", "")
-    options = queries.including(offered, given)
+    options = queries.including(offered, st.query_params.get("window", ""))
     explanation = "Each figure covers the updates of this much time. `all` is the whole stream."
-    return switch("Window", "window", options, "1m" if "1m" in options else queries.ALL_TIME, explanation)
-
-
-def chart_seconds() -> float:
-    return queries.seconds(switch("Charts reach back", "span", _CHART_SPANS, "15m"))
+    default = "1m" if "1m" in options else options[-1]
+    return switch("Window", "window", options, default, explanation, clears=["over"])
 
 
 def text(label: str, name: str, default: str = "") -> str:
     value = st.query_params.get(name, default)
-    st.text_input(
-        label, autocomplete="off", **_bind(name, value, lambda typed: [typed] if typed or default else [])
-    )
+    bound = _bind(name, value, lambda typed: {name: [typed] if typed or default else []})
+    st.text_input(label, autocomplete="off", **bound)
     return value
 
 
-def toggle(label: str, name: str) -> bool:
-    value = name in st.query_params
-    st.toggle(label, **_bind(name, value, lambda on: ["1"] if on else []))
-    return value
+def pause(now: Callable[[], float]) -> None:
+    """A pause is a moment, so that its link shows the same to everybody."""
 
+    def spell(is_on: bool) -> Params:
+        if is_on:
+            return {"paused": ["1"], "at": st.query_params.get_all("at") or [str(now())]}
+        return {"paused": [], "at": [], "over": []}
 
-def _bind(
-    name: str, value: object, spell: Callable[[Any], list[str]] = lambda value: [value], *, pin: bool = False
-) -> dict[str, Any]:
-    """Give a control the URL's value, and return the arguments that tie it to `adopt_changes`.
-
-    `pin` writes a default there too, for those that change with the traffic. Streamlit's own binding cannot,
-    and it forgets a stream that is missing for a moment.
-    """
-    key = f"url-{name}"
-    # Setting it every time would overwrite what someone is typing.
-    if st.session_state.get(key) != value:
-        st.session_state[key] = value
-    st.session_state.setdefault(_BOUND, {})[name] = (key, value, spell)
-    if pin:
-        _write(name, spell(value))
-    return {"key": key}
+    if (is_on := "paused" in st.query_params) and "at" not in st.query_params:
+        write(spell(True))
+    st.toggle("Pause", **_bind("paused", is_on, spell))
 
 
 def adopt_changes() -> None:
@@ -120,14 +131,33 @@ def adopt_changes() -> None:
 
     A callback would not do: it may fire in a refresh, and the run that follows then arrives with the old URL.
     """
-    for name, (key, given, spell) in st.session_state.get(_BOUND, {}).items():
+    for key, given, spell in st.session_state.get(_BOUND, {}).values():
         # No control here can be emptied, so None is never the reader's choice.
         if (value := st.session_state.get(key)) not in (given, None):
-            _write(name, spell(value))
+            write(spell(value))
 
 
-def _write(name: str, spelled: list[str]) -> None:
-    if not spelled:
-        st.query_params.pop(name, None)
-    elif spelled != st.query_params.get_all(name):
-        st.query_params[name] = spelled
+def write(changes: Params) -> None:
+    """In one step of the browser's history. An empty list takes a parameter out."""
+    params = {name: st.query_params.get_all(name) for name in st.query_params} | changes
+    params = {name: values for name, values in params.items() if values}
+    st.query_params.from_dict(params)
+    st.session_state[_VIEW] = _view()._replace(params=params)
+
+
+def _bind(name: str, value: object, spell: Callable[[Any], Params]) -> dict[str, Any]:
+    """Give a control the URL's value, and return the arguments that tie it to `adopt_changes`.
+
+    Streamlit's own binding forgets a stream that is missing for a moment.
+    """
+    key = f"url-{name}"
+    # Setting it every time would overwrite what someone is typing.
+    if st.session_state.get(key) != value:
+        st.session_state[key] = value
+    st.session_state.setdefault(_BOUND, {})[name] = (key, value, spell)
+    return {"key": key}
+
+
+def _view() -> _View:
+    view: _View = st.session_state.get(_VIEW) or _View("", {}, "15m")
+    return view

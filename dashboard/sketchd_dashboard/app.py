@@ -7,22 +7,26 @@ from collections.abc import Callable
 import streamlit as st
 
 from sketchd.client.transport import DEFAULT_URL
-from sketchd_dashboard import address
+from sketchd_dashboard import address, troubles
 from sketchd_dashboard.feed import Feed
 from sketchd_dashboard.figures import counted, roughly, span
-from sketchd_dashboard.links import link
+from sketchd_dashboard.links import href, link
 from sketchd_dashboard.markup import Html, code, join, muted, notice, tag
 from sketchd_dashboard.overview import Overview
-from sketchd_dashboard.pages import alerts, health, live, overlap, query, stream
-from sketchd_dashboard.screen import PAUSED, Screen, asset, browser_zone, keep_drawing
+from sketchd_dashboard.pages import alert_form, alerts, health, incident, live, overlap, query, series, stream
+from sketchd_dashboard.refreshing import asset, browser_zone, keep_drawing
+from sketchd_dashboard.screen import Screen
+from sketchd_dashboard.time_bar import time_bar
 
-_PAGES: dict[str, tuple[str, Callable[[Screen], None]]] = {
-    "live": ("monitoring", live.draw),
-    "stream": ("key", stream.draw),
-    "overlap": ("join_inner", overlap.draw),
-    "alerts": ("notifications", alerts.draw),
-    "query": ("terminal", query.draw),
-    "health": ("favorite", health.draw),
+_PAGES: dict[str, Callable[[Screen], None]] = {
+    "live": live.draw,
+    "stream": stream.draw,
+    "series": series.draw,
+    "incident": incident.draw,
+    "overlap": overlap.draw,
+    "alerts": alerts.draw,
+    "query": query.draw,
+    "health": health.draw,
 }
 _STYLE, _LOGO, _ICON = map(asset, ("style.css", "logo.svg", "icon.svg"))
 # Hidden until the browser has waited too long for a refresh.
@@ -35,57 +39,86 @@ def draw(feed: Feed) -> None:
     address.adopt_changes()
     overview = feed.overview
 
-    def page(name: str) -> st.Page:
-        icon, draw_page = _PAGES[name]
+    def screen_of(overview: Overview) -> Screen:
+        return Screen(feed, overview, browser_zone(), address.timespan(overview))
 
+    def page(name: str) -> st.Page:
         def run() -> None:
             if overview is not None:
-                draw_page(Screen(feed, overview, browser_zone()))
+                _PAGES[name](screen_of(feed.overview or overview))
 
-        return st.Page(
-            run, title=name.title(), icon=f":material/{icon}:", url_path=name, default=name == "live"
-        )
+        return st.Page(run, title=name.title(), url_path=name, default=name == "live")
 
     pages = {name: page(name) for name in _PAGES}
-    address.remember_pages(pages)
-    current = st.navigation(list(pages.values()), position="top")
+    # Streamlit's own links would drop the streams, the window and the time.
+    current = st.navigation(list(pages.values()), position="hidden")
+    if not (is_form := current.url_path == "alerts" and bool({"new", "edit"} & set(st.query_params))):
+        alert_form.close()
+    address.open_view(pages, current.url_path, _default_span(current.url_path, is_form, overview))
     st.set_page_config(page_title=f"{current.title} · sketchd")
-    st.logo(_LOGO)
     st.html(f"<style>{_STYLE}</style>")
 
-    # Read here, because a refresh that was already on its way still carries the earlier URL.
-    paused = PAUSED in st.query_params
-
-    def status_line() -> Html:
+    def top() -> Html:
         feed.mark_viewed()
         if _choices(feed.overview) != _choices(overview):
             st.rerun()
-        return join([_status(feed, paused=paused), _SILENCE])
+        if feed.overview is None:
+            return join(
+                [_menu(), tag("div.status", tag("b.state.down", "Not connected")), _trouble(feed), _SILENCE]
+            )
+        screen = screen_of(feed.overview)
+        return join([_menu(), _status(screen), _SILENCE, time_bar(screen)])
 
-    with st.container(horizontal=True, wrap=False):
-        with st.container():
-            keep_drawing("status", status_line)
-        address.toggle("Pause", PAUSED)
+    def now() -> float:
+        feed.survey()
+        return feed.overview.status.time if feed.overview else time.time()
+
+    address.pause(now)
+    keep_drawing("status", top)
     current.run()
+
+
+def _default_span(page: str, is_form: bool, overview: Overview | None) -> str:
+    if is_form:
+        return "7d" if overview and overview.has_history else "15m"
+    return {"alerts": "1d", "incident": "1h"}.get(page, "15m")
 
 
 def _choices(overview: Overview | None) -> object:
     """What the controls offer. They stand outside the refresh, so a change here takes a full run."""
-    return overview and {name: stream.labels for name, stream in overview.streams.items()}
-
-
-def _status(feed: Feed, *, paused: bool) -> Html:
-    overview, url = feed.overview, feed.client.url
     if overview is None:
-        return join([tag("div.status", tag("b.state.down", "Not connected")), _trouble(feed)])
-    status, when = overview.status, Screen(feed, overview, browser_zone()).clock(overview.status.time)
+        return None
+    streams = {name: (stream.labels, stream.settings["fields"]) for name, stream in overview.streams.items()}
+    return streams, overview.may_change, address.page() == "" and live.alerting(overview)
+
+
+def _menu() -> Html:
+    paths = {name.title(): name * (name != "live") for name in _PAGES}
+    items = (
+        tag("a.go", title, href=href(path), aria_current="page" if path == address.page() else "false")
+        for title, path in paths.items()
+    )
+    return tag("nav.menu", Html(_LOGO), *items)
+
+
+def _status(screen: Screen) -> Html:
+    overview, feed = screen.overview, screen.feed
+    status, when = overview.status, screen.clock(screen.now)
     if feed.stale:
         age = span(time.monotonic() - overview.taken)
         state = [tag("b.state.down", "Stale"), muted(f"These figures are from {when}, {age} ago.")]
         return join([tag("div.status.stale", *state), _trouble(feed)])
 
-    parts = [
-        tag("b.state.paused", f"Paused at {when}") if paused else tag("b.state.live", "Live"),
+    banners = [notice("error", tag("b", f"{title}: "), cause) for title, cause in troubles.failures(status)]
+    if banners:
+        parts = [tag("b.state.down", "In trouble")]
+    elif (moment := screen.span.moment) is not None:
+        parts = [
+            tag("b.state.paused", f"{'Paused at' if screen.span.paused else 'At'} {screen.clock(moment)}")
+        ]
+    else:
+        parts = [tag("b.state.live", "Live")]
+    parts += [
         muted(f"{roughly(status.rate)} updates a second"),
         muted(counted(len(overview.streams), "stream")),
     ]
@@ -99,14 +132,16 @@ def _status(feed: Feed, *, paused: bool) -> Html:
         parts.append(link("health", f"{rejected:,} rejected", kind="quiet"))
     if dropped := status.updates.dropped:
         parts.append(link("health", f"{counted(dropped, 'datagram')} dropped", kind="quiet"))
-    line = tag("div.status", *parts)
-    if overview.streams:
-        return line
-    command = "echo 'visitors alice' | sketchd send -" + (
-        "" if url == DEFAULT_URL else f" --url {shlex.quote(url)}"
-    )
-    advice = tag("p", tag("b", "No streams yet."), " The first update creates one, and it will appear here:")
-    return join([line, notice("info", advice, tag("pre.command", command))])
+    if not overview.streams:
+        url = feed.client.url
+        command = "echo 'visitors alice' | sketchd send -" + f" --url {shlex.quote(url)}" * (
+            url != DEFAULT_URL
+        )
+        advice = tag(
+            "p", tag("b", "No streams yet."), " The first update creates one, and it will appear here:"
+        )
+        banners.append(notice("info", advice, tag("pre.command", command)))
+    return join([tag("div.status", *parts), *banners])
 
 
 def _trouble(feed: Feed) -> Html:

@@ -2,14 +2,47 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 
 from msgspec import UNSET
+from starlette.requests import Request
+from starlette.responses import PlainTextResponse, Response
 
-from sketchd.model.messages import Answer
+from sketchd.model.messages import Answer, SketchdError
+from sketchd_dashboard import sources
+from sketchd_dashboard.feed import Feed
+from sketchd_dashboard.screen import Screen
+from sketchd_dashboard.timespan import Timespan
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_PATIENCE_SECONDS = 120
+
+
+def download(feed: Feed, request: Request) -> Response:
+    """`rows.csv` or `chart.csv` of the view in the URL. Streamlit's own files vanish at a refresh."""
+    name = request.url.path.rpartition("/")[2]
+    try:
+        answers = _answers(feed, request.query_params, is_chart=name == "chart.csv")
+    except SketchdError as error:
+        return PlainTextResponse(
+            f"There is no {name}: {error.message}\n", 400, {"X-Content-Type-Options": "nosniff"}
+        )
+    headers = {"Content-Disposition": f'attachment; filename="{name}"', "Cache-Control": "no-store"}
+    return Response(as_csv(answers), headers=headers, media_type="text/csv")
+
+
+def _answers(feed: Feed, params: Mapping[str, str], is_chart: bool) -> Sequence[Answer]:
+    if feed.overview is None or feed.stale:
+        raise SketchdError("unreachable", "the daemon does not answer")
+    query, span = params.get("q", ""), Timespan.of(params, feed.overview.status)
+    if not is_chart:
+        return [feed.client.query(query, at=span.moment)]
+    screen = Screen(feed, feed.overview, UTC, span)
+    reading = screen.complete(lambda screen: sources.follow(screen, query), _PATIENCE_SECONDS)
+    if reading.error or reading.is_loading or reading.has_gaps:
+        raise reading.error or SketchdError("busy", "not all of the chart's past could be read")
+    return reading.history
 
 
 def as_csv(answers: Sequence[Answer]) -> str:

@@ -3,7 +3,6 @@
 import math
 import re
 from functools import lru_cache
-from heapq import nlargest
 from typing import NamedTuple
 
 from msgspec import UNSET
@@ -11,7 +10,6 @@ from msgspec import UNSET
 from sketchd.model.display import format_estimate, format_labels, format_number, printable
 from sketchd.model.messages import UNBOUNDED, Alert, Event, Row
 
-_MAX_LINES = 8
 _SUFFIXES = "kMGTP"
 # The margins, as shares of the value, that are written as percentages.
 _NARROWEST, _WIDEST = 0.001, 0.3
@@ -51,6 +49,15 @@ def _figure(value: float | None, low: float | None, high: float | None) -> Figur
     return Figure(re.sub(r"\.0+$", "", rounded), f"± {percent:g}%")
 
 
+def share(row: Row) -> Figure:
+    """A part of a whole, in percent."""
+    if row.value is None or row.low is None or row.high is None:
+        return Figure("n/a")
+    low, high = math.floor(100 * row.low), math.ceil(100 * row.high)
+    value = "<1%" if 0 < row.value < 0.005 else f"{row.value:.0%}"
+    return Figure(value, "" if row.low == row.high else f"({low} to {high})")
+
+
 def row_name(row: Row | Alert | Event) -> str:
     """Its key and labels. Empty for the one row of a plain answer."""
     key = "" if row.key is UNSET else "(key not kept)" if row.key is None else printable(row.key)
@@ -59,11 +66,6 @@ def row_name(row: Row | Alert | Event) -> str:
 
 def height(row: Row) -> float:
     return -math.inf if row.value is None else row.value
-
-
-def largest(rows: list[Row]) -> list[Row]:
-    """As many as a chart can show apart."""
-    return nlargest(_MAX_LINES, rows, key=height) if len(rows) > _MAX_LINES else rows
 
 
 def roughly(value: float) -> str:

@@ -77,15 +77,18 @@ def tiles(each: Iterable[Html]) -> Html:
     return tag("div.tiles", *each)
 
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
-    """A heading that starts with `>` makes its column one of numbers, set to the right."""
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, stacks: bool = False) -> Html:
+    """A heading that starts with `>` makes a column of numbers. On a phone, a row that `stacks` wraps."""
     kinds = [".numeric" if heading.startswith(">") else "" for heading in headings]
 
     def row(cell: str, cells: Iterable[str]) -> Html:
         return tag("tr", *(tag(cell + kind, text) for kind, text in zip(kinds, cells, strict=True)))
 
     head = tag("thead", row("th", (heading.removeprefix(">") for heading in headings)))
-    return tag("div.table", tag("table", head, tag("tbody", *(row("td", cells) for cells in rows))))
+    return tag(
+        "div.table.stacks" if stacks else "div.table",
+        tag("table", head, tag("tbody", *(row("td", cells) for cells in rows))),
+    )
 
 
 def pointing_at(query: str, position: int) -> Html:

@@ -2,17 +2,18 @@
 
 import time
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 from sketchd import Client
-from sketchd.model.messages import Event, Standing, StreamInfo
+from sketchd.model.messages import Event, Silence, Standing, StreamInfo
 from sketchd.model.status import Status
-from sketchd_dashboard import timeline
+from sketchd_dashboard import queries, timeline
 
 _RATE_SECONDS = 5
-_KEPT_EVENTS = 1000
+_KEPT_EVENTS = 3000
 
 
 class Rates(NamedTuple):
@@ -33,6 +34,28 @@ class Overview:
     """Empty until two looks can be compared."""
     rules: dict[str, Standing]
     events: list[Event]
+    silences: list[Silence]
+    may_change: bool
+    """Whether the dashboard's token may change rules and silences."""
+
+    @property
+    def has_history(self) -> bool:
+        return bool(self.status.storage and self.status.storage.history)
+
+    def reach(self, stream: StreamInfo) -> float:
+        """How many seconds back a window may look."""
+        history = stream.settings["history"] if self.has_history else "0s"
+        return max(queries.seconds(stream.settings["horizon"]), queries.seconds(history))
+
+    def windows(self, names: Iterable[str]) -> list[str]:
+        """Those that at least one of the streams can answer."""
+        longest = max(
+            (self.reach(self.streams[name]) for name in names if name in self.streams), default=3600
+        )
+        return [one for one in queries.WINDOWS if one == queries.ALL_TIME or queries.seconds(one) <= longest]
+
+    def measures(self, stream: StreamInfo) -> list[queries.Measure]:
+        return queries.measures_of(stream, self.reach(stream))
 
     @cached_property
     def spans(self) -> list[timeline.Period]:
@@ -63,6 +86,8 @@ class Surveyor:
             rates=rates,
             rules={rule.name: rule for rule in self._client.standing()},
             events=self._events(status),
+            silences=self._client.silences(),
+            may_change=self._earlier[-1].may_change if self._earlier else "admin" in self._client.roles(),
         )
         self._earlier.append(overview)
         return overview

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -11,10 +11,10 @@ from sketchd.model.durations import SECOND, format_duration, parse_duration, to_
 from sketchd.model.messages import StreamInfo
 
 ALL_TIME = "all"
-WINDOWS = ("10s", "1m", "5m", "15m", "1h", ALL_TIME)
+WINDOWS = ("10s", "1m", "5m", "15m", "1h", "1d", ALL_TIME)
 
 _PLAIN_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
-_WHOLE_SECONDS = re.compile(r"(?:[1-9][0-9]{0,2}[smhdw]){1,3}")
+_WHOLE_SECONDS = re.compile(r"(?:[1-9][0-9]{0,2}[smhdw]){1,5}")
 _KEYWORDS = frozenset(
     "all and by count day except having intersect last month offset or union using variance week".split()  # noqa: SIM905
 )
@@ -31,45 +31,41 @@ def seconds(window: str) -> float:
     return to_seconds(parse_duration(window))
 
 
-def selector(stream: str, window: str, ago: int = 0) -> str:
-    """The stream over a window that ends `ago` seconds before now."""
-    if window == ALL_TIME:
-        return quote(stream)
-    offset = f" offset {format_duration(ago * SECOND)}" if ago else ""
-    return f"{quote(stream)}[{window}]{offset}"
+def spelled(seconds: float) -> str:
+    return format_duration(round(seconds) * SECOND)
 
 
-def new_keys(stream: str, window: str, ago: int = 0) -> str:
+def duration(text: str) -> str | None:
+    """The text, if it is a duration of whole seconds."""
+    try:
+        return text if _WHOLE_SECONDS.fullmatch(text) and seconds(text) else None
+    except ValueError:
+        return None
+
+
+def at_least(window: str, least: float) -> str:
+    return window if window == ALL_TIME or seconds(window) >= least else spelled(least)
+
+
+def matcher(name: str, value: str, operator: str = "=") -> str:
+    return quote(name) + operator + json.dumps(value, ensure_ascii=False)
+
+
+def selector(stream: str, window: str, matchers: Sequence[str] = ()) -> str:
+    braces = f"{{{', '.join(matchers)}}}" if matchers else ""
+    return quote(stream) + braces + ("" if window == ALL_TIME else f"[{window}]")
+
+
+def new_keys(stream: str, window: str, matchers: Sequence[str] = ()) -> str:
     """The keys of a window that the window before it lacks."""
-    return f"{selector(stream, window, ago)} - {selector(stream, window, ago + round(seconds(window)))}"
-
-
-def reaches(stream: StreamInfo, back: float) -> bool:
-    """Whether the stream keeps enough to look this many seconds back."""
-    return back <= seconds(stream.settings["horizon"])
-
-
-def windows_of(streams: Iterable[StreamInfo]) -> list[str]:
-    """The windows that at least one of the streams can answer."""
-    longest = max((seconds(stream.settings["horizon"]) for stream in streams), default=seconds("1h"))
-    return [window for window in WINDOWS if window == ALL_TIME or seconds(window) <= longest]
+    return f"{selector(stream, window, matchers)} - {selector(stream, window, matchers)} offset {window}"
 
 
 def including(windows: Sequence[str], window: str) -> list[str]:
     """The windows and one more, in order, if that one is a duration of whole seconds."""
-    if window in windows or not _WHOLE_SECONDS.fullmatch(window):
+    if window in windows or not duration(window):
         return list(windows)
     return sorted([*windows, window], key=lambda each: math.inf if each == ALL_TIME else seconds(each))
-
-
-def first_window(query: str) -> str:
-    """The first time window that a query names, for a closer look at the same span."""
-    found = re.search(rf"\[({_WHOLE_SECONDS.pattern})\]", query)
-    return found[1] if found else "1m"
-
-
-def over(window: str) -> str:
-    return "since the stream began" if window == ALL_TIME else f"in the last {window}"
 
 
 @dataclass(frozen=True)
@@ -80,35 +76,36 @@ class Measure:
     template: str
     needs_window: bool = False
 
-    def query(self, stream: str, window: str) -> str:
-        if not self.needs_window:
-            return self.template.format(keys=selector(stream, window))
-        window = "1m" if window == ALL_TIME else window
+    def query(self, stream: str, window: str, matchers: Sequence[str] = (), by: Sequence[str] = ()) -> str:
+        window = "1m" if window == ALL_TIME and self.needs_window else window
         return self.template.format(
-            keys=selector(stream, window), new=new_keys(stream, window), seconds=round(seconds(window))
+            keys=selector(stream, window, matchers),
+            new=new_keys(stream, window, matchers),
+            by=f" by ({', '.join(map(quote, by))})" if by else "",
+            seconds=self.needs_window and round(seconds(window)),
         )
 
 
-DISTINCT = Measure("Distinct keys", "distinct({keys})")
-NEW_KEYS = Measure("New keys", "distinct({new})", needs_window=True)
-COUNT = Measure("Total count", "count({keys})")
-RATE = Measure("Net count a second", "count({keys}) / {seconds}", needs_window=True)
-TOP_KEYS = Measure("Count of a top key", "topk(10, {keys})")
-SPREADERS = Measure("Distinct keys of a top group", "spreaders(10, {keys})")
-SELF_JOIN = Measure("Self-join size (skew)", "selfjoin({keys})")
-VARIANCE = Measure("Variance of distinct keys", "variance(distinct({keys}))")
-AVERAGE = Measure("Average value", "avg({keys})")
-SLOW_END = Measure("99th percentile", "quantile(0.99, {keys})")
+DISTINCT = Measure("Distinct keys", "distinct({keys}){by}")
+NEW_KEYS = Measure("New keys", "distinct({new}){by}", needs_window=True)
+COUNT = Measure("Total count", "count({keys}){by}")
+RATE = Measure("Net count a second", "count({keys}){by} / {seconds}", needs_window=True)
+TOP_KEYS = Measure("Count of a top key", "topk(10, {keys}){by}")
+SPREADERS = Measure("Distinct keys of a top group", "spreaders(10, {keys}){by}")
+SELF_JOIN = Measure("Self-join size (skew)", "selfjoin({keys}){by}")
+VARIANCE = Measure("Variance of distinct keys", "variance(distinct({keys})){by}")
+AVERAGE = Measure("Average value", "avg({keys}){by}")
+SLOW_END = Measure("99th percentile", "quantile(0.99, {keys}){by}")
 
 
-def measures_of(stream: StreamInfo) -> list[Measure]:
-    """The measures that mean something on this stream."""
+def measures_of(stream: StreamInfo, reach: float) -> list[Measure]:
+    """Those that mean something on a stream that keeps `reach` seconds."""
     keeps_keys = not stream.settings["lean"]
     offered = {
         DISTINCT: True,
-        NEW_KEYS: reaches(stream, 120),
+        NEW_KEYS: reach >= 120,
         COUNT: True,
-        RATE: reaches(stream, 60),
+        RATE: reach >= 60,
         TOP_KEYS: keeps_keys,
         SPREADERS: keeps_keys and stream.grouped,
         SELF_JOIN: keeps_keys,
@@ -117,22 +114,6 @@ def measures_of(stream: StreamInfo) -> list[Measure]:
         SLOW_END: stream.settings["numeric"],
     }
     return [measure for measure, suits in offered.items() if suits]
-
-
-def rate_query(stream: StreamInfo | None, window: str) -> str:
-    """Empty where the stream cannot answer it."""
-    return RATE.query(stream.name, window) if stream and RATE in measures_of(stream) else ""
-
-
-def recognise(query: str, streams: Iterable[StreamInfo]) -> tuple[Measure, str, str] | None:
-    """The measure, stream and window that write this query, if any do."""
-    for stream in streams:
-        if quote(stream.name) in query:
-            for measure in measures_of(stream):
-                for window in (first_window(query), ALL_TIME):
-                    if measure.query(stream.name, window) == query:
-                        return measure, stream.name, window
-    return None
 
 
 def pairwise(function: str, first: str, second: str, window: str) -> str:
@@ -150,19 +131,19 @@ def regions(streams: Sequence[str], window: str) -> dict[tuple[str, ...], str]:
     return expressions
 
 
-def examples(streams: Sequence[StreamInfo]) -> dict[str, str]:
+def examples(streams: Sequence[StreamInfo], reach: Callable[[StreamInfo], float]) -> dict[str, str]:
     """Questions and their queries, for the first streams that can answer each."""
     found: dict[str, str] = {}
     for stream in streams:
-        name, window = stream.name, "1m" if reaches(stream, 60) else ALL_TIME
-        keys, measures = selector(name, window), measures_of(stream)
+        name, window = stream.name, "1m" if reach(stream) >= 60 else ALL_TIME
+        measures = measures_of(stream, reach(stream))
         found.setdefault("How many distinct keys?", DISTINCT.query(name, window))
         if NEW_KEYS in measures:
             found.setdefault("How many keys are new?", NEW_KEYS.query(name, window))
         if stream.deletions:
             found.setdefault("How many are open now?", DISTINCT.query(name, ALL_TIME))
         if stream.labels:
-            found.setdefault("How many for each label?", f"distinct({keys}) by ({quote(stream.labels[0])})")
+            found.setdefault("How many for each label?", DISTINCT.query(name, window, by=stream.labels[:1]))
         if TOP_KEYS in measures:
             found.setdefault("Which keys are heaviest?", TOP_KEYS.query(name, window))
         if SPREADERS in measures:
@@ -174,7 +155,7 @@ def examples(streams: Sequence[StreamInfo]) -> dict[str, str]:
 
     pair = [stream for stream in streams if not stream.settings["lean"]][:2]
     if len(pair) == 2:
-        window = "1m" if all(reaches(stream, 60) for stream in pair) else ALL_TIME
+        window = "1m" if min(map(reach, pair)) >= 60 else ALL_TIME
         first, second = (selector(stream.name, window) for stream in pair)
         found["How many are in both streams?"] = f"distinct({first} & {second})"
         found["Which are in only one?"] = f"sample(10, {first} - {second})"

@@ -1,12 +1,15 @@
 """Rules and their alerts, as more than one page shows them."""
 
+import json
+
 from sketchd.model.messages import Alert, Standing
-from sketchd_dashboard import queries
+from sketchd_dashboard import links, queries
 from sketchd_dashboard.figures import figure, row_name, span
 from sketchd_dashboard.links import link
 from sketchd_dashboard.markup import Html, badge, chips, code, join, muted, note, number, tag
 from sketchd_dashboard.overview import Overview
 from sketchd_dashboard.screen import Screen
+from sketchd_dashboard.timespan import NOW
 
 _STATES = ("firing", "pending", "failing", "cannot tell", "ok", "recording")
 
@@ -25,17 +28,27 @@ def by_urgency(overview: Overview) -> list[Standing]:
     return sorted(overview.rules.values(), key=lambda rule: (_STATES.index(state_of(rule)), rule.name))
 
 
-def main_stream(rule: Standing) -> str:
-    """The stream that the rule names first, or "" if it reads none."""
-    return min(rule.streams, key=rule.q.find, default="")
-
-
-def keys_link(rule: Standing, at: float | None = None, kind: str = "link") -> Html:
-    """To the keys behind an alert, now or at an earlier time."""
-    if not rule.streams:
-        return Html()
-    view = {"stream": main_stream(rule), "window": queries.first_window(rule.q)}
-    return link("stream", "See the keys", kind=kind, **view, **({} if at is None else {"at": f"{at:.0f}"}))
+def links_to_keys(
+    screen: Screen, rule: Standing, labels: dict[str, str], at: float, *, is_over: bool
+) -> list[Html]:
+    """To the incident at that time, and to the keys behind it: then if it `is_over`, or else now."""
+    if not (subject := (found := screen.outline(rule.q)) and found.subject):
+        return []
+    kind, window = "link" if is_over else "button", subject.window or queries.ALL_TIME
+    moment = {**NOW, "at": str(at)}
+    keys = link(
+        "stream",
+        "See the keys",
+        kind=kind,
+        stream=subject.stream,
+        window=window,
+        **(moment if is_over else NOW),
+    )
+    stream = screen.overview.streams.get(subject.stream)
+    if not subject.window or (stream and stream.settings["numeric"]):
+        return [keys]
+    view = {**links.incident_of(subject, labels), **moment, "window": window}
+    return [link("incident", "Explain", kind=kind, **view), keys]
 
 
 def active_alerts(screen: Screen, states: tuple[str, ...], most: int) -> Html:
@@ -61,6 +74,11 @@ def _box(screen: Screen, rule: Standing, alert: Alert) -> Html:
         number(figure(alert)),
         muted(f"for {span(screen.now - alert.since)}"),
         alert.summary and tag("span", alert.summary),
+        tag("span", alert.explanation) if isinstance(alert.explanation, str) else "",
         tag("span", muted("for example "), chips(alert.examples)) if alert.examples else "",
     ]
-    return tag(f"div.alert.{alert.state}", tag("div.facts", *facts), keys_link(rule, kind="button"))
+    actions = links_to_keys(screen, rule, alert.labels, alert.since, is_over=False)
+    if screen.overview.may_change and not alert.silenced:
+        row = json.dumps(alert.labels, ensure_ascii=False)
+        actions.append(link("alerts", "Silence", kind="button", silence=rule.name, labels=row))
+    return tag(f"div.alert.{alert.state}", tag("div.facts", *facts), tag("span.actions", *actions))

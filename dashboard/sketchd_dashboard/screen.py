@@ -1,50 +1,20 @@
-"""The parts of a page that redraw themselves, and what they draw from."""
+"""What one drawing of a page is made from."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from datetime import UTC, datetime, tzinfo
-from pathlib import Path
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from datetime import datetime, tzinfo
+from typing import Any, TypeVar
 
-import streamlit as st
-
-from sketchd_dashboard.feed import Feed
-from sketchd_dashboard.markup import Html
+from sketchd.model.messages import Outline
+from sketchd_dashboard.feed import FRESH_SECONDS, ONCE, Feed, Fetched, Question
 from sketchd_dashboard.overview import Overview
+from sketchd_dashboard.timespan import Timespan
 
-PAUSED = "paused"
-_REFRESH_SECONDS = 1
-# How long a drawing waits for its charts' pasts: briefly if a refresh will follow it.
-_BRIEF_WAIT_SECONDS, _LONG_WAIT_SECONDS = 0.2, 10
+T = TypeVar("T")
 
-
-def asset(name: str) -> str:
-    return (Path(__file__).with_name("assets") / name).read_text(encoding="utf-8")
-
-
-_VIEW_SCRIPT = asset("view.js")
-
-
-def keep_drawing(key: str, draw: Callable[[], Html]) -> None:
-    """Draw now and at each refresh. Controls belong outside, where no refresh can disturb them."""
-    # Not `st.html`, which drops SVG, and loses clicks and selected text as it replaces its contents.
-    view = st.components.v2.component("sketchd_view", js=_VIEW_SCRIPT, isolate_styles=False)
-
-    paused = PAUSED in st.query_params
-
-    @st.fragment(run_every=None if paused else _REFRESH_SECONDS)
-    def redraw() -> None:
-        view(key=key, data={"html": str(draw()), "heartbeat": None if paused else time.time()})
-
-    redraw()
-
-
-def browser_zone() -> tzinfo:
-    try:
-        return ZoneInfo(st.context.timezone or "UTC")
-    except (ZoneInfoNotFoundError, ValueError):
-        return UTC
+_WAIT_SECONDS = 0.8
+"""What has not come by then is left to the next refresh."""
 
 
 @dataclass(frozen=True)
@@ -52,12 +22,14 @@ class Screen:
     feed: Feed
     overview: Overview
     zone: tzinfo
-    deadline: float = field(default_factory=lambda: time.monotonic() + _LONG_WAIT_SECONDS)
+    span: Timespan
+    deadline: float = field(default_factory=lambda: time.monotonic() + _WAIT_SECONDS)
+    awaited: list[Question[Any]] = field(default_factory=list)
+    """Those that this drawing had to do without."""
 
     @property
     def now(self) -> float:
-        """On the daemon's clock, which in a replay is far from the wall's."""
-        return self.overview.status.time
+        return self.span.now
 
     def clock(self, seconds: float) -> str:
         """With the date, unless it is today's."""
@@ -65,11 +37,47 @@ class Screen:
         is_today = moment.date() == datetime.now(self.zone).date()
         return moment.strftime("%H:%M:%S" if is_today else "%Y-%m-%d %H:%M:%S")
 
-    def refreshing(self, body: Callable[["Screen"], Html]) -> None:
-        wait = _LONG_WAIT_SECONDS if PAUSED in st.query_params else _BRIEF_WAIT_SECONDS
+    def during(self, window: str) -> str:
+        """The window of the moment on show, in words."""
+        moment = self.span.moment
+        if window == "all":
+            return "since the stream began" if moment is None else f"as of {self.clock(moment)}"
+        return f"in the last {window}" if moment is None else f"in the {window} up to {self.clock(moment)}"
 
-        def draw() -> Html:
-            overview = self.feed.overview or self.overview
-            return body(Screen(self.feed, overview, self.zone, time.monotonic() + wait))
+    def fetch(
+        self,
+        key: Hashable,
+        job: Callable[[T | None], T],
+        max_age: float = FRESH_SECONDS,
+        *,
+        rank: float = 0,
+        version: Hashable = None,
+    ) -> Fetched[T]:
+        """As `Feed.ask`. It waits for a quick question, and leaves a slow one to `complete`."""
+        question = self.feed.ask(key, job, max_age, rank, version)
+        if not rank:
+            self._wait_for(question)
+        fetched = question.fetched
+        if fetched == (None, None):
+            self.awaited.append(question)
+        return fetched
 
-        keep_drawing("body", draw)
+    def outline(self, query: str) -> Outline | None:
+        """None if it does not parse, or the daemon has yet to say."""
+        return self.fetch(("parse", query), lambda _: self.feed.client.parse(query), ONCE).value
+
+    def complete(self, draw: Callable[["Screen"], T], seconds: float = _WAIT_SECONDS) -> T:
+        """Draws again as what was lacking arrives, for at most this long."""
+        deadline = time.monotonic() + seconds
+        while True:
+            drawn = draw(screen := replace(self, deadline=deadline, awaited=[]))
+            if not screen.awaited or time.monotonic() >= deadline or self.feed.stale:
+                return drawn
+            # In short turns, since a question that nobody repeats is given up.
+            turn = replace(screen, deadline=min(deadline, time.monotonic() + 2 * _WAIT_SECONDS))
+            for question in screen.awaited:
+                turn._wait_for(question)
+
+    def _wait_for(self, question: Question[Any]) -> None:
+        if question.is_queued:
+            question.done.wait(max(self.deadline - time.monotonic(), 0))

@@ -9,11 +9,13 @@ from functools import partial
 
 import streamlit as st
 import uvicorn
+from starlette.routing import Route
 from streamlit.web.bootstrap import load_config_options
 
 from sketchd import Client
 from sketchd_dashboard import app
 from sketchd_dashboard.access import Gate
+from sketchd_dashboard.export import download
 from sketchd_dashboard.feed import Feed
 
 _OPTIONS = {
@@ -59,7 +61,8 @@ def serve(
         yield
         stop.set()
 
-    pages = st.App(partial(app.draw, feed), lifespan=lifespan)
+    routes = [Route(f"/{name}.csv", partial(download, feed)) for name in ("rows", "chart")]
+    pages = st.App(partial(app.draw, feed), lifespan=lifespan, routes=routes)
     gate = Gate(pages, password=password, loopback_only=loopback_only)
     config = uvicorn.Config(
         gate,

@@ -1,30 +1,33 @@
-"""The card that most pages are built around: current figures, their chart, and its queries."""
+"""The card that most pages are built around: figures, their chart, and its queries."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from heapq import nlargest
 from typing import NamedTuple
 
 from sketchd.model.display import format_number
-from sketchd.model.durations import format_duration, to_micros
 from sketchd.model.messages import Answer, Row
-from sketchd_dashboard import conditions, links, panels, queries
+from sketchd_dashboard import address, links, panels, queries
+from sketchd_dashboard.charts.axes import TimeAxis
 from sketchd_dashboard.charts.lines import COLOURS, Line, time_chart
-from sketchd_dashboard.feed import Reading
-from sketchd_dashboard.figures import figure, largest, row_name
+from sketchd_dashboard.figures import figure, row_name
 from sketchd_dashboard.markup import Html, join, muted, number, swatch, tag
 from sketchd_dashboard.screen import Screen
+from sketchd_dashboard.sources import Reading
+from sketchd_dashboard.timeline import Period
 
+_MAX_LINES = 8
 _MAX_NAMED_RULES = 3
+_MAX_COMPARED_RULES = 50
 
 
 class Plot(NamedTuple):
-    """A reading to draw, with a line for each of its rows."""
+    """A reading to draw, with a line for each of its largest rows."""
 
     name: str
     reading: Reading
     query: str = ""
-    stream: str = ""
-    """The stream whose keys a click on it shows."""
     colour: int = 0
+    usual: Sequence[Answer] = ()
 
 
 def time_card(
@@ -32,89 +35,118 @@ def time_card(
     head: Html,
     plots: Sequence[Plot],
     *,
-    seconds: float,
-    window: str = "1m",
     thresholds: Mapping[str, float] | None = None,
-    shaded: Collection[str] | None = None,
-    at: float | None = None,
+    firing: Iterable[Period] | None = None,
     footer: Html | None = None,
+    opens: str | None = "incident",
 ) -> Html:
-    """`window` is the span of keys that a click shows, and `at` the end of the span that is on show.
+    """A click on a point `opens` that page at its moment.
 
     By default the card has the thresholds of rules on the same queries, shades the times at which rules on
     the same streams fired, and ends with the plots' queries and warnings.
     """
-    rules, start = screen.overview.rules.values(), screen.now - seconds
+    span = screen.span
+    outlines = [found for plot in plots if plot.query and (found := screen.outline(plot.query))]
+    subjects = [found.subject for found in outlines if found.subject]
+    streams = {subject.stream for subject in subjects}
+    rules = {name: rule for name, rule in screen.overview.rules.items() if streams.intersection(rule.streams)}
     if thresholds is None:
-        levels = (
-            (rule.name, conditions.threshold_on(rule.q, plot.query)) for rule in rules for plot in plots
-        )
-        thresholds = {name: level for name, level in levels if level is not None}
-    if shaded is None:
-        streams = {plot.stream for plot in plots}
-        shaded = {*thresholds, *(rule.name for rule in rules if streams.intersection(rule.streams))}
-    if footer is None:
-        asked = [links.query_and_alert(plot.query) for plot in plots if plot.query]
-        footer = join([*asked, panels.warnings_of(*(plot.reading for plot in plots))])
+        thresholds = dict(_thresholds(screen, list(rules), {found.digest for found in outlines}))
+    if firing is None:
+        firing = (period for period in screen.overview.spans if period.rule in rules)
     firing = [
-        span
-        for span in screen.overview.spans
-        if span.state == "firing" and span.rule in shaded and span.end >= start
+        one for one in firing if one.state == "firing" and span.start <= one.end and one.start <= span.end
     ]
-
-    window = "1m" if window == queries.ALL_TIME else window
-    lines, legend = _lines_and_legend(plots, {"window": window, "span": format_duration(to_micros(seconds))})
+    if footer is None:
+        asked = [links.query_and_alert(plot.query, span.moment) for plot in plots if plot.query]
+        footer = join([*asked, panels.warnings_of(*(plot.reading for plot in plots))])
+    window = span.over or next((subject.window for subject in subjects), None)
+    width = queries.seconds(window) if window else 0
+    lines, legend = _lines_and_legend(screen, plots, opens)
     chart = time_chart(
         lines,
-        start=start,
-        now=screen.now,
-        zone=screen.zone,
+        TimeAxis(span.start, span.end, screen.zone),
         thresholds=thresholds.values(),
         firing=firing,
-        chosen=None if at is None else (at - queries.seconds(window), at),
+        chosen=None if span.at is None or span.paused else (span.at - width, span.at),
     )
-    marks = _key_to_marks(thresholds, {span.rule for span in firing})
-    return tag(
-        "section.card.charted", tag("div", head, tag("div.legend", *legend)), chart, tag("div", marks, footer)
-    )
+    marks = [
+        *_key_to_marks(thresholds, {period.rule for period in firing}),
+        *[tag("span", tag("span.dashes.usual"), "usual")] * any(line.is_faint for line in lines),
+        *[tag("span", "Reading the past…")] * any(plot.reading.is_loading for plot in plots),
+    ]
+    below = tag("div", tag("div.marks.note", *marks), footer)
+    return tag("section.card.charted", tag("div", head, tag("div.legend", *legend)), chart, below)
 
 
-def _lines_and_legend(plots: Sequence[Plot], view: Mapping[str, str]) -> tuple[list[Line], list[Html]]:
+def _thresholds(screen: Screen, names: list[str], digests: Collection[str]) -> Iterator[tuple[str, float]]:
+    for name in names[:_MAX_COMPARED_RULES]:
+        rule = screen.outline(screen.overview.rules[name].q)
+        if rule and rule.value and rule.threshold is not None:
+            value = screen.outline(rule.value)
+            if value and value.digest in digests:
+                yield name, rule.threshold
+
+
+def _lines_and_legend(
+    screen: Screen, plots: Sequence[Plot], opens: str | None
+) -> tuple[list[Line], list[Html]]:
     lines, legend = [], []
     for plot in plots:
-        answer, error = plot.reading.answer, plot.reading.error
-        href = links.href("stream", stream=plot.stream, **view) if plot.stream else ""
-        rows = largest(answer.results if answer else [])
+        answer, error, history = plot.reading.answer, plot.reading.error, plot.reading.history
+        current = {row_name(row): row for row in answer.results} if answer else {}
+        rows, usual = _by_name(history), _by_name(plot.usual)
+        peaks = {name: max(abs(row.value or 0) for row in each.values()) for name, each in rows.items()}
+        peaks = {name: abs(row.value or 0) for name, row in current.items()} | peaks
         # By name, so that two rows keep their colours when one overtakes the other.
-        for place, row in enumerate(sorted(rows, key=row_name)):
-            name = " ".join(filter(None, [plot.name, row_name(row)]))
-            colour = COLOURS[(plot.colour + place) % len(COLOURS)]
-            lines.append(Line(name, colour, href, _points(plot.reading.history, row)))
+        for place, name in enumerate(sorted(nlargest(_MAX_LINES, peaks, peaks.__getitem__))):
+            title, colour = f"{plot.name} {name}".strip(), COLOURS[(plot.colour + place) % len(COLOURS)]
+            labels = (current.get(name) or next(iter(rows[name].values()))).labels
+            href = _href(screen, plot.query, labels, opens) if plot.query and opens else ""
+            lines.append(Line(title, colour, href, _points(history, rows.get(name, {}))))
+            if name in usual:
+                lines.append(
+                    Line(f"{title} usually".strip(), colour, "", _points(plot.usual, usual[name]), True)
+                )
             if not error:
-                legend.append(tag("span", swatch(colour), tag("span.name", name), number(figure(row))))
-        if error or not rows:
+                shown = number(figure(current[name])) if name in current else muted("n/a")
+                legend.append(tag("span", swatch(colour), tag("span.name", title), shown))
+        if error or not peaks:
             reason = error.message if error else "no rows" if answer else "no figure yet"
             legend.append(tag("span", tag("span.name", plot.name), muted(reason)))
-        elif answer and len(answer.results) > len(rows):
-            legend.append(muted(f"and {len(answer.results) - len(rows):,} smaller"))
+        elif len(peaks) > _MAX_LINES:
+            legend.append(muted(f"and {len(peaks) - _MAX_LINES:,} smaller"))
     return lines, legend
 
 
-def _points(history: Sequence[Answer], like: Row) -> list[tuple[float, Row | None]]:
-    def matches(row: Row) -> bool:
-        return row.key == like.key and row.labels == like.labels
+def _by_name(history: Sequence[Answer]) -> dict[str, dict[float, Row]]:
+    rows: dict[str, dict[float, Row]] = {}
+    for answer in history:
+        for row in answer.results:
+            rows.setdefault(row_name(row), {})[answer.time] = row
+    return rows
 
-    return [(answer.time, next(filter(matches, answer.results), None)) for answer in history]
+
+def _points(history: Sequence[Answer], rows: Mapping[float, Row]) -> list[tuple[float, Row | None]]:
+    return [(answer.time, rows.get(answer.time)) for answer in history]
 
 
-def _key_to_marks(thresholds: Mapping[str, float], fired: Collection[str]) -> Html:
-    parts = [
-        tag("span", tag("span.dashes"), f"{name} at {format_number(level)}")
-        for name, level in list(thresholds.items())[:_MAX_NAMED_RULES]
-    ]
+def _href(screen: Screen, query: str, labels: Mapping[str, str], page: str) -> str:
+    """All but the moment. Only a sliding window of keys can be explained."""
+    if not (subject := (found := screen.outline(query)) and found.subject):
+        return ""
+    stream = screen.overview.streams.get(subject.stream)
+    if page == "overlap":
+        return links.href(page, **{**address.current(), "at": None, "paused": None, "over": subject.window})
+    if page == "incident" and subject.window and not (stream and stream.settings["numeric"]):
+        return links.href(page, **links.incident_of(subject, labels), at=None)
+    window = {"over": subject.window} if subject.window else {"over": None, "window": queries.ALL_TIME}
+    return links.href("stream", stream=subject.stream, at=None, paused=None, **window)
+
+
+def _key_to_marks(thresholds: Mapping[str, float], fired: Collection[str]) -> Iterator[Html]:
+    for name, level in list(thresholds.items())[:_MAX_NAMED_RULES]:
+        yield tag("span", tag("span.dashes"), f"{name} at {format_number(level)}")
     if fired:
-        names = ", ".join(sorted(fired)[:_MAX_NAMED_RULES]) + (
-            " and more" if len(fired) > _MAX_NAMED_RULES else ""
-        )
-        parts.append(tag("span", tag("span.swatch.shaded"), f"{names} firing"))
-    return tag("div.marks.note", *parts) if parts else Html()
+        names = ", ".join(sorted(fired)[:_MAX_NAMED_RULES]) + " and more" * (len(fired) > _MAX_NAMED_RULES)
+        yield tag("span", tag("span.swatch.shaded"), f"{names} firing")

@@ -14,7 +14,13 @@ class Period(NamedTuple):
 
 
 def spans(events: Iterable[Event], rules: Iterable[Standing], now: float) -> list[Period]:
-    """The spans of each rule and state. Those of a rule's rows are joined where they overlap."""
+    # Spans that are still open come from the rules, since their start may have left the log.
+    still_open = [Period(rule.name, alert.state, alert.since, now) for rule in rules for alert in rule.alerts]
+    return joined([*periods(events), *still_open])
+
+
+def periods(events: Iterable[Event], open_until: float | None = None) -> list[Period]:
+    """Of each alert. Without `open_until`, only those that ended."""
     found = []
     entered: dict[tuple[object, ...], Event] = {}
     for event in events:
@@ -23,13 +29,17 @@ def spans(events: Iterable[Event], rules: Iterable[Standing], now: float) -> lis
             found.append(Period(event.name, before.state, before.time, event.time))
         if event.state in ("pending", "firing"):
             entered[alert] = event
-    # Spans that are still open come from the rules, since their start may have left the log.
-    found += [Period(rule.name, alert.state, alert.since, now) for rule in rules for alert in rule.alerts]
+    if open_until is not None:
+        found += [Period(event.name, event.state, event.time, open_until) for event in entered.values()]
+    return found
 
-    joined: list[Period] = []
+
+def joined(found: Iterable[Period]) -> list[Period]:
+    """Those of one rule and state become one where they overlap."""
+    merged: list[Period] = []
     for span in sorted(found):
-        if joined and joined[-1][:2] == span[:2] and span.start <= joined[-1].end:
-            joined[-1] = joined[-1]._replace(end=max(span.end, joined[-1].end))
+        if merged and merged[-1][:2] == span[:2] and span.start <= merged[-1].end:
+            merged[-1] = merged[-1]._replace(end=max(span.end, merged[-1].end))
         else:
-            joined.append(span)
-    return joined
+            merged.append(span)
+    return merged

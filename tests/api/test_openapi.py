@@ -133,6 +133,9 @@ def test_every_route_takes_and_gives_what_it_says(replay, description):
     exported = call("GET /v1/export", site="ams")
     assert call("POST /v1/import", exported, BINARY, restore=False)["sites"]
     assert call("GET /v1/backup")
+    assert call("POST /v1/parse", {"q": "count(a[5s]) > 1"})["subject"]["window"] == "5s"
+    assert call("GET /v1/roles")["roles"] == ["admin", "read", "write"]
+    assert call("GET /v1/vitals", start=0)["points"] == []
     assert call("GET /v1/status")["recent_rejects"]
     for route in ("GET /v1/openapi.json", "GET /metrics", "GET /healthz", "GET /readyz"):
         call(route)

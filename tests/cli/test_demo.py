@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from sketchd import Client
-from sketchd.cli.demo import traffic
+from sketchd.cli.demo import traffic, visitors
 from tests.cli.commands import running, sketchd
 from tests.daemons import ANY_PORT, COLD_START_SECONDS, Daemon, fetch, wait_until
 from tests.outside import program
@@ -22,7 +22,7 @@ def test_the_flood_fires_and_resolves_within_a_minute():
         for name, rule in traffic.RULES.items():
             client.register(name, **rule)
         for second in range(60):
-            lines = [*made_up.routers(second, 1), *made_up.applications(second, 1)]
+            lines = [*made_up.routers(second, 1, 1000 + second), *made_up.applications(second, 1)]
             assert client.send_lines(f"{line} t={1000 + second}" for line in lines).rejected == 0
         events = client.events().events
         for name in ("flood", "slow-service"):
@@ -34,7 +34,7 @@ def test_the_flood_fires_and_resolves_within_a_minute():
         for rule in client.standing():
             assert rule.error is None
             assert all(row.value > 0 for row in rule.last.results)
-        assert client.query("spreaders(1, src[1m])").results[0].key == traffic.VICTIM
+        assert client.query("spreaders(1, src[1m])").results[0].key == visitors.VICTIM
 
 
 def test_it_serves_traffic_and_ctrl_c_stops_all_of_it(daemon, tmp_path):
@@ -46,6 +46,10 @@ def test_it_serves_traffic_and_ctrl_c_stops_all_of_it(daemon, tmp_path):
         assert fetch(urls[0])[0] == 200
         with Client(urls[1]) as client:
             wait_until(lambda: {"r3", "sessions"} <= {stream.name for stream in client.streams()})
+            began = visitors.night_flood(client.status().started)
+            found = client.explain("src[5m]", at=began + 600)
+            assert (found.onset, found.causes[0].where["dst"]) == (began, visitors.NIGHT_VICTIM)
+            assert client.query("usual(count(src[1h]))").results[0].value > 1000
         demo.process.send_signal(signal.SIGINT)
         assert demo.process.wait(60) == 0
     for url in urls:

@@ -1,7 +1,6 @@
-// Shows the HTML that a page sends at each refresh, and makes its links and charts respond.
+// Shows the HTML that a page sends at each refresh, and makes its links respond. charts.js is joined to this.
 
 const OVERDUE_MS = 6000;
-const AIM_PX = 3;
 
 export default function show({ data, parentElement }) {
   const wanted = document.createElement("template");
@@ -12,8 +11,9 @@ export default function show({ data, parentElement }) {
   view.classList.toggle("sk-overdue", false);
   clearTimeout(view.watchdog);
   if (data.heartbeat) view.watchdog = setTimeout(() => view.classList.add("sk-overdue"), OVERDUE_MS);
-  window.sketchdPointer ??= listen();
-  window.sketchdPointer.redraw();
+  window.sketchd ??= { charts: listenToCharts(), links: listenToLinks() };
+  window.sketchd.charts.redraw();
+  revealMoment(view);
 }
 
 // Change only what differs, so that focus, selected text and a click in progress outlive a refresh.
@@ -44,84 +44,52 @@ function copyAttributes(shown, wanted) {
   }
 }
 
-function listen() {
-  const overlay = element("div", "sk-overlay");
-  let pointer = null;
-  const redraw = () => {
-    const app = document.querySelector(".stApp");
-    if (overlay.parentNode !== app) app.append(overlay);
-    const reading = pointer && readChart(pointer);
-    overlay.replaceChildren(...(reading ? tooltip(reading) : []));
-  };
-  const track = (event) => {
-    pointer = event.type === "pointermove" ? event : null;
-    redraw();
-  };
-  for (const type of ["pointermove", "scroll"]) document.addEventListener(type, track, true);
-  // The page as a whole, because a refresh can make a resting pointer leave any part of it.
-  document.documentElement.addEventListener("pointerleave", track);
-
+function listenToLinks() {
   document.addEventListener("click", (event) => {
-    if (event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
-    const nearest = readChart(event)?.nearest;
-    const href = nearest?.href ? `${nearest.href}&at=${Math.ceil(nearest.time)}` : event.target.closest("a.sk-go")?.href;
-    if (!href) return;
+    const href = event.target.closest("a.sk-go")?.href;
+    if (!href || event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
     event.preventDefault();
-    track(event);
     follow(new URL(href, location));
   });
-  return { redraw };
+  document.addEventListener("submit", (event) => {
+    const between = event.target.closest(".sk-between");
+    if (!between) return;
+    event.preventDefault();
+    const [first, second] = ["from", "to"].map((name) => new Date(event.target.elements[name].value) / 1000);
+    between.open = false;
+    event.target.reset();
+    zoomTo(Math.min(first, second), Math.max(first, second));
+  });
+}
+
+function zoomTo(from, to) {
+  const url = new URL(location);
+  const at = Number(url.searchParams.get("at"));
+  const stays = from <= at && at <= to && !url.searchParams.has("paused");
+  for (const name of ["span", "paused", ...(stays ? [] : ["at", "over"])]) url.searchParams.delete(name);
+  url.searchParams.set("from", Math.floor(from));
+  url.searchParams.set("to", Math.floor(to) + (to === from));
+  follow(url);
 }
 
 // Streamlit draws whatever view the history names, which is much faster than loading it.
 function follow(url) {
-  const elsewhere = url.pathname !== location.pathname || url.searchParams.has("delete");
+  const asks = ["delete", "silence", "unsilence"].some((name) => url.searchParams.has(name));
+  const elsewhere = asks || url.pathname !== location.pathname;
+  const at = url.searchParams.get("at");
+  window.sketchd.chosen = at !== new URL(location).searchParams.get("at") || elsewhere ? at : null;
   history.pushState({}, "", url);
   dispatchEvent(new PopStateEvent("popstate"));
   if (elsewhere) document.querySelector('[data-testid="stMain"]').scrollTo(0, 0);
 }
 
-// Each line's point at the pointer's time, and the nearest of those. Places are in percent of the plot.
-function readChart({ clientX, clientY }) {
-  // Not the event's target, which a refresh may have replaced under a resting pointer.
-  const plot = document.elementFromPoint(clientX, clientY)?.closest(".sk-plot");
-  if (!plot) return null;
-  const box = plot.getBoundingClientRect();
-  const toScreen = ([time, x, y, text]) => ({
-    time,
-    text,
-    x: box.left + (x * box.width) / 100,
-    y: box.top + (y * box.height) / 100,
-  });
-  const across = ({ x }) => Math.abs(x - clientX);
-  const distance = ({ x, y }) => Math.hypot(x - clientX, y - clientY);
-  // Points can lie closer than a hand can aim, and then their heights decide.
-  const aimedAt = (points) => {
-    const reach = Math.max(AIM_PX, across(least(points, across)));
-    return least(points.filter((point) => across(point) <= reach), distance);
-  };
-  const points = JSON.parse(plot.dataset.lines)
-    .filter((line) => line.points.length)
-    .map((line) => ({ ...line, ...aimedAt(line.points.map(toScreen)) }));
-  if (!points.length) return null;
-  const nearest = least(points, distance);
-  return { box, nearest, points: points.filter(({ time }) => Math.abs(time - nearest.time) <= 15) };
-}
-
-function tooltip({ box, nearest, points }) {
-  const rows = points.map((point) => {
-    const swatch = element("span", "sk-swatch", { background: point.colour });
-    const figure = element(point === nearest ? "b" : "span", "sk-figure", {}, point.text);
-    return element("div", "", {}, swatch, element("span", "sk-name", {}, point.name), figure);
-  });
-  const clock = new Date(1000 * nearest.time).toLocaleTimeString([], { hourCycle: "h23" });
-  const title = element("div", "sk-muted", {}, nearest.href ? `${clock}, click for the keys` : clock);
-  const side = nearest.x < innerWidth / 2 ? { left: px(nearest.x + 12) } : { right: px(innerWidth - nearest.x + 12) };
-  return [
-    element("div", "sk-cursor", { left: px(nearest.x), top: px(box.top), height: px(box.height) }),
-    element("div", "sk-dot", { left: px(nearest.x), top: px(nearest.y), background: nearest.colour }),
-    element("div", "sk-tooltip", { ...side, top: px(box.top) }, title, ...rows),
-  ];
+// On a phone, what a tap on a chart brings is further down than the chart.
+function revealMoment(view) {
+  const moment = view.querySelector(".sk-moment");
+  if (!moment || !window.sketchd.chosen || Number(moment.dataset.at) !== Number(window.sketchd.chosen)) return;
+  window.sketchd.chosen = null;
+  const { top } = moment.getBoundingClientRect();
+  if (top < 0 || top > innerHeight * (innerWidth < 640 ? 0.3 : 0.8)) moment.scrollIntoView();
 }
 
 // Strings among the children become text, never markup.
@@ -131,6 +99,3 @@ function element(name, className, style = {}, ...children) {
   made.append(...children);
   return made;
 }
-
-const least = (items, measure) => items.reduce((best, item) => (measure(item) < measure(best) ? item : best));
-const px = (length) => `${length}px`;

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
-from datetime import datetime, tzinfo
+from datetime import datetime, timedelta, tzinfo
 
 from sketchd_dashboard.figures import compact
 from sketchd_dashboard.markup import Html, tag
@@ -11,8 +11,9 @@ from sketchd_dashboard.markup import Html, tag
 HUGE = 1e300
 """Where an axis stops, so that rounding it outwards cannot overflow."""
 
-_SHORTEST_SECONDS = 60
-_TIME_STEPS = (15, 30, 60, 120, 300, 600, 900)
+_DAY = 86_400
+_TIME_STEPS = [60 * n for n in (1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720)]
+_TIME_STEPS += [_DAY * n for n in (1, 2, 7, 14, 28, 84)]
 _MAX_TICKS = 5
 _EDGE = 5
 """A label nearer than this to either end would hang over it."""
@@ -24,10 +25,6 @@ class TimeAxis:
     end: float
     zone: tzinfo
 
-    @classmethod
-    def covering(cls, start: float, end: float, zone: tzinfo) -> "TimeAxis":
-        return cls(min(start, end - _SHORTEST_SECONDS), end, zone)
-
     def place(self, time: float) -> float:
         return 100 * min(max((time - self.start) / (self.end - self.start), 0), 1)
 
@@ -35,14 +32,28 @@ class TimeAxis:
         """The style of a box that lasts from `start` to `end`."""
         return f"left:{self.place(start):.2f}%;right:{100 - self.place(end):.2f}%"
 
+    def for_zooming(self) -> dict[str, str]:
+        """The attributes of an element that can be dragged across."""
+        return {"data_start": f"{self.start:.0f}", "data_end": f"{self.end:.0f}"}
+
     def labels(self) -> Html:
         length = self.end - self.start
         step = next((step for step in _TIME_STEPS if length <= _MAX_TICKS * step), _TIME_STEPS[-1])
-        form = "%H:%M:%S" if step < 60 else "%H:%M"
+        # By the wall of the reader's zone, so that a day begins at its midnight in summer too.
+        first = datetime.fromtimestamp(self.start, self.zone).replace(
+            hour=0, minute=0, second=0, microsecond=0
+        )
+        before = int(self.start - first.timestamp()) // step * step
+        afters = range(before - 3600 * (step < 3600), math.ceil(before + length) + step + 3600, step)
+        moments = (first + timedelta(seconds=after) for after in afters)
         ticks = [
-            tag("span", datetime.fromtimestamp(time, self.zone).strftime(form), style=f"left:{place:.2f}%")
-            for time in range(math.ceil(self.start / step) * step, math.ceil(self.end), step)
-            if _EDGE <= (place := self.place(time)) <= 100 - _EDGE
+            tag(
+                "span",
+                f"{moment:%H:%M}" if moment.hour or moment.minute else f"{moment:%b} {moment.day}",
+                style=f"left:{place:.2f}%",
+            )
+            for moment in moments
+            if _EDGE <= (place := self.place(moment.timestamp())) <= 100 - _EDGE
         ]
         return tag("div.times", *ticks)
 

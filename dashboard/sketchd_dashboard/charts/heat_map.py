@@ -37,11 +37,11 @@ def heat_map(
         )
 
     def header(name: str, scope: str) -> Html:
-        return tag("th", name, scope=scope, title=printable(name))
+        return tag("th", tag("span", name), scope=scope)
 
     top = tag("tr", tag("td"), *(header(name, "col") for name in names))
     rows = (tag("tr", header(first, "row"), *(cell(first, second) for second in names)) for first in names)
-    return tag("table.heat", tag("thead", top), tag("tbody", *rows))
+    return tag("div.wide", tag("table.heat", tag("thead", top), tag("tbody", *rows)))
 
 
 def _label(row: Row, as_share: bool) -> str:

@@ -17,6 +17,6 @@ def lanes(spans: Sequence[Period], times: TimeAxis) -> Html:
     for rule in sorted({span.rule for span in spans}):
         cells += [
             tag("span.name", rule),
-            tag("div.lane", *(bar(span) for span in spans if span.rule == rule)),
+            tag("div.lane", *(bar(span) for span in spans if span.rule == rule), **times.for_zooming()),
         ]
     return tag("div.lanes", *cells, tag("span"), times.labels())

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Collection, Sequence
-from datetime import tzinfo
 from itertools import groupby
 from typing import NamedTuple
 
@@ -26,6 +25,7 @@ class Line(NamedTuple):
     """Where a click on the line leads, once `at=` is added. Empty if nowhere."""
     points: list[tuple[float, Row | None]]
     """Oldest first. None breaks the line."""
+    is_faint: bool = False
 
 
 class _Point(NamedTuple):
@@ -38,18 +38,15 @@ class _Point(NamedTuple):
 
 def time_chart(
     lines: Sequence[Line],
+    times: TimeAxis,
     *,
-    start: float,
-    now: float,
-    zone: tzinfo,
     thresholds: Collection[float] = (),
     firing: Sequence[Period] = (),
     chosen: tuple[float, float] | None = None,
 ) -> Html:
-    """From the first point after `start`. `chosen` is a stretch of time to outline."""
-    strokes = [_strokes(line, start) for line in lines]
+    """`chosen` is a stretch of time to outline."""
+    strokes = [_strokes(line) for line in lines]
     points = [point for each in strokes for stroke in each for point in stroke]
-    times = TimeAxis.covering(min((point.time for point in points), default=now), now, zone)
     values = [*(point.value for point in points), *thresholds]
     limit = _BAND_HEADROOM * max(map(abs, values), default=0) or HUGE
     bounds = [bound for point in points for bound in (point.low, point.high) if abs(bound) <= limit]
@@ -58,14 +55,14 @@ def time_chart(
     marks = [
         tag("div.fired", style=times.extent(span.start, span.end))
         for span in firing
-        if span.end >= times.start
+        if span.end >= times.start and span.start <= times.end
     ]
     marks += [tag("div.threshold", style=f"top:{amounts.place(level):.2f}%") for level in thresholds]
     if chosen and chosen[1] >= times.start:
         marks.append(tag("div.chosen", style=times.extent(*chosen)))
     drawing = tag(
         "svg",
-        *(_paths(line.colour, each, times, amounts) for line, each in zip(lines, strokes, strict=True)),
+        *(_paths(line, each, times, amounts) for line, each in zip(lines, strokes, strict=True)),
         viewBox="0 0 100 100",
         preserveAspectRatio="none",
         role="img",
@@ -76,10 +73,11 @@ def time_chart(
             "name": printable(line.name),
             "colour": line.colour,
             "href": line.href,
+            "faint": line.is_faint,
             "points": [
                 (
-                    round(point.time, 1),
-                    round(times.place(point.time), 1),
+                    point.time,
+                    round(times.place(point.time), 2),
                     round(amounts.place(point.value)),
                     point.text,
                 )
@@ -95,11 +93,15 @@ def time_chart(
         tag("div", *marks),
         drawing,
         data_lines=json.dumps(for_tooltips, separators=(",", ":"), ensure_ascii=False),
+        tabindex="0",
+        role="application",
+        aria_label="A chart. Arrow keys choose a point, and Enter opens it.",
+        **times.for_zooming(),
     )
     return tag("div.chart", plot, times.labels())
 
 
-def _strokes(line: Line, start: float) -> list[list[_Point]]:
+def _strokes(line: Line) -> list[list[_Point]]:
     """The line's unbroken stretches."""
 
     def point(time: float, row: Row | None) -> _Point | None:
@@ -107,11 +109,11 @@ def _strokes(line: Line, start: float) -> list[list[_Point]]:
             return None
         return _Point(time, row.value, row.low, row.high, str(figure(row)))
 
-    points = (point(time, row) for time, row in line.points if time >= start)
+    points = (point(time, row) for time, row in line.points)
     return [list(filter(None, stretch)) for known, stretch in groupby(points, key=bool) if known]
 
 
-def _paths(colour: str, strokes: list[list[_Point]], times: TimeAxis, amounts: AmountAxis) -> Html:
+def _paths(drawn: Line, strokes: list[list[_Point]], times: TimeAxis, amounts: AmountAxis) -> Html:
     def at(time: float, amount: float) -> str:
         return f"{times.place(time):.2f},{amounts.place(amount):.1f}"
 
@@ -122,11 +124,13 @@ def _paths(colour: str, strokes: list[list[_Point]], times: TimeAxis, amounts: A
         if any(point.low < point.high for point in stroke):
             outline = [at(p.time, p.high) for p in stroke] + [at(p.time, p.low) for p in reversed(stroke)]
             band += f"M{' '.join(outline)}z"
+    if drawn.is_faint:
+        return tag("path.line.usual", d=line, stroke=drawn.colour)
     end = f"M{at(strokes[-1][-1].time, strokes[-1][-1].value)}h0" if strokes else ""
     return join(
         [
-            tag("path.band", d=band, fill=colour),
-            tag("path.line", d=line, stroke=colour),
-            tag("path.line.end", d=end, stroke=colour),
+            tag("path.band", d=band, fill=drawn.colour),
+            tag("path.line", d=line, stroke=drawn.colour),
+            tag("path.line.end", d=end, stroke=drawn.colour),
         ]
     )

@@ -1,258 +1,243 @@
-"""Making or changing a rule, beside a preview of what it would do now."""
+"""Making or changing a rule. A field changes only when the user, or a picker that they moved, changes it."""
 
-import json
 import re
+import secrets
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
-from itertools import dropwhile
-from typing import Any
+from itertools import count, dropwhile
+from typing import Any, NamedTuple
 
-import msgspec
 import streamlit as st
 
 from sketchd.model.display import printable
-from sketchd.model.messages import Rule, SketchdError, Standing
-from sketchd_dashboard import address, conditions, panels, queries, sources
-from sketchd_dashboard.conditions import COMPARISONS, Condition
-from sketchd_dashboard.figures import counted
-from sketchd_dashboard.links import link
-from sketchd_dashboard.markup import Html, code, join, note, notice, tag
-from sketchd_dashboard.panels import card, heading, rows_of
+from sketchd.model.messages import Outline, Rule, Standing
+from sketchd_dashboard import drafts, queries, sources
+from sketchd_dashboard.confirming import confirm
+from sketchd_dashboard.drafts import AS_WRITTEN, COMPARISONS, UNUSUAL, Condition, Options
+from sketchd_dashboard.markup import note
+from sketchd_dashboard.pages.alert_preview import preview
+from sketchd_dashboard.panels import heading
+from sketchd_dashboard.refreshing import refreshing
 from sketchd_dashboard.screen import Screen
-from sketchd_dashboard.time_card import Plot, time_card
+from sketchd_dashboard.timespan import HOUR
 
-_AS_WRITTEN = "none"
-_COMPARISON_NAMES = COMPARISONS | {_AS_WRITTEN: "(no threshold)"}
-_PREVIEW_SECONDS = 900
-_OPENED = "form-opened"
+_FORM = "form"
+_PATIENCE_SECONDS = 3
+
+
+class _Picks(NamedTuple):
+    """What the pickers show of a query that they could have written."""
+
+    measure: str | None = None
+    stream: str | None = None
+    window: str | None = None
+    by: tuple[str, ...] = ()
+    matchers: tuple[str, ...] = ()
+
+
+@dataclass
+class _Form:
+    """It holds the values itself, since Streamlit forgets the fields that a cut-off run did not reach."""
+
+    opened_as: tuple[str | None, str]
+    existing: Standing | None
+    values: dict[str, Any]
+    suggested: dict[str, str]
+    """A suggestion is replaced by a better one, and what was typed never is."""
+    key: str
+
+    def field(self, name: str, then: Callable[[], None] = lambda: None) -> dict[str, Any]:
+        key = f"form-{name}-{self.key}"
+        if key not in st.session_state or st.session_state[key] != self.values[name]:
+            st.session_state[key] = self.values[name]
+
+        def adopt() -> None:
+            self.values[name] = st.session_state.get(key, self.values[name])
+            then()
+
+        return {"key": key, "on_change": adopt}
+
+    def suggest(self, name: str, text: str) -> None:
+        if self.values[name] == self.suggested.get(name):
+            self.values[name] = self.suggested[name] = text
+
+    def condition(self) -> Condition:
+        return Condition(**{field.name: self.values[field.name] for field in fields(Condition)})
+
+    def options(self) -> Options:
+        return Options(**{field.name: self.values[field.name] for field in fields(Options)})
+
+
+def close() -> None:
+    st.session_state.pop(_FORM, None)
 
 
 def draw(screen: Screen, existing: Standing | None, query: str) -> None:
     """`query` is what a new alert starts from: a value, a whole condition, or nothing."""
-    state = st.session_state
-    # Streamlit forgets the fields when the form leaves the page.
-    if state.get(_OPENED) != (opened := (existing and existing.name, query)) or "form-name" not in state:
-        state[_OPENED] = opened
-        _fill(screen, existing, query)
-    preview = partial(
-        _preview, value=state["form-value"].strip(), query=_query(), confident=state["form-confident"]
-    )
-    with st.grid(2, min_column_width=440):
+    form: _Form | None = st.session_state.get(_FORM)
+    if not form or form.opened_as != (existing.name if existing else None, query):
+        form = st.session_state[_FORM] = _opened(screen, existing, query)
+    with st.grid(2, min_column_width=340):
         with st.container(border=True, gap="xsmall"):
             st.html(heading(f"Edit {existing.name}" if existing else "New alert"))
-            _fields(screen, renamable=existing is None)
-            _buttons(screen, existing)
+            _pickers(screen, form)
+            _condition(screen, form)
+            _options(screen, form)
+            confirm(screen, "Save", "Cancel", partial(_save, screen, form))
         with st.container():
-            screen.refreshing(preview)
+            refreshing(screen, partial(preview, condition=form.condition(), options=form.options()))
 
 
-def _fill(screen: Screen, existing: Standing | None, query: str) -> None:
-    streams = screen.overview.streams
+def _opened(screen: Screen, existing: Standing | None, query: str) -> _Form:
+    opened_as, streams = (existing.name if existing else None, query), screen.overview.streams
     if not existing and not query and streams:
-        busiest = next(iter(streams.values()))
+        stream = streams.get(st.query_params.get("stream", "")) or next(iter(streams.values()))
         query = queries.DISTINCT.query(
-            busiest.name, "1m" if queries.reaches(busiest, 60) else queries.ALL_TIME
+            stream.name, "1m" if screen.overview.reach(stream) >= 60 else queries.ALL_TIME
         )
     rule = existing or Rule(q=query)
-    parts = conditions.split(rule.q)
-    if parts is None:
-        needs_threshold = not existing and not conditions.compares(rule.q)
-        parts = Condition(rule.q, ">" if needs_threshold else _AS_WRITTEN, _suggestion(screen, rule.q))
-    fields = {
-        "value": parts.value,
-        "comparison": parts.comparison,
-        "threshold": parts.threshold,
-        "for": rule.for_,
-        "confident": rule.confident,
-        "every": rule.every,
-        "keep": rule.keep_firing_for,
-        "clear": rule.clear or "",
-        "summary": rule.summary,
-        "labels": json.dumps(rule.labels, ensure_ascii=False) if rule.labels else "",
-        "notify": rule.notify,
-    }
-    st.session_state.update({f"form-{name}": value for name, value in fields.items()})
-    _match_pickers(screen)
-    st.session_state["form-suggested"] = _free_name(screen)
-    st.session_state["form-name"] = existing.name if existing else st.session_state["form-suggested"]
+    values = asdict(Condition(rule.q, AS_WRITTEN if existing else ">")) | asdict(Options.of(rule))
+    values["name"] = existing.name if existing else ""
+    form = _Form(
+        opened_as, existing, values, {} if existing else {"name": "", "threshold": ""}, secrets.token_hex(4)
+    )
+    _read_query(screen, form)
+    return form
 
 
-def _suggestion(screen: Screen, value: str) -> float:
-    history = sources.follow(screen, value, _PREVIEW_SECONDS).history if value else ()
+def _outline(screen: Screen, query: str) -> Outline | None:
+    return screen.complete(lambda screen: screen.outline(query), _PATIENCE_SECONDS)
+
+
+def _read_query(screen: Screen, form: _Form) -> None:
+    """A whole condition is shared out among the fields."""
+    if (outline := _outline(screen, form.values["value"])) and outline.condition:
+        form.values |= asdict(Condition.of(outline))
+    picks = _picks(screen, form.values["value"].strip())
+    form.values |= picks._asdict() | {"by": list(picks.by)}
+    stem = (
+        re.sub(r"[^a-z0-9]+", "_", f"{picks.stream} {picks.measure}".lower()).strip("_")[:60]
+        if picks.measure
+        else "alert"
+    )
+    names = (f"{stem}_{number}".removesuffix("_1") for number in count(1))
+    form.suggest("name", next(name for name in names if name not in screen.overview.rules))
+    _suggest_threshold(screen, form)
+
+
+def _picks(screen: Screen, value: str) -> _Picks:
+    outline = _outline(screen, value)
+    if outline and (subject := outline.subject) and (stream := screen.overview.streams.get(subject.stream)):
+        window = subject.window or queries.ALL_TIME
+        for measure in screen.overview.measures(stream):
+            written = _outline(screen, measure.query(stream.name, window, subject.matchers, subject.by))
+            if written and written.digest == outline.digest:
+                return _Picks(measure.title, stream.name, window, tuple(subject.by), tuple(subject.matchers))
+    return _Picks()
+
+
+def _write_query(screen: Screen, form: _Form) -> None:
+    values, streams = form.values, screen.overview.streams
+    stream = streams.get(values["stream"]) or next(iter(streams.values()))
+    measure = next(
+        (one for one in screen.overview.measures(stream) if one.title == values["measure"]), queries.DISTINCT
+    )
+    values["value"] = measure.query(stream.name, values["window"] or "1m", values["matchers"], values["by"])
+    _read_query(screen, form)
+
+
+def _suggest_threshold(screen: Screen, form: _Form) -> None:
+    if form.values["threshold"] != form.suggested.get("threshold"):
+        return
+    if form.values["comparison"] == UNUSUAL:
+        form.suggest("threshold", drafts.USUAL_SPREADS)
+        return
+    end = screen.span.at or screen.now
+    hour = replace(screen, span=replace(screen.span, start=end - HOUR, end=end, over=None))
+    history = hour.complete(lambda one: sources.follow(one, form.values["value"]), _PATIENCE_SECONDS).history
     levels = [[row.value for row in answer.results if row.value is not None] for answer in history]
     # The zeros before a stream began are not its usual level.
-    peaks = dropwhile(lambda peak: peak == 0, (max(values) for values in levels if values))
-    return conditions.suggest_threshold(list(peaks))
+    peaks = list(dropwhile(lambda peak: peak == 0, (max(values) for values in levels if values)))
+    form.suggest("threshold", drafts.spelled(drafts.suggest_threshold(peaks)))
 
 
-def _free_name(screen: Screen) -> str:
-    measure, stream = st.session_state["form-measure"], st.session_state["form-stream"]
-    stem = (
-        re.sub(r"[^a-z0-9]+", "_", f"{stream} {measure}".lower() if measure else "").strip("_")[:60]
-        or "alert"
-    )
-    names = (
-        stem if number == 1 else f"{stem}_{number}" for number in range(1, len(screen.overview.rules) + 2)
-    )
-    return next(name for name in names if name not in screen.overview.rules)
+def _pickers(screen: Screen, form: _Form) -> None:
+    values, streams = form.values, screen.overview.streams
+    if not (stream := streams.get(values["stream"]) or next(iter(streams.values()), None)):
+        return
+    is_custom = bool(values["value"].strip() and not values["measure"])
+
+    def picker(name: str) -> dict[str, Any]:
+        bound = form.field(name, partial(_write_query, screen, form))
+        return {"format_func": printable, "disabled": is_custom, "placeholder": "Choose", **bound}
+
+    def offering(options: list[str], *chosen: str | None) -> list[str]:
+        return list(dict.fromkeys([*options, *filter(None, chosen)]))
+
+    first, second = st.columns(2)
+    titles = [measure.title for measure in screen.overview.measures(stream)]
+    first.selectbox("Measure", offering(titles, values["measure"]), None, **picker("measure"))
+    second.selectbox("Of the stream", offering(sorted(streams), values["stream"]), None, **picker("stream"))
+    first, second = st.columns(2)
+    windows = offering(screen.overview.windows([stream.name]), values["window"])
+    first.selectbox("In the window", windows, None, **picker("window"))
+    names = offering([*stream.labels, *stream.settings["fields"]], *values["by"])
+    second.multiselect("For each", names, select_all=False, **picker("by"))
+    if is_custom:
+        st.html(note("The pickers cannot write this query, so they leave it alone. Clear it to use them."))
 
 
-def _match_pickers(screen: Screen) -> None:
-    """Show what the value's query measures, or blanks if it is not one that the pickers write."""
-    found = queries.recognise(st.session_state["form-value"].strip(), screen.overview.streams.values())
-    picks = (found[0].title, found[1], found[2]) if found else (None, None, None)
-    st.session_state.update(zip(("form-measure", "form-stream", "form-window"), picks, strict=True))
-
-
-def _write_value(screen: Screen) -> None:
-    state, streams = st.session_state, screen.overview.streams
-    stream = streams.get(state["form-stream"]) or next(iter(streams.values()))
-    measure = next(
-        (each for each in queries.measures_of(stream) if each.title == state["form-measure"]),
-        queries.DISTINCT,
-    )
-    state["form-value"] = measure.query(stream.name, state["form-window"] or "1m")
-    _match_pickers(screen)
-    if not st.query_params.get("edit"):
-        state["form-threshold"] = _suggestion(screen, state["form-value"])
-        if state["form-name"] == state["form-suggested"]:
-            state["form-name"] = state["form-suggested"] = _free_name(screen)
-
-
-def _fields(screen: Screen, *, renamable: bool) -> None:
-    state, streams = st.session_state, screen.overview.streams
-    stream = streams.get(state["form-stream"]) or next(iter(streams.values()), None)
-    if stream:
-        picker: dict[str, Any] = {
-            "index": None,
-            "placeholder": "Choose",
-            "on_change": partial(_write_value, screen),
-        }
-        first, second, third = st.columns([3, 3, 2])
-        first.selectbox(
-            "Measure", [each.title for each in queries.measures_of(stream)], key="form-measure", **picker
-        )
-        second.selectbox("Of the stream", sorted(streams), format_func=printable, key="form-stream", **picker)
-        windows = queries.including(queries.windows_of([stream]), state["form-window"] or "")
-        third.selectbox("In the window", windows, key="form-window", **picker)
+def _condition(screen: Screen, form: _Form) -> None:
     st.text_input(
-        "Which is the query", key="form-value", on_change=partial(_match_pickers, screen), autocomplete="off"
+        "Which is the query", autocomplete="off", **form.field("value", partial(_read_query, screen, form))
     )
-
-    first, second, third = st.columns([3, 3, 2])
+    comparison = form.values["comparison"]
+    first, second, third = st.columns([4, 2, 2])
     first.selectbox(
         "Fire when it",
-        list(_COMPARISON_NAMES),
-        format_func=_COMPARISON_NAMES.__getitem__,
-        key="form-comparison",
+        list(COMPARISONS),
+        format_func=COMPARISONS.__getitem__,
+        **form.field("comparison", partial(_suggest_threshold, screen, form)),
     )
-    second.number_input(
-        "Threshold",
-        key="form-threshold",
-        step=1.0,
-        format="%.15g",
-        disabled=state["form-comparison"] == _AS_WRITTEN,
+    second.text_input(
+        "Spreads above" if comparison == UNUSUAL else "Threshold",
+        disabled=comparison == AS_WRITTEN,
+        autocomplete="off",
+        **form.field("threshold"),
     )
-    third.text_input("For at least", key="form-for", help="How long it must hold first, such as `10s`.")
+    third.text_input("For at least", help="How long it must hold first, such as `10s`.", **form.field("for_"))
     st.checkbox(
         "Only when the whole interval agrees, so that sampling noise cannot make it flap",
-        key="form-confident",
+        **form.field("confident"),
     )
-    st.text_input("Name", key="form-name", disabled=not renamable, autocomplete="off")
+    st.checkbox("Say why it fired", **form.field("explain"))
+    st.text_input("Name", disabled=form.existing is not None, autocomplete="off", **form.field("name"))
 
+
+def _options(screen: Screen, form: _Form) -> None:
     receivers = {receiver.name for receiver in screen.overview.status.receivers}
     with st.expander("Notifications and more"):
         st.multiselect(
             "Notify",
-            sorted(receivers.union(state["form-notify"])),
-            key="form-notify",
+            sorted(receivers.union(form.values["notify"])),
             format_func=printable,
             placeholder="Receivers from the config file",
+            **form.field("notify"),
         )
-        st.text_input("Summary", key="form-summary")
-        st.text_input("Labels", key="form-labels", placeholder='{"severity": "page"}')
-        first, second = st.columns(2)
-        first.text_input("Check every", key="form-every")
-        second.text_input("Keep firing for", key="form-keep")
-        st.text_input("Resolve only when", key="form-clear", placeholder="A second condition")
+        st.text_input("Summary", **form.field("summary"))
+        st.text_input("Labels", placeholder='{"severity": "page"}', **form.field("labels"))
+        first, second, third = st.columns(3)
+        first.text_input("Check every", **form.field("every"))
+        second.text_input("Keep firing for", **form.field("keep_firing_for"))
+        third.text_input("It counts", placeholder="sources", **form.field("unit"))
+        st.text_input("Resolve only when", placeholder="A second condition", **form.field("clear"))
 
 
-def _query() -> str:
-    state = st.session_state
-    value: str = state["form-value"].strip()
-    if state["form-comparison"] == _AS_WRITTEN:
-        return value
-    return str(Condition(value, state["form-comparison"], state["form-threshold"] or 0.0))
-
-
-def _buttons(screen: Screen, existing: Standing | None) -> None:
-    with st.container(horizontal=True, vertical_alignment="center"):
-        saving = st.button("Save", type="primary")
-        st.html(link("alerts", "Cancel"), width="content")
-    if not saving:
-        return
-    try:
-        _save(screen, existing)
-    except SketchdError as error:
-        st.html(panels.problem(error))
-        return
-    screen.feed.survey()
-    address.go("alerts")
-
-
-def _save(screen: Screen, existing: Standing | None) -> None:
-    state, client = st.session_state, screen.feed.client
-    name = existing.name if existing else state["form-name"].strip()
-    if not existing and any(rule.name == name for rule in client.standing()):
-        raise SketchdError(
-            "bad_argument", f"a rule named {name} exists already; choose another name, or edit that one"
-        )
-    client.register(
-        name,
-        _query(),
-        every=state["form-every"].strip() or "1s",
-        for_=state["form-for"].strip() or "0s",
-        keep_firing_for=state["form-keep"].strip() or "0s",
-        clear=state["form-clear"].strip() or None,
-        confident=state["form-confident"],
-        labels=_labels(state["form-labels"]),
-        summary=state["form-summary"],
-        notify=state["form-notify"],
-        explain=bool(existing and existing.explain),
-        unit=existing.unit if existing else "",
-    )
-
-
-def _labels(text: str) -> dict[str, str]:
-    try:
-        return msgspec.json.decode(text.strip() or "{}", type=dict[str, str])
-    except msgspec.DecodeError:
-        raise SketchdError("bad_argument", 'write the labels as JSON, such as {"severity": "page"}') from None
-
-
-def _preview(screen: Screen, value: str, query: str, confident: bool) -> Html:
-    if not value:
-        return card(heading("Preview"), note("Write a query to see its value now."))
-    now = screen.feed.ask(query)
-    if now.error:
-        return card(heading("Preview"), panels.problem(now.error, query))
-    parts = conditions.split(query)
-    found = queries.recognise(value, screen.overview.streams.values())
-    outcomes: list[object] = [row.holds_surely if confident else row.holds for row in rows_of(now)]
-    return time_card(
-        screen,
-        join([heading("Preview"), _verdict(outcomes, conditions.compares(query))]),
-        [Plot(found[1] if found else "", sources.follow(screen, value, _PREVIEW_SECONDS))],
-        seconds=_PREVIEW_SECONDS,
-        thresholds={"threshold": parts.threshold} if parts else {},
-        footer=join([tag("span.query", code(query)), panels.warnings_of(now)]),
-    )
-
-
-def _verdict(outcomes: list[object], is_condition: bool) -> Html:
-    if not is_condition:
-        return notice("info", "With no threshold this is recorded and charted, but never fires.")
-    holding = outcomes.count(True)
-    if not holding:
-        return notice("info", tag("b", "It would not fire now."))
-    which = f" It holds for {holding:,} of {counted(len(outcomes), 'row')}." if len(outcomes) > 1 else ""
-    return notice("warning", tag("b", "It would fire now."), which)
+def _save(screen: Screen, form: _Form) -> None:
+    client = screen.feed.client
+    rule = form.options().rule(form.condition().query(client))
+    if form.existing:
+        drafts.amend(client, form.existing.name, form.existing, rule)
+    else:
+        drafts.create(client, form.values["name"].strip(), rule)

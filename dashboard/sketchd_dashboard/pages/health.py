@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from sketchd.model.display import format_bytes, memory_troubles
+from sketchd.model.display import format_bytes
 from sketchd.model.status import SiteStatus, Status
-from sketchd_dashboard import panels, sources
+from sketchd_dashboard import panels, sources, troubles
 from sketchd_dashboard.figures import Figure, counted, roughly
 from sketchd_dashboard.links import link
 from sketchd_dashboard.markup import (
@@ -22,21 +22,21 @@ from sketchd_dashboard.markup import (
     tiles,
 )
 from sketchd_dashboard.panels import card, heading
+from sketchd_dashboard.refreshing import refreshing
 from sketchd_dashboard.screen import Screen
 from sketchd_dashboard.time_card import Plot, time_card
 
 _MAX_REJECTS = 15
-_CHART_SECONDS = 300
 
 
 def draw(screen: Screen) -> None:
-    screen.refreshing(_body)
+    refreshing(screen, _body)
 
 
 def _body(screen: Screen) -> Html:
     status = screen.overview.status
     ingest, megabytes = sources.ingest_and_megabytes(screen)
-    chart = partial(time_card, screen, seconds=_CHART_SECONDS)
+    chart = partial(time_card, screen)
     budget = {} if status.memory.limit is None else {"budget": round(status.memory.limit / 1e6)}
     charts = [
         chart(heading("Ingest rate"), [Plot("updates a second", ingest)]),
@@ -62,6 +62,7 @@ def _body(screen: Screen) -> Html:
             _troubles(status),
             _tiles(status),
             *_sites(status),
+            *_sources(status),
             panels.grid(2, charts),
             rejects,
             panels.grid(2, tables),
@@ -70,14 +71,7 @@ def _body(screen: Screen) -> Html:
 
 
 def _troubles(status: Status) -> Html:
-    found = []
-    if status.reload_error:
-        found.append(notice("error", tag("b", "The config file did not reload: "), status.reload_error))
-    found += [notice("warning", tag("b", "Memory: "), trouble) for trouble in memory_troubles(status.memory)]
-    if history := status.storage and status.storage.history:
-        found += [notice("warning", tag("b", "History: "), trouble) for trouble in history.warnings]
-    if status.cluster and status.cluster.broker and (error := status.cluster.broker.error):
-        found.append(notice("error", tag("b", "Sketches do not travel: "), error))
+    found = [notice("warning", tag("b", f"{title}: "), cause) for title, cause in troubles.cautions(status)]
     if unhealthy := status.standing.unhealthy:
         found.append(notice("warning", link("alerts", counted(unhealthy, "rule")), " cannot be evaluated."))
     return join(found)
@@ -117,6 +111,19 @@ def _sites(status: Status) -> list[Html]:
     listed = table(["Site", "State", ">Lag", ">Series", ">Updates"], rows)
     title = heading("Sites", "Lag is the age of a site's sketches here.")
     return [card(title, listed if rows else note("No site has published yet."))]
+
+
+def _sources(status: Status) -> list[Html]:
+    rows = [
+        (
+            join([tag("b", source.name), note(source.error) if source.error else ""]),
+            badge("failing" if source.error else source.state),
+            "unknown" if source.lag is None else f"{source.lag:,.1f} s",
+        )
+        for source in status.sources
+    ]
+    title = heading("Sources", "The databases that the daemon follows.")
+    return [card(title, table(["Source", "State", ">Lag"], rows))] if rows else []
 
 
 def _site_state(site: SiteStatus) -> Html:
@@ -191,7 +198,17 @@ def _daemon(screen: Screen) -> Html:
 
 def _rejects(screen: Screen) -> Html:
     rows = [
-        (tag("span.time", screen.clock(reject.time)), reject.source, code(reject.text), reject.reason)
+        (
+            tag("span.time", screen.clock(reject.time)),
+            reject.source,
+            f"line {reject.line:,}",
+            code(reject.text),
+            reject.reason,
+        )
         for reject in reversed(screen.overview.status.recent_rejects[-_MAX_REJECTS:])
     ]
-    return table(["Time", "From", "Input", "Why"], rows) if rows else note("Nothing has been rejected.")
+    return (
+        table(["Time", "Sender", "Line", "Input", "Why"], rows, stacks=True)
+        if rows
+        else note("Nothing has been rejected.")
+    )

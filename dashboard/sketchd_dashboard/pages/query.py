@@ -1,6 +1,5 @@
 """A console: any query, its chart, its rows, and examples to start from."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import streamlit as st
@@ -8,13 +7,12 @@ from msgspec import UNSET
 
 from sketchd.model.display import format_row
 from sketchd.model.messages import Answer
-from sketchd_dashboard import address, conditions, links, panels, queries, sources
-from sketchd_dashboard.export import as_csv
-from sketchd_dashboard.feed import Reading
+from sketchd_dashboard import address, links, panels, queries, sources
 from sketchd_dashboard.figures import row_name
 from sketchd_dashboard.links import link
 from sketchd_dashboard.markup import Html, code, join, note, table, tag
 from sketchd_dashboard.panels import card, heading
+from sketchd_dashboard.refreshing import refreshing
 from sketchd_dashboard.screen import Screen
 from sketchd_dashboard.time_card import Plot, time_card
 
@@ -22,55 +20,47 @@ _MAX_ROWS = 100
 _OUTCOMES = {True: "yes", False: "no", None: "unknown"}
 
 
-@dataclass
-class _OnShow:
-    """Lets a download hold what the latest refresh drew, without making a file at each one."""
-
-    reading: Reading
-
-
 def draw(screen: Screen) -> None:
-    examples = queries.examples(list(screen.overview.streams.values()))
+    streams, chosen = screen.overview.streams, address.current().get("stream", [])
+    ordered = sorted(streams.values(), key=lambda stream: stream.name not in chosen)
+    examples = queries.examples(ordered, screen.overview.reach)
     with st.container(horizontal=True, key="controls"):
         query = address.text("Query (press Enter to run it)", "q", next(iter(examples.values()), "")).strip()
-        seconds = address.chart_seconds()
     if examples:
         buttons = (link("query", question, kind="button", q=text) for question, text in examples.items())
         st.html(tag("div.examples", *buttons))
-    if not query:
-        return
-    shown = _OnShow(Reading())
-    screen.refreshing(partial(_body, query=query, seconds=seconds, shown=shown))
-    download = partial(st.download_button, mime="text/csv", on_click="ignore", icon=":material/download:")
-    with st.container(horizontal=True, key="downloads"):
-        download(
-            "Rows as CSV", lambda: as_csv([shown.reading.answer] if shown.reading.answer else []), "rows.csv"
-        )
-        download("Chart as CSV", lambda: as_csv(shown.reading.history), "chart.csv")
+    if query:
+        refreshing(screen, partial(_body, query=query))
 
 
-def _body(screen: Screen, query: str, seconds: float, shown: _OnShow) -> Html:
-    charted = not query.startswith("sample")  # Its rows are other keys each time, so they make no lines.
-    reading = shown.reading = sources.follow(screen, query, seconds) if charted else screen.feed.ask(query)
+def _body(screen: Screen, query: str) -> Html:
+    outline, moment = screen.outline(query), screen.span.moment
+    # The rows of a sample are other keys each time, so they make no lines.
+    is_charted = not (outline and outline.subject and outline.subject.function == "sample")
+    reading = sources.follow(screen, query) if is_charted else sources.ask(screen, query)
     if reading.error:
         return panels.problem(reading.error, query)
-    if reading.answer is None:
+    if reading.answer is None or outline is None:
         return note("No answer yet.")
-    rows = card(heading("Now"), _rows(reading.answer), panels.warnings_of(reading))
-    if not charted:
+    head = heading("Now" if moment is None else f"At {screen.clock(moment)}", "", _download("Rows", query))
+    rows = card(head, _rows(reading.answer), panels.warnings_of(reading))
+    if not is_charted:
         return rows
-    parts = conditions.split(query)
-    found = queries.recognise(query, screen.overview.streams.values())
     chart = time_card(
         screen,
-        heading("Over time", "", links.alert_button(query)),
-        [Plot("", reading, query, found[1] if found else "")],
-        seconds=seconds,
-        window=queries.first_window(query),
-        thresholds={"threshold": parts.threshold} if parts else None,
-        footer=Html(),
+        heading(
+            "Over time", "", _download("Chart", query), links.to_form("Alert on this", "primary", new=query)
+        ),
+        [Plot("", reading, query, usual=() if outline.condition else sources.usual(screen, query))],
+        thresholds=None if outline.threshold is None else {"threshold": outline.threshold},
+        footer=panels.between_points(screen, query),
     )
     return join([chart, rows])
+
+
+def _download(what: str, query: str) -> Html:
+    """In a tab of its own, which stays open only to say why there is no file."""
+    return tag("a.button", f"{what} as CSV", href=links.href(f"{what.lower()}.csv", q=query), target="_blank")
 
 
 def _rows(answer: Answer) -> Html:

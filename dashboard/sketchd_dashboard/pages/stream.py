@@ -1,6 +1,5 @@
 """One stream in depth, and the keys behind any moment of it."""
 
-from collections.abc import Callable
 from functools import partial
 
 import streamlit as st
@@ -8,20 +7,25 @@ import streamlit as st
 from sketchd.model.display import format_bytes, format_number
 from sketchd.model.messages import StreamInfo
 from sketchd_dashboard import address, links, panels, queries, sources
-from sketchd_dashboard.feed import ONCE, Reading
 from sketchd_dashboard.figures import Figure, roughly
 from sketchd_dashboard.links import link
-from sketchd_dashboard.markup import Html, chips, code, join, note, notice, number, table, tag, tile, tiles
+from sketchd_dashboard.markup import Html, chips, code, join, note, number, table, tag, tile, tiles
 from sketchd_dashboard.overview import Rates
 from sketchd_dashboard.panels import card, first_figure, heading, ranking
+from sketchd_dashboard.refreshing import refreshing
 from sketchd_dashboard.screen import Screen
+from sketchd_dashboard.sources import Reading
 from sketchd_dashboard.time_card import Plot, time_card
 
 _TABLE_SECONDS = 2.5
-_QUANTILES = {"Median": 0.5, "90th percentile": 0.9, "99th percentile": 0.99}
-
-# Given how to write a query for a number of seconds ago, the query that was asked and its reading.
-Lookup = Callable[[Callable[[int], str]], tuple[str, Reading]]
+_FIGURES = {
+    "Lowest": "min({})",
+    "Median": "quantile(0.5, {})",
+    "90th percentile": "quantile(0.9, {})",
+    "99th percentile": "quantile(0.99, {})",
+    "Highest": "max({})",
+    "Average": "avg({})",
+}
 
 
 def draw(screen: Screen) -> None:
@@ -29,66 +33,48 @@ def draw(screen: Screen) -> None:
     if not streams:
         return
     with st.container(horizontal=True, key="controls"):
-        name = address.select("Stream", "stream", list(streams), keep_unknown=True)
-        stream = streams.get(name)
-        window = address.window(queries.windows_of([stream] if stream else []))
+        stream = streams.get(name := address.select_stream(list(streams)))
+        window = address.window(screen.overview.windows([name]))
         label = address.select("Break down by", "by", stream.labels) if stream and stream.labels else None
-        seconds = address.chart_seconds()
-    at = address.number("at")
-    if window == queries.ALL_TIME or at is None or not 0 <= at <= screen.now + 60:
-        at = None
-    screen.refreshing(partial(_body, name=name, window=window, label=label, seconds=seconds, at=at))
+    refreshing(screen, partial(_body, name=name, window=window, label=label))
 
 
-def _body(
-    screen: Screen, name: str, window: str, label: str | None, seconds: float, at: float | None
-) -> Html:
-    feed, stream = screen.feed, screen.overview.streams.get(name)
+def _body(screen: Screen, name: str, window: str, label: str | None) -> Html:
+    span, stream = screen.span, screen.overview.streams.get(name)
     if stream is None:
-        return notice("warning", "There is no stream ", code(name), ". It will appear with its first update.")
-    query = queries.DISTINCT.query(name, window)
-    distinct = sources.follow(screen, query, seconds)
-    updates, deletions = sources.stream_rates(screen, name)
-    rates = [
-        Plot("updates", updates, queries.rate_query(stream, window), name),
-        Plot("deletions", deletions, stream=name, colour=1),
-    ]
-    chart = partial(time_card, screen, seconds=seconds, window=window, at=at)
-    head = heading(
-        "Distinct keys", "Click the chart to see the keys at that moment.", links.alert_button(query)
+        return panels.no_stream(name)
+
+    def chart(head: Html, query: str) -> tuple[Html, Reading]:
+        plot = Plot(name, sources.follow(screen, query), query, usual=sources.usual(screen, query))
+        return time_card(screen, head, [plot], opens="stream"), plot.reading
+
+    alert = links.to_form("Alert on this", "primary", new=queries.DISTINCT.query(name, window))
+    head = heading("Distinct keys", "Click the chart to see the keys at that moment.", alert)
+    first, distinct = chart(head, queries.DISTINCT.query(name, span.widened(window)))
+    rate = queries.RATE.query(name, span.widened("1m" if window == queries.ALL_TIME else window))
+    second, _ = chart(heading("Count a second", "The sum of the deltas."), rate)
+
+    window = span.window_of_moment(window)
+    can_explain = window != queries.ALL_TIME and not stream.settings["numeric"]
+    explain = link("incident", "Explain", kind="button", stream=name) if can_explain else ""
+    cards = [*_key_cards(screen, stream, window, label), _by_window(screen, stream), _settings(stream)]
+    return join(
+        [
+            panels.quiet_window(screen, [distinct], window) if span.at is None else "",
+            # They are about now, and would push the keys of a moment out of sight.
+            _tiles(screen, stream, window, distinct) if span.moment is None else "",
+            panels.grid(2, [first, second]),
+            panels.of_the_moment(screen, panels.section(f"Keys {screen.during(window)}", explain)),
+            panels.grid(3, map(card, cards)),
+        ]
     )
-    charts = [
-        chart(head, [Plot(name, distinct, query, name)]),
-        chart(heading("Updates a second", sources.RATE_CAPTION), rates),
-    ]
-
-    def lookup(write: Callable[[int], str]) -> tuple[str, Reading]:
-        if at is None:
-            return write(0), feed.ask(write(0), max_age=_TABLE_SECONDS)
-        # Asked once: panes widen as they age, so the first answer about a moment is the sharpest.
-        return write(0), feed.ask(write(max(int(screen.now - at), 0)), max_age=ONCE, key=(write(0), at))
-
-    if at is None:
-        top = join(
-            [
-                panels.quiet_window([distinct], "stream", [name], window),
-                _tiles(screen, stream, window, distinct),
-            ]
-        )
-        title = panels.section(f"Keys {queries.over(window)}")
-    else:
-        top = Html()  # The tiles are about now, and would push the keys out of sight.
-        back = link("stream", "Back to now", kind="button", stream=name, window=window)
-        title = panels.section(f"Keys in the {window} up to {screen.clock(at)}", back)
-    cards = [*_key_cards(lookup, stream, window, label), _by_window(screen, stream), _settings(stream)]
-    return join([top, panels.grid(2, charts), title, panels.grid(3, map(card, cards))])
 
 
 def _tiles(screen: Screen, stream: StreamInfo, window: str, distinct: Reading) -> Html:
     rates = screen.overview.rates.get(stream.name, Rates(0, 0))
     return tiles(
         [
-            tile("Distinct keys", first_figure(distinct), queries.over(window)),
+            tile("Distinct keys", first_figure(distinct), screen.during(window)),
             tile("Updates a second", Figure(roughly(rates.updates)), f"{stream.updates:,} in all"),
             tile("Deletions a second", Figure(roughly(rates.deletions)), f"{stream.deletions:,} in all"),
             tile("Memory", Figure(format_bytes(stream.bytes)), f"in {stream.series:,} series"),
@@ -96,73 +82,72 @@ def _tiles(screen: Screen, stream: StreamInfo, window: str, distinct: Reading) -
     )
 
 
-def _key_cards(lookup: Lookup, stream: StreamInfo, window: str, label: str | None) -> list[Html]:
-    keys = partial(queries.selector, stream.name, window)
-    measures = queries.measures_of(stream)
+def _key_cards(screen: Screen, stream: StreamInfo, window: str, label: str | None) -> list[Html]:
+    measures, numeric = screen.overview.measures(stream), stream.settings["numeric"]
 
-    def ranked(head: Html, write: Callable[[int], str], name: str, amount: str) -> Html:
-        query, reading = lookup(write)
-        return join([head, ranking(reading, name, amount), _footer(query, reading)])
+    def ranked(head: Html, query: str, name: str, amount: str) -> Html:
+        reading = sources.ask(screen, query, _TABLE_SECONDS)
+        return join([head, ranking(reading, name, amount), panels.footer(screen, query, reading)])
 
-    numeric = stream.settings["numeric"]
-    cards = [_values(lookup, keys)] if numeric else []
+    cards = [_values(screen, queries.selector(stream.name, window))] if numeric else []
     if queries.TOP_KEYS in measures:
         head = heading("Top keys", "The keys with the highest counts.")
-        cards.append(ranked(head, lambda ago: f"topk(10, {keys(ago)})", "Key", "Count"))
+        cards.append(ranked(head, queries.TOP_KEYS.query(stream.name, window), "Key", "Count"))
     if queries.SPREADERS in measures:
         head = heading("Top spreaders", "The groups with the most distinct keys.")
-        cards.append(ranked(head, lambda ago: f"spreaders(10, {keys(ago)})", "Group", "Distinct keys"))
-    if not numeric and window != queries.ALL_TIME and queries.reaches(stream, 2 * queries.seconds(window)):
-        cards.append(_new_keys(lookup, stream, window))
+        cards.append(ranked(head, queries.SPREADERS.query(stream.name, window), "Group", "Distinct keys"))
+    if (
+        not numeric
+        and window != queries.ALL_TIME
+        and screen.overview.reach(stream) >= 2 * queries.seconds(window)
+    ):
+        cards.append(_new_keys(screen, stream, window))
     if label:
-        measure, by = queries.SLOW_END if numeric else queries.DISTINCT, f" by ({queries.quote(label)})"
-        head = heading(f"By {label}", f"{measure.title} for each value of the label.")
-        cards.append(
-            ranked(head, lambda ago: measure.template.format(keys=keys(ago)) + by, "Label", measure.title)
+        measure, everything = (
+            queries.SLOW_END if numeric else queries.DISTINCT,
+            link("series", "All", by=label),
         )
+        head = heading(f"By {label}", f"{measure.title} for each value of the label.", everything)
+        query = f"top(10, {measure.query(stream.name, window, by=[label])})"
+        cards.append(ranked(head, query, "Label", measure.title))
     return cards
 
 
-def _footer(query: str, reading: Reading) -> Html:
-    """The query that was answered. An alert on it is about now, whichever moment is on show."""
-    asked = reading.answer.query if reading.answer else query
-    return join([links.query_and_alert(asked, query), panels.warnings_of(reading)])
-
-
-def _new_keys(lookup: Lookup, stream: StreamInfo, window: str) -> Html:
-    new = partial(queries.new_keys, stream.name, window)
-    query, size = lookup(lambda ago: f"distinct({new(ago)})")
+def _new_keys(screen: Screen, stream: StreamInfo, window: str) -> Html:
+    size = sources.ask(screen, query := queries.NEW_KEYS.query(stream.name, window), _TABLE_SECONDS)
     head = heading("New keys", f"Keys that the {window} before did not have.")
     if size.error:
         return join([head, note(size.error.message)])
-    _, sample = lookup(lambda ago: f"sample(15, {new(ago)})")
+    sample = sources.ask(screen, f"sample(15, {queries.new_keys(stream.name, window)})", _TABLE_SECONDS)
     examples = panels.keys_of(sample)
     shown = join([note("A random sample:"), chips(examples)]) if examples else ""
-    return join([head, tag("div.large", number(first_figure(size))), shown, _footer(query, size)])
-
-
-def _values(lookup: Lookup, keys: Callable[[int], str]) -> Html:
-    openings = {"Lowest": "min(", **{name: f"quantile({q}, " for name, q in _QUANTILES.items()}}
-    openings |= {"Highest": "max(", "Average": "avg("}
-    rows = []
-    for name, opening in openings.items():
-        query, reading = lookup(partial(lambda opening, ago: f"{opening}{keys(ago)})", opening))
-        rows.append((link("query", name, q=query), number(first_figure(reading))))
     return join(
-        [heading("Quantiles", "The keys of this stream are numbers."), table(["Figure", ">Value"], rows)]
+        [head, tag("div.large", number(first_figure(size))), shown, panels.footer(screen, query, size)]
+    )
+
+
+def _values(screen: Screen, keys: str) -> Html:
+    figures = _listed(screen, {name: form.format(keys) for name, form in _FIGURES.items()})
+    return join(
+        [heading("Quantiles", "The keys of this stream are numbers."), table(["Figure", ">Value"], figures)]
     )
 
 
 def _by_window(screen: Screen, stream: StreamInfo) -> Html:
-    rows = []
-    for window in queries.windows_of([stream]):
-        query = queries.DISTINCT.query(stream.name, window)
-        reading = screen.feed.ask(query, max_age=_TABLE_SECONDS)
-        name = "whole stream" if window == queries.ALL_TIME else f"last {window}"
-        rows.append((link("query", name, q=query), number(first_figure(reading))))
-    return join(
-        [heading("Distinct keys by window", "Each ends now."), table(["Window", ">Distinct keys"], rows)]
+    windows = screen.overview.windows([stream.name])
+    names = {window: "whole stream" if window == queries.ALL_TIME else window for window in windows}
+    # A day is a long read of history, too long to repeat for a corner of the page.
+    rows = _listed(
+        screen, {name: queries.DISTINCT.query(stream.name, one) for one, name in names.items() if one != "1d"}
     )
+    return join([heading("Distinct keys by window"), table(["Window", ">Distinct keys"], rows)])
+
+
+def _listed(screen: Screen, named: dict[str, str]) -> list[tuple[Html, Html]]:
+    return [
+        (link("query", name, q=query), number(first_figure(sources.ask(screen, query, _TABLE_SECONDS))))
+        for name, query in named.items()
+    ]
 
 
 # Each has settings that start with its name. A name comes before any that it starts with.

@@ -13,7 +13,7 @@ def demo(
     udp: Annotated[str, typer.Option(metavar="HOST:PORT", help="Its lines over UDP.")] = "127.0.0.1:7070",
     tcp: Annotated[str, typer.Option(metavar="HOST:PORT", help="Its lines over TCP.")] = "127.0.0.1:7070",
     data_dir: Annotated[
-        str | None, typer.Option(metavar="DIR", help="Where to store. Without it, nothing is stored.")
+        str | None, typer.Option(metavar="DIR", help="Where to store. Without it, nothing outlasts the demo.")
     ] = None,
     cluster: Annotated[
         bool, typer.Option("--cluster", help="Share the traffic among three sites, and show their hub.")

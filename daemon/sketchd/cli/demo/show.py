@@ -3,13 +3,14 @@
 import random
 import signal
 import socket
+import tempfile
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 
 from sketchd.cli.alert import event_line
-from sketchd.cli.demo import sites, traffic
+from sketchd.cli.demo import sites, traffic, visitors
 from sketchd.cli.demo.children import SERVE_READY, Child, sketchd
 from sketchd.cli.output import warn
 from sketchd.client import Client
@@ -27,10 +28,11 @@ def run_demo(port: int, listen: Mapping[str, str], data_dir: str | None, cluster
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     flags = [word for name, address in listen.items() for word in (f"--{name}", address)]
-    flags += ["--no-persist"] if data_dir is None else ["--data-dir", data_dir]
     serve = ["serve", "--clock", "wall", "--statsd", "off", "--flows", "off"]
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         print("Starting the daemon...", flush=True)
+        folder = data_dir or stack.enter_context(tempfile.TemporaryDirectory(prefix="sketchd-demo-"))
+        flags += ["--data-dir", folder]
         children = [sites.start_broker(stack)] if cluster else []
         flags += ["--nats", children[0].address(), "--hub"] if cluster else []
         children.append(stack.enter_context(Child("daemon", sketchd(*serve, *flags), SERVE_READY)))
@@ -42,21 +44,32 @@ def run_demo(port: int, listen: Mapping[str, str], data_dir: str | None, cluster
             takers = dict(zip(clients, sites.SHARES.values(), strict=True))
             for name, q in sites.RULES.items():
                 client.register(name, q)
+        has_past = cluster or any(stream.name == visitors.STREAM for stream in client.streams())
         for taker in takers:
             for name, settings in traffic.STREAMS.items():
                 taker.declare(name, **settings)
+        dashboard = _start_dashboard(stack, port, client.url)
+        made_up = traffic.Traffic()
+        if not has_past:
+            print("Making up the last week...", flush=True)
+            client.send_lines(made_up.visitors.week(time.time()))
         for name, rule in traffic.RULES.items():
             client.register(name, **rule)
-        if find_spec("streamlit") is None:
-            warn(
-                'the dashboard needs an extra, so the demo runs without it: pip install "sketchd[dashboard]"'
-            )
-        else:
-            command = sketchd("dashboard", "--port", str(port), "--url", client.url)
-            children.append(stack.enter_context(Child("dashboard", command, r"Dashboard: (http://\S+)")))
-            print(f"Dashboard: {children[-1].address()}")
+        if dashboard:
+            children.append(dashboard)
+            print(f"Dashboard: {dashboard.address()}")
+        if dashboard and not has_past:
+            print(f"Last week: {dashboard.address()}/stream?stream={visitors.STREAM}&span=7d")
         _introduce(client.url)
-        _play(client, takers, children)
+        _play(client, made_up, takers, children)
+
+
+def _start_dashboard(stack: ExitStack, port: int, url: str) -> Child | None:
+    if find_spec("streamlit") is None:
+        warn('the dashboard needs an extra, so the demo runs without it: pip install "sketchd[dashboard]"')
+        return None
+    command = sketchd("dashboard", "--port", str(port), "--url", url)
+    return stack.enter_context(Child("dashboard", command, r"Dashboard: (http://\S+)"))
 
 
 def _introduce(url: str) -> None:
@@ -66,10 +79,11 @@ def _introduce(url: str) -> None:
     print(f"A flood begins in {traffic.FLOOD_START} seconds. Ctrl-C stops everything.", flush=True)
 
 
-def _play(client: Client, takers: Mapping[Client, int], children: Sequence[Child]) -> None:
+def _play(
+    client: Client, made_up: traffic.Traffic, takers: Mapping[Client, int], children: Sequence[Child]
+) -> None:
     """`takers` has each daemon that gets traffic, with its share."""
     bound, shares = [taker.status().listeners for taker in takers], list(takers.values())
-    made_up = traffic.Traffic()
     with ExitStack() as stack:
         tcps = [stack.enter_context(socket.create_connection(parse_address(one["tcp"][0]))) for one in bound]
         udps = [stack.enter_context(_connect_udp(one["udp"][0])) for one in bound]
@@ -84,7 +98,7 @@ def _play(client: Client, takers: Mapping[Client, int], children: Sequence[Child
             # After a laptop's sleep, the traffic that was missed must not come all at once.
             elapsed, span, previous = now - began, min(now - previous, 1), now
             with suppress(ConnectionError):  # The next check tells why the daemon went away.
-                for datagram in _datagrams(made_up.routers(elapsed, span)):
+                for datagram in _datagrams(made_up.routers(elapsed, span, time.time())):
                     random.choices(udps, shares)[0].send(datagram)
                 lines = "".join(f"{line}\n" for line in made_up.applications(elapsed, span))
                 random.choices(tcps, shares)[0].sendall(lines.encode())

@@ -6,19 +6,24 @@ import random
 from collections.abc import Iterator
 from typing import Any
 
+from sketchd.cli.demo import visitors
+
 FLOOD_EVERY = 120
 FLOOD_START = 15
 FLOOD_END = 35
-VICTIM = "203.0.113.7"
 
-STREAMS: dict[str, dict[str, Any]] = {"latency_ms": {"numeric": True}}
+STREAMS: dict[str, dict[str, Any]] = {
+    "latency_ms": {"numeric": True},
+    visitors.STREAM: {"fields": visitors.FIELDS},
+}
 RULES: dict[str, dict[str, Any]] = {
     "flood": {
-        "q": "distinct(src[10s]) > 12000",
+        "q": "distinct(src[10s]) > 5000",
         "for_": "3s",
         "confident": True,
         "labels": {"severity": "page"},
-        "summary": "$value sources in ten seconds",
+        "explain": True,
+        "unit": "sources",
     },
     "slow-service": {
         "q": "quantile(0.95, latency_ms[10s]) by (service) > 400",
@@ -43,21 +48,23 @@ class Traffic:
 
     def __init__(self, seed: int | None = None) -> None:
         self._random = random.Random(seed)
+        self.visitors = visitors.Visitors(self._random)
         self._sessions = 0
         self._closing: list[tuple[float, str]] = []
 
-    def routers(self, elapsed: float, span: float) -> Iterator[str]:
+    def routers(self, elapsed: float, span: float, now: float) -> Iterator[str]:
+        yield from self.visitors.usual(now, span)
         for phase, (router, (low, high, rate)) in enumerate(_ROUTERS.items()):
             for _ in self._arrivals(rate * _tide(elapsed, phase), span):
                 # Some sources are heard far more than others, by all three.
                 heavy = self._random.random() < 0.15
                 number = 10_000 + self._rank(400) if heavy else self._random.randrange(low, high)
-                source = f"10.{number % 7 * 16}.{number // 250}.{number % 250 + 1}"
-                yield from _seen(router, source, f"198.51.100.{self._rank(200)}")
+                yield f"{router} {visitors.address(number)}"
         if _is_flooding(elapsed):
             for _ in self._arrivals(1500, span):
-                forged = f"100.{self._random.randrange(64, 128)}.{self._byte()}.{self._byte()}"
-                yield from _seen("r1" if self._random.random() < 0.7 else "r2", forged, VICTIM)
+                router = "r1" if self._random.random() < 0.7 else "r2"
+                yield (forged := self.visitors.forged(router, visitors.VICTIM, 53))
+                yield f"{router} {forged.split()[1]}"
 
     def applications(self, elapsed: float, span: float) -> Iterator[str]:
         yield from self._session_changes(elapsed, span)
@@ -90,14 +97,6 @@ class Traffic:
     def _rank(self, size: int) -> int:
         """From 1 to `size`, with a chance that falls as 1/rank."""
         return int(size ** self._random.random())
-
-    def _byte(self) -> int:
-        return self._random.randrange(1, 255)
-
-
-def _seen(router: str, source: str, destination: str) -> Iterator[str]:
-    yield f"{router} {source}"
-    yield f"src,exporter={router} {source} g={destination}"
 
 
 def _is_flooding(elapsed: float) -> bool:
