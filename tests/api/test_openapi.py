@@ -11,10 +11,14 @@ from websockets.sync.client import connect
 from sketchd.api.http.routes import build_app
 from sketchd.app import daemon as wiring
 from sketchd.app.config import load_config
-from tests.daemons import Daemon
+from tests.daemons import Daemon, free_port
 
 JSON, TEXT, BINARY = "application/json", "text/plain", "application/octet-stream"
 FORM = "application/x-www-form-urlencoded"
+SOURCE = """
+sources = [{{ name = "shop", type = "postgres", url = "postgresql://127.0.0.1:{port}" }}]
+mappings = [{{ source = "shop", table = "orders", stream = "orders", key = "id" }}]
+"""
 EMPTY_CAPTURE = bytes.fromhex("d4c3b2a1 02000400 00000000 00000000 ffff0000 01000000")
 
 
@@ -147,4 +151,7 @@ def test_every_route_takes_and_gives_what_it_says(replay, description):
     call("GET /v1/ws", status=400)
     with connect(replay.ws_url) as websocket:
         assert str(websocket.response.status_code) in description["paths"]["/v1/ws"]["get"]["responses"]
+    with Daemon(config=SOURCE.format(port=free_port())) as following:
+        call.url = following.url
+        assert call("POST /v1/sources/{name}/recopy", name="shop")["name"] == "shop"
     assert operations(description) - call.succeeded == {("GET", "/v1/ws")}
