@@ -77,9 +77,9 @@ def chromium():
 
 
 def wait_until_drawn(page):
-    """A page's figures, charts and tables all arrive together. Its controls load apart from them."""
+    """With the past of every chart. Its controls load apart from them."""
     page.wait_for_function(
-        """document.querySelector(".st-key-body .sk-card")
+        """document.querySelector(".st-key-body .sk-loaded")
         && !document.querySelector("[data-testid=stSkeleton]")""",
         timeout=60_000,
     )

@@ -81,7 +81,7 @@ def draw(feed: Feed) -> None:
 def _default_span(page: str, is_form: bool, overview: Overview | None) -> str:
     if is_form:
         return "7d" if overview and overview.has_history else "15m"
-    return {"alerts": "1d", "incident": "1h"}.get(page, "15m")
+    return "1h" if page in ("alerts", "incident") else "15m"
 
 
 def _choices(overview: Overview | None) -> object:

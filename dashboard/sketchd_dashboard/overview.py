@@ -13,6 +13,7 @@ from sketchd.model.status import Status
 from sketchd_dashboard import queries, timeline
 
 _RATE_SECONDS = 5
+_DEFAULT_HISTORY = "90d"
 _KEPT_EVENTS = 3000
 
 
@@ -44,8 +45,9 @@ class Overview:
 
     def reach(self, stream: StreamInfo) -> float:
         """How many seconds back a window may look."""
-        history = stream.settings["history"] if self.has_history else "0s"
-        return max(queries.seconds(stream.settings["horizon"]), queries.seconds(history))
+        horizon = queries.seconds(stream.settings["horizon"])
+        history = stream.settings["history"] or (_DEFAULT_HISTORY if horizon else "0s")
+        return max(horizon, queries.seconds(history) * self.has_history)
 
     def windows(self, names: Iterable[str]) -> list[str]:
         """Those that at least one of the streams can answer."""

@@ -13,11 +13,11 @@ from playwright.sync_api import expect
 
 from sketchd import Client
 from tests.daemons import SKETCHD, Daemon, wait_until
+from tests.dashboard.browsing import card, download, legend, loaded, turn_to, type_in, view, visit, wait_for_tooltip
 from tests.dashboards import Dashboard, chromium, wait_until_drawn
 
 HOSTILE = ["<b>x</b>", "![x](y)", "=1+1", ":material/home:$x$<img/src=y>"]
 
-expect.set_options(timeout=30_000)
 
 
 @pytest.fixture(scope="module")
@@ -25,86 +25,6 @@ def daemon():
     """Not the shared one: these tests restart it, and look at everything that it holds."""
     with Daemon() as running:
         yield running
-
-
-@pytest.fixture(scope="module")
-def dashboard(daemon):
-    with Dashboard(daemon.url) as running:
-        yield running
-
-
-@pytest.fixture(scope="module")
-def client(daemon):
-    with Client(daemon.url) as connected:
-        yield connected
-
-
-@pytest.fixture(scope="module")
-def context(dashboard):
-    with chromium() as browser:
-        yield browser.new_context(base_url=dashboard.url, viewport={"width": 1440, "height": 1200})
-
-
-@pytest.fixture(scope="module")
-def tab(context):
-    """Shared, because loading Streamlit takes longer than most of these tests."""
-    opened = context.new_page()
-    opened.requested = []
-    opened.on("request", lambda request: opened.requested.append(request.url))
-    opened.goto("/health")
-    wait_until_drawn(opened)
-    return opened
-
-
-@pytest.fixture
-def page(tab, dashboard):
-    """By the end of a test it must have shown no exception, and asked no other server for anything."""
-    yield tab
-    expect(tab.get_by_test_id("stException")).to_have_count(0)
-    assert [url for url in tab.requested if not url.removeprefix("blob:").startswith(dashboard.url)] == []
-
-
-def visit(page, name="", **params):
-    """As the browser's Forward button would."""
-    go = "url => { history.pushState({}, '', url); dispatchEvent(new PopStateEvent('popstate')) }"
-    page.evaluate(go, f"/{name}?{urlencode(params, doseq=True)}")
-
-
-def turn_to(page, name):
-    page.get_by_test_id("stTopNavLink").filter(has_text=name).click()
-
-
-def view(page):
-    return parse_qs(urlsplit(page.evaluate("location.href")).query)
-
-
-def card(page, title):
-    return page.locator(".sk-card").filter(has=page.get_by_role("heading", name=title, exact=True))
-
-
-def legend(page, title):
-    return card(page, title).locator(".sk-legend").first
-
-
-def type_in(page, label, text):
-    field = page.get_by_label(label, exact=True)
-    field.fill(text)
-    field.press("Enter")
-
-
-def wait_for_tooltip(page, plot, texts, **aim):
-    def has_them():
-        plot.hover(**aim)  # Each time, since a banner that comes or goes moves the chart.
-        shown = "".join(page.locator(".sk-tooltip").all_text_contents())
-        return all(text in shown for text in texts)
-
-    wait_until(has_them, f"a tooltip with {texts}")
-
-
-def download(page, button):
-    with page.expect_download() as event:
-        page.get_by_role("button", name=button).click()
-    return list(csv.DictReader(Path(event.value.path()).read_text(encoding="utf-8").splitlines()))
 
 
 def test_a_figure_follows_its_updates(page, client):
@@ -125,6 +45,8 @@ def test_from_a_spike_to_its_keys_to_an_alert_that_fires(page, client):
     wait_for_tooltip(page, plot, ["logins3"], position=latest)
     plot.click(position=latest)
 
+    expect(page.get_by_role("heading", name="logins in the 5m up to")).to_be_visible()
+    page.get_by_role("link", name="See the keys").click()
     expect(page.get_by_role("heading", name="Keys in the 5m up to")).to_be_visible()
     expect(card(page, "Top keys").locator("tbody tr").first).to_have_text("mallory50")
     expect(card(page, "Top spreaders").locator("tbody tr")).to_have_text("gateway3")
@@ -144,51 +66,6 @@ def test_from_a_spike_to_its_keys_to_an_alert_that_fires(page, client):
     client.unregister("logins_distinct_keys")
 
 
-def test_a_rule_is_edited_without_losing_anything_and_deleted(page, client):
-    client.send("sales", "a")
-    options = {
-        "every": "2s",
-        "for_": "1m",
-        "clear": "count(sales) < 1",
-        "labels": {"a": 'b, "c"'},
-        "summary": "s",
-    }
-    client.register("edited", "count(sales) >= 100", confident=True, keep_firing_for="5s", **options)
-    visit(page, "alerts", find="edited")
-    page.get_by_role("link", name="Edit", exact=True).click()
-    type_in(page, "Threshold", "0.5")
-    expect(page.get_by_text("It would fire now.")).to_be_visible()
-    page.get_by_role("button", name="Save").click()
-    expect(card(page, "Rules")).to_contain_text("count(sales) >= 0.5")
-    rule = client.rule("edited")
-    assert {name: getattr(rule, name) for name in options} == options
-    assert (rule.confident, rule.keep_firing_for) == (True, "5s")
-
-    page.get_by_role("link", name="New alert").click()
-    type_in(page, "Name", "edited")
-    page.get_by_role("button", name="Save").click()
-    expect(page.get_by_text("a rule named edited exists already")).to_be_visible()
-
-    page.get_by_role("link", name="Cancel").click()
-    page.get_by_role("row").filter(has_text="edited").get_by_role("link", name="Delete").click()
-    page.get_by_role("button", name="Delete the rule").click()
-    wait_until(lambda: "edited" not in [rule.name for rule in client.standing()], "the rule to go")
-
-
-def test_refreshes_leave_a_half_typed_form_alone(page, client):
-    client.send("typing", "a")
-    visit(page, "alerts", new="count(typing)")
-    expect(legend(page, "Preview")).to_have_text("typing1")
-    name = page.get_by_label("Name", exact=True)
-    name.fill("half-ty")
-    client.send("typing", "a")
-    client.send("a_new_stream_redraws_the_controls", "a")
-    expect(legend(page, "Preview")).to_have_text("typing2")
-    expect(page.locator(".sk-status")).to_contain_text(f"{len(client.streams())} streams")
-    page.keyboard.type("ped")
-    expect(name).to_have_value("half-typed")
-
-
 def test_the_view_is_in_the_url_and_can_be_paused(page, context, client):
     client.send("paused", "a")
     visit(page, "stream", stream="paused", window="nonsense", at="nan")
@@ -200,7 +77,9 @@ def test_the_view_is_in_the_url_and_can_be_paused(page, context, client):
 
     client.send("paused", "b")
     running = context.new_page()
-    running.goto(page.url.replace("paused=1", ""))
+    running.goto(page.url)
+    expect(legend(running, "Distinct keys")).to_have_text("paused1")
+    running.get_by_role("link", name="Back to now").click()
     expect(legend(running, "Distinct keys")).to_have_text("paused2")
     client.send("paused", "c")
     expect(legend(running, "Distinct keys")).to_have_text("paused3")
@@ -229,14 +108,14 @@ def test_a_numeric_stream_shows_its_quantiles(page, client):
 
 def test_the_console_marks_an_error_and_its_chart_opens_with_the_past(page, client):
     client.send("console", "a", t=time.time() - 120)
-    visit(page, "query", q="count(console) + ) 1")
+    visit(page, "query", q="count(console) + ) 1", span="5m")
     expect(page.locator(".sk-fault mark")).to_have_text(")")
     type_in(page, "Query (press Enter to run it)", "count(console) + 1")
     expect(legend(page, "Over time")).to_have_text("2")
     client.send("console", "a")
     expect(legend(page, "Over time")).to_have_text("3")
     expect(card(page, "Over time").locator("path.sk-line").first).to_have_attribute(
-        "d", re.compile(r"^M\d\.")
+        "d", re.compile(r"^M\d\d?\.")
     )
     points = [line["value"] for line in download(page, "Chart as CSV")]
     assert list(dict.fromkeys(points)) == ["1.0", "2.0", "3.0"]
@@ -251,6 +130,95 @@ def test_a_cell_of_the_heat_map_opens_its_regions(page, client):
     sizes = page.locator(".sk-region-size").all_text_contents()
     assert sizes == ["left and right1", "left only2", "right only1"]
     expect(page.locator(".sk-region").filter(has_text="right only").locator(".sk-chips")).to_have_text("d")
+    rows = card(page, "Keys that differ").locator("tbody tr")
+    expect(rows).to_have_count(3)
+    assert sorted(rows.all_text_contents()) == ["aleft1", "bleft1", "dright-1"]
+
+
+def test_an_overlap_of_quiet_streams_points_to_the_whole_of_them(page, client):
+    for name in ("was_left", "was_right"):
+        client.send(name, "a", t=time.time() - 600)
+    visit(page, "overlap", stream=["was_left", "was_right"])
+    page.get_by_role("link", name="Look at the whole stream").click()
+    expect(page.locator(".sk-cell").first).to_have_text("100%")
+
+
+def test_live_charts_the_largest_joins_and_other_pages_keep_its_view(page, client):
+    names = [f"join{size}" for size in range(1, 6)]
+    for size, name in enumerate(names, 1):
+        client.send(name, ["k"] * size)
+    visit(page, stream=names, window="5m", span="1h")
+    expect(legend(page, "Join size").locator("b")).to_have_text(["10", "12", "15", "20"])
+    for name in ("Health", "Alerts", "Stream"):
+        turn_to(page, name)
+        expect(page.locator(".sk-menu [aria-current=page]")).to_have_text(name)
+    expect(page.get_by_role("heading", name="Keys in the last 5m")).to_be_visible()
+    expect(legend(page, "Distinct keys")).to_have_text("join11")
+    assert view(page) == {"stream": names, "window": ["5m"], "span": ["1h"]}
+
+
+def test_series_are_ranked_and_searched_by_a_label_or_a_field(page, client):
+    client.declare("many", fields=["path"])
+    client.send_lines(f"many,host=h{n},dc=d{n % 2} k{key} path=/p.{n % 3}" for n in range(40) for key in range(n))
+    visit(page, "series", stream="many", by="dc", window="5m")
+    expect(card(page, "Labels").locator("tbody tr").first).to_contain_text("host39")
+    card(page, "Labels").get_by_role("link", name="host").click()
+    expect(card(page, "By host").locator("tbody tr").first).to_have_text("h3939")
+    type_in(page, "Find a value", "H2")
+    expect(card(page, "By host").locator("tbody tr")).to_have_count(11)
+    visit(page, "series", stream="many", by="path", window="5m", find="p.1")
+    expect(card(page, "By path").locator("tbody tr")).to_have_text("/p.137")
+
+
+def test_a_rule_without_a_window_leads_to_all_its_keys_and_can_be_silenced(page, client):
+    client.send("standing", "ann", t=time.time() - 600, labels={"dc": "ams"})
+    client.register("all[*]", "distinct(standing) by (dc) > 0")
+    visit(page, "alerts")
+    firing = page.locator(".sk-alert").filter(has_text="all[*]")
+    firing.get_by_role("link", name="Silence").click()
+    page.get_by_role("button", name="Silence it").click()
+    expect(firing).to_contain_text("silenced")
+    (silence,) = client.silences()
+    assert (silence.labels, silence.for_) == ({"dc": "ams"}, "2h")
+    card(page, "Silences").get_by_role("link", name="End").click()
+    page.get_by_role("button", name="End the silence").click()
+    expect(firing).not_to_contain_text("silenced")
+    firing.get_by_role("link", name="See the keys").click()
+    expect(card(page, "Top keys").locator("tbody tr")).to_have_text("ann1")
+    client.unregister("all[*]")
+
+
+def test_a_download_outlives_any_number_of_refreshes(page, client):
+    client.send("saved", "a")
+    visit(page, "query", q="count(saved)")
+    expect(legend(page, "Over time")).to_have_text("1")
+    href = page.get_by_role("link", name="Rows as CSV").evaluate("link => link.href")
+    for count in (2, 3, 4):
+        client.send("saved", "a")
+        expect(legend(page, "Over time")).to_have_text(str(count))
+    assert ",4.0," in page.request.get(href).text()
+    assert "There is no rows.csv: expected" in page.request.get(href.replace("%29", "")).text()
+
+
+def test_a_phone_shows_names_whole(page, client):
+    names = [f"payments_in_region_{number}" for number in range(6)]
+    for name in names:
+        client.send(name, "a")
+    client.register("a_rule_with_a_long_name", f"count({names[0]}) > 1000")
+    page.set_viewport_size({"width": 390, "height": 800})
+    try:
+        visit(page, "overlap", stream=names, window="all")
+        expect(page.locator(".sk-heat th")).to_have_count(12)
+        is_cut = "cells => cells.some(cell => cell.scrollWidth > cell.clientWidth + 1)"
+        assert not page.locator(".sk-heat th").evaluate_all(is_cut)
+        visit(page, "alerts", find="a_rule_with")
+        name = card(page, "Rules").get_by_text("a_rule_with_a_long_name")
+        expect(name).to_be_visible()
+        assert name.evaluate("name => name.getClientRects().length") == 1
+        assert page.get_by_test_id("stMain").evaluate("main => main.scrollWidth") <= 390
+    finally:
+        page.set_viewport_size({"width": 1440, "height": 1200})
+        client.unregister("a_rule_with_a_long_name")
 
 
 def test_names_keys_and_labels_stay_text(page, client):
@@ -281,10 +249,14 @@ def test_names_keys_and_labels_stay_text(page, client):
         (card(page, "Top spreaders"), [first]),
         (card(page, "By tag"), [first]),
     )
+    turn_to(page, "Series")
+    stays_text((card(page, "By tag"), [first]))
+    card(page, "By tag").get_by_role("link", name=first, exact=True).click()
+    stays_text((page.locator(".sk-filters"), [first]), (page.locator(".sk-section"), [first]))
     turn_to(page, "Alerts")
     stays_text((page.locator(".st-key-body"), HOSTILE), (page.locator(".sk-alert").first, [second]))
     turn_to(page, "Health")
-    stays_text((card(page, "Recent rejects"), [first, second]))
+    stays_text((card(page, "Recent rejects"), [first, second, "http 127.0.0.1", "line 1"]))
     visit(page, "overlap", stream=HOSTILE[:3], compare=HOSTILE[:3])
     stays_text((card(page, "Regions"), HOSTILE[:3]), (page.locator(".sk-heat"), HOSTILE[:3]))
     visit(page, "query", q='topk(5, "=1+1") by (tag)')
@@ -311,6 +283,10 @@ def test_pages_say_how_to_start_a_daemon_and_recover_when_one_appears(page, cont
             expect(status).to_contain_text("Stale")
             expect(page.locator(".sk-command")).to_have_text(serve)
             expect(figure).to_have_text("visitors2")
+            visit(page, "alerts", new="count(visitors) > 0")
+            expect(card(page, "Preview")).to_contain_text("The daemon does not answer")
+            expect(card(page, "Preview")).not_to_contain_text("fire")
+            visit(page, stream="visitors", window="all")
             newcomer.goto(f"{never_connected.url}/health")
             expect(newcomer.locator(".sk-status")).to_have_text("Not connected")
             expect(newcomer.locator(".sk-command")).to_have_text(serve)
@@ -324,5 +300,9 @@ def test_pages_say_how_to_start_a_daemon_and_recover_when_one_appears(page, cont
     subprocess.run(first_update, shell=True, check=True, env={"PATH": path}, timeout=60)
     expect(figure).to_have_text("visitors1")
     expect(status).to_contain_text("Live")
+    visit(page)
+    expect(legend(page, "Distinct keys (cardinality)")).to_have_text("visitors1")
+    client.send("newcomers", "ann")
+    expect(legend(page, "Distinct keys (cardinality)")).to_have_text("newcomers1visitors1")
     expect(page.get_by_text("The dashboard is not answering.")).to_be_hidden()
     expect(newcomer.get_by_text("The dashboard is not answering.")).to_be_visible()

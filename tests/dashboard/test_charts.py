@@ -23,7 +23,7 @@ def texts(html):
 
 def drawn(points, **more):
     """The path or style of each kind of mark, on a chart from second 100 to second 200."""
-    chart = time_chart([Line("a", "#000", "", points)], start=100, now=200, zone=UTC, **more)
+    chart = time_chart([Line("a", "#000", "", points)], TimeAxis(100, 200, UTC), **more)
     return {
         each.get("class"): each.get("d") or each.get("style") for each in ElementTree.fromstring(chart).iter()
     }
@@ -47,11 +47,13 @@ def test_an_axis_runs_through_zero_between_round_numbers(amounts, labels):
 
 def test_times_are_labelled_in_the_readers_zone():
     assert texts(TimeAxis(30, 930, ZoneInfo("Asia/Kolkata")).labels()) == ["05:35", "05:40"]
-    assert texts(TimeAxis.covering(65, 70, UTC).labels()) == ["00:00:15", "00:00:30", "00:00:45", "00:01:00"]
+    assert texts(TimeAxis(-50_000, 30_000, UTC).labels()) == ["12:00", "18:00", "Jan 1", "06:00"]
+    over_a_change = TimeAxis(1774600000, 1775000000, ZoneInfo("Europe/Berlin"))
+    assert texts(over_a_change.labels()) == ["Mar 28", "Mar 29", "Mar 30", "Mar 31"]
 
 
 def test_a_line_lies_in_its_band_under_its_threshold():
-    points = [(50, row(999, 999, 999)), (100, row(10, 8, 12)), (150, row(20, 16, 24))]
+    points = [(100, row(10, 8, 12)), (150, row(20, 16, 24))]
     marks = drawn(points, thresholds=[40], firing=[Period("r", "firing", 0, 125)], chosen=(140, 150))
     assert marks["sk-line"] == "M0.00,75.0 50.00,50.0h0"
     assert marks["sk-band"] == "M0.00,70.0 50.00,40.0 50.00,60.0 0.00,80.0z"

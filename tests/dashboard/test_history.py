@@ -4,6 +4,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC
+from functools import partial
 from itertools import pairwise
 from types import SimpleNamespace
 
@@ -11,11 +12,11 @@ import pytest
 
 from sketchd import Client
 from sketchd.model.messages import Answer, Row, SketchdError
-from sketchd_dashboard import sources
+from sketchd_dashboard import queries, sources
 from sketchd_dashboard.feed import ONCE, Feed
-from sketchd_dashboard.past import Past
 from sketchd_dashboard.screen import Screen
 from sketchd_dashboard.timeline import spans
+from sketchd_dashboard.timespan import DAY, HOUR, Timespan
 from tests.daemons import Daemon, wait_until
 
 
@@ -28,15 +29,14 @@ def values(answers):
     return [each.results[0].value if each.results else None for each in answers]
 
 
-def screen_of(client):
-    """As a dashboard that has just started has it."""
-    feed = Feed(client)
-    feed.survey()
-    return Screen(feed, feed.overview, UTC)
+def screen_of(client, feed=None, **params):
+    """By default, as a dashboard that has just started has it."""
+    (feed := feed or Feed(client)).survey()
+    return Screen(feed, feed.overview, UTC, Timespan.of({"span": "5m"} | params, feed.overview.status))
 
 
-def soon():
-    return time.monotonic() + 30
+def follow(screen, query):
+    return screen.complete(lambda screen: sources.follow(screen, query), 30)
 
 
 def test_spans_of_a_rules_rows_are_joined():
@@ -61,24 +61,13 @@ def screen(daemon):
         client.drop("dh")
 
 
-@pytest.fixture
-def feed(screen):
-    return screen.feed
-
-
-@pytest.fixture
-def eager(monkeypatch):
-    """Every look asks again."""
-    monkeypatch.setattr("sketchd_dashboard.feed._FRESH_SECONDS", 0)
-    monkeypatch.setattr("sketchd_dashboard.feed._ASK_SHARE", float("inf"))
-
-
-def test_tabs_share_an_answer(feed):
-    assert feed.ask("count(dh)", max_age=ONCE).answer is feed.ask("count(dh)", max_age=ONCE).answer
+def test_tabs_share_an_answer(screen):
+    first, second = (screen.complete(lambda one: sources.ask(one, "count(dh)", ONCE), 30) for _ in range(2))
+    assert first.answer is second.answer is not None
 
 
 def test_a_refused_query_carries_its_error(screen):
-    reading = sources.follow(screen, "count(dh", 300)
+    reading = follow(screen, "count(dh")
     assert (reading.answer, reading.error.code, reading.error.position) == (None, "syntax", 8)
 
 
@@ -87,7 +76,7 @@ def test_a_chart_opens_filled_and_is_the_same_after_restarts():
     query = "distinct(night[1m]) by (dc)"
 
     def chart(screen):
-        reading = sources.follow(screen, query, 3600)
+        reading = follow(screen, query)
         history = reading.history
         assert history[0].time <= screen.now - 3500
         assert all(0 < later.time - earlier.time <= 60 for earlier, later in pairwise(history))
@@ -101,22 +90,21 @@ def test_a_chart_opens_filled_and_is_the_same_after_restarts():
 
     with Daemon(persist=True) as daemon, Client(daemon.url) as client:
         client.send("night", ["a", "b", "c"], labels={"dc": "ams"}, t=minute - 30)
-        screen = screen_of(client)
+        screen = screen_of(client, span="1h")
         before = chart(screen)
         assert (minute, {"dc": "ams"}, 3, 3) in before
-        assert chart(screen_of(client)) == before
+        assert chart(screen_of(client, span="1h")) == before
         daemon.stop()
         daemon.start()
-        screen.feed.survey()
-        assert chart(Screen(screen.feed, screen.feed.overview, UTC)) == before
+        assert chart(screen_of(client, screen.feed, span="1h")) == before
 
 
 def test_a_past_keeps_the_largest_rows_and_their_outcomes(screen):
     keys = [f"k{count}" for count in range(1, 21) for _ in range(count)]
     screen.feed.client.send("dh", keys, t=screen.now - 30)
-    history = sources.follow(screen, "topk(20, dh[5m]) > 15", 300).history
+    history = follow(screen, "topk(20, dh[5m]) > 15").history
     rows = next(each.results for each in history if screen.now - 20 <= each.time)
-    assert [(row.key, row.holds) for row in rows] == [(f"k{n}", n > 15) for n in range(20, 12, -1)]
+    assert [(row.key, row.holds) for row in rows] == [(f"k{n}", n > 15) for n in range(20, 4, -1)]
 
 
 def test_a_query_with_no_past_says_so_but_a_rule_has_its_ticks(screen):
@@ -127,69 +115,70 @@ def test_a_query_with_no_past_says_so_but_a_rule_has_its_ticks(screen):
     try:
         wait_until(lambda: len(client.history("dh")) > 2, "some ticks")
         screen = screen_of(client)
-        reading = sources.follow(screen, query, 300)
+        reading = follow(screen, query)
         assert values(reading.history) == [1]
         assert "no past" in reading.warnings[0]
-        assert len(sources.rule(screen, screen.overview.rules["dh"], 300).history) > 2
+        assert len(screen.complete(lambda one: sources.rule(one, one.overview.rules["dh"]), 30).history) > 2
     finally:
         client.unregister("dh")
         client.drop("dh_rows")
 
 
-def test_rates_open_with_their_past(screen):
-    client = screen.feed.client
-    client.send_lines([f"dh a {delta} t={screen.now - 20}" for delta in [1] * 15 + [-1] * 5])
-    screen = screen_of(client)
-    wait_until(lambda: screen.feed.survey() or screen.feed.overview.rates, "a rate")
-    updates, deletions = sources.stream_rates(screen, "dh")
-    assert (max(values(updates.history)), max(values(deletions.history))) == (4, 1)
+def test_the_live_end_is_short_and_only_its_latest_has_every_row():
+    trail = None
+    for half_seconds in range(800):
+        trail = sources._longer(trail, answer(half_seconds / 2, *range(100)))
+    assert [int(one.time) for one in trail] == list(range(100, 400))
+    assert (len(trail[0].results), len(trail[-1].results)) == (16, 100)
 
 
-def test_the_live_end_follows_the_past_and_breaks_at_a_refusal(feed, eager):
-    latest = iter([answer(21, 3), answer(21.5, 4), None, None, answer(24, 5)])
-    recalls = []
+def test_slow_questions_go_by_rank_hold_no_quick_one_up_and_are_forgotten(screen):
+    release, started = threading.Event(), []
 
-    def ask():
-        if found := next(latest):
-            return found
-        raise SketchdError("busy", "not now")
+    def slow(rank, _):
+        started.append(rank)
+        return release.wait(30)
 
-    def recall(now):
-        recalls.append(now)
-        return Past([answer(10, 1), answer(20, 2)])
+    def draw(screen, ranks=(9, 8, 3, 1, 2)):
+        return [screen.fetch(rank, partial(slow, rank), ONCE, rank=rank).value for rank in ranks]
 
-    readings = [feed.track("chart", ask, recall, soon()) for _ in range(5)]
-    assert values(readings[-1].history) == [1, 2, 4, None, 5]
-    assert recalls == [21]
-
-
-def test_the_live_end_is_short_and_forgotten_when_nobody_looks(feed, eager):
-    seconds = iter(range(2000))
-
-    def history():
-        return feed.track("chart", lambda: answer(next(seconds), *range(100))).history
-
-    kept = [history() for _ in range(400)][-1]
-    assert (len(kept), len(kept[0].results)) == (300, 8)
-    feed.forget(time.monotonic() + 60)
-    assert len(history()) == 1
-
-
-def test_pasts_are_read_one_at_a_time_and_hold_no_page_up(feed):
-    release, reading, together = threading.Event(), [], []
-
-    def recall(_):
-        reading.append(1)
-        together.append(len(reading))
-        release.wait(30)
-        reading.pop()
-        return Past([answer(10, 1)])
-
-    def page(deadline):
-        return [values(feed.track(n, lambda: answer(20, 2), recall, deadline).history) for n in range(20)]
-
-    with ThreadPoolExecutor() as tabs:
-        assert list(tabs.map(page, [0] * 3)) == [[[2]] * 20] * 3
+    draw(screen, (9, 8))
+    wait_until(lambda: len(started) == 2)
+    assert draw(screen) == [None] * 5
+    assert screen.complete(lambda one: sources.ask(one, "count(dh)"), 30).answer
     release.set()
-    assert page(soon()) == [[1, 2]] * 20
-    assert together == [1] * 20
+    assert screen.complete(draw, 30) == [True] * 5
+    assert (len(started), started[2] in (1, 2)) == (5, True)
+    screen.feed.forget(time.monotonic() + 60)
+    assert (screen.complete(draw, 30), len(started)) == ([True] * 5, 10)
+
+
+def span_of(zone="UTC", **params):
+    status = SimpleNamespace(time=1000 * DAY + 4321.5, timezone=zone)
+    return Timespan.of({name.removesuffix("_"): str(value) for name, value in params.items()}, status)
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Asia/Kolkata"])
+@pytest.mark.parametrize("length", ["5m", "15m", "1h", "6h", "1d", "7d", "30d", "90d", "999w"])
+def test_points_lie_on_the_edges_of_steps_and_their_windows_leave_nothing_out(length, zone):
+    span = span_of(zone, span=length)
+    times = [time for first, last, step in span.pieces() for time in range(first, last + 1, step)]
+    shown = sorted({time for time in times if time >= span.start})
+    covered = queries.seconds(span.widened("1m"))
+    assert 15 <= len(shown) <= 121
+    assert all(later - earlier <= covered for earlier, later in pairwise([span.start, *shown, span.now]))
+    assert shown[-1] <= span.now
+    if span.seconds > 8 * DAY:
+        assert {(time + span.utc_offset) % HOUR for time in shown} == {0}
+
+
+def test_a_view_holds_its_moment():
+    at = 980 * DAY + 90
+    old, paused = span_of(at=at, span="15m"), span_of(at=1000 * DAY, paused=1)
+    assert (old.start < at < old.end, old.moment, old.window_of_moment("5m")) == (True, at, "1h")
+    assert (paused.end, paused.moment, paused.is_live) == (1000 * DAY, 1000 * DAY, False)
+
+
+@pytest.mark.parametrize("params", [{"at": "nan"}, {"at": 1e10}, {"span": "0s"}, {"from_": 9, "to": 2}, {"to": "x"}])
+def test_nonsense_in_a_url_is_left_out(params):
+    assert span_of(**params) == span_of()

@@ -1,10 +1,11 @@
-"""The queries that the dashboard writes, and its reading of conditions."""
+"""The queries that the dashboard writes, and the conditions that its form makes."""
 
 import pytest
 
-from sketchd import Client
-from sketchd_dashboard import conditions, queries
-from sketchd_dashboard.conditions import Condition
+from sketchd import Client, SketchdError
+from sketchd_dashboard import drafts, queries
+from sketchd_dashboard.drafts import Condition
+from sketchd_dashboard.overview import Surveyor
 
 AWKWARD_NAMES = ["dq_plain", "dq-a.b", "union", "by", "7up", 'dq"\\', "dq/é[1m]"]
 
@@ -37,15 +38,16 @@ def test_the_daemon_answers_every_measure_and_example_on_offer(client):
     client.send("dq_rich", ["a", "b", "a"], deltas=[1, 1, -1], p=0.5, groups="g", labels={"data centre": "x"})
     streams = described(client, *settings, "dq_rich")
 
-    asked = {*queries.examples(streams).values(), *queries.examples(streams[::-1]).values()}
+    overview = Surveyor(client).survey()
+    asked = {query for order in (1, -1) for query in queries.examples(streams[::order], overview.reach).values()}
     for stream in streams:
-        for measure in queries.measures_of(stream):
-            for window in queries.windows_of([stream]):
+        for measure in overview.measures(stream):
+            for window in overview.windows([stream.name]):
                 query = measure.query(stream.name, window)
                 if measure is not queries.NEW_KEYS or window != "1h":  # That would reach back two hours.
                     asked.add(query)
-                assert queries.recognise(query, streams)[:2] == (measure, stream.name)
-    assert len(queries.examples(streams)) == 11
+                assert client.parse(measure.query(stream.name, window, ['a="b"'], ["c"])).subject.by == ["c"]
+    assert len(queries.examples(streams, overview.reach)) == 11
     for query in sorted(asked):
         assert client.query(query).query
 
@@ -65,42 +67,22 @@ def test_regions_share_out_every_key_once(client):
         assert {row.key for row in client.query(f"sample(50, {expression})").results} == expected
 
 
-def test_a_moment_is_reached_by_an_offset():
-    assert queries.new_keys("src", "1m", ago=90) == "src[1m] offset 1m30s - src[1m] offset 2m30s"
-
-
 def test_a_window_from_the_url_is_offered_only_if_it_is_a_duration():
     assert queries.including(["10s", "1m", "all"], "30s") == ["10s", "30s", "1m", "all"]
     for text in ("", "0s", "![x](y)", "999w999w999w9w", "1m]"):
         assert queries.including(["1m"], text) == ["1m"]
 
 
-@pytest.mark.parametrize(
-    ("query", "parts"),
-    [
-        ("distinct(a[1m]) > 9000", ("distinct(a[1m])", ">", 9000)),
-        ('count(a{x!="1>2"}) by (x)<=-1.5e3', ('count(a{x!="1>2"}) by (x)', "<=", -1500)),
-        ("distinct(a having count >= 2) != 0", ("distinct(a having count >= 2)", "!=", 0)),
-        ("distinct(a having count >= 2)", None),
-        ("count(a) > 1 and count(b) > 2", None),
-        ("(count(a) > 1) or count(b) > 2", None),
-        ("count(a) > 2 * count(b)", None),
-        ("> 2", None),
-    ],
-)
-def test_only_a_plain_comparison_is_split(query, parts):
-    assert conditions.split(query) == parts
-
-
 @pytest.mark.parametrize("threshold", [0.0, 9000.0, -0.25, 1e-7, 1e22, 1234567.891])
-def test_a_threshold_survives_the_form(threshold):
-    assert conditions.split(str(Condition("count(a)", ">", threshold))).threshold == threshold
+def test_a_threshold_survives_the_form(client, threshold):
+    query = Condition.of(client.parse(f"count(a)>{threshold}")).query(client)
+    assert client.parse(query).threshold == threshold
 
 
-def test_conditions_are_told_from_values():
-    assert conditions.compares("(count(a) > 1) or (count(b) > 2)")
-    assert conditions.compares("(count(a) > 1)")
-    assert not conditions.compares('distinct(a{x=">"} having count > 1)')
+@pytest.mark.parametrize("typed", ["1 or 1 > 0", "count(b)", "1 + 1", "nan"])
+def test_a_threshold_is_a_number_and_no_more(client, typed):
+    with pytest.raises(SketchdError, match="is not a number"):
+        Condition("count(a)", ">", typed).query(client)
 
 
 @pytest.mark.parametrize(
@@ -114,4 +96,4 @@ def test_conditions_are_told_from_values():
     ],
 )
 def test_the_suggested_threshold_is_under_a_spike_and_above_calm(history, threshold):
-    assert conditions.suggest_threshold(history) == threshold
+    assert drafts.suggest_threshold(history) == threshold

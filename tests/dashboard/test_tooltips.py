@@ -6,8 +6,9 @@ import pytest
 from playwright.sync_api import expect
 
 from sketchd.model.messages import Row
+from sketchd_dashboard.charts.axes import TimeAxis
 from sketchd_dashboard.charts.lines import Line, time_chart
-from sketchd_dashboard.screen import asset
+from sketchd_dashboard.refreshing import asset
 from tests.dashboards import chromium
 
 
@@ -16,7 +17,7 @@ def page():
     with chromium() as browser:
         opened = browser.new_page(viewport={"width": 500, "height": 400})
         opened.set_content(f"<style>{asset('style.css')}</style><div class=stApp></div>")
-        opened.add_script_tag(content=asset("view.js").replace("export default ", ""))
+        opened.add_script_tag(content=asset("view.js").replace("export default ", "") + asset("charts.js"))
         yield opened
 
 
@@ -26,7 +27,7 @@ def refresh(page, values):
         (time, Row(labels={}, value=value, low=value, high=value, stderr=0, exact=True))
         for time, value in values.items()
     ]
-    chart = time_chart([Line("keys", "#000", "", points)], start=0, now=900, zone=UTC)
+    chart = time_chart([Line("keys", "#000", "", points)], TimeAxis(0, 900, UTC))
     draw = "html => show({ data: { html }, parentElement: document.querySelector('.stApp') })"
     page.evaluate(draw, str(chart))
 

@@ -139,6 +139,9 @@ def _picks(screen: Screen, value: str) -> _Picks:
 
 def _write_query(screen: Screen, form: _Form) -> None:
     values, streams = form.values, screen.overview.streams
+    if values["value"].strip() and None in (values["measure"], values["stream"], values["window"]):
+        _read_query(screen, form)  # A picker was cleared, which says nothing new.
+        return
     stream = streams.get(values["stream"]) or next(iter(streams.values()))
     measure = next(
         (one for one in screen.overview.measures(stream) if one.title == values["measure"]), queries.DISTINCT

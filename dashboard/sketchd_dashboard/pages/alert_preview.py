@@ -116,9 +116,9 @@ def _last_week(screen: Screen, outline: Outline, options: Options) -> tuple[list
         for one in timeline.joined(periods)
         if one.state == "firing" and one.end >= start
     ]
-    times_fired = f"would have fired {counted(len(firing), 'time')}" if firing else "would not have fired"
+    times_fired = {0: "not have fired", 1: "have fired once"}.get(len(firing), f"have fired {len(firing):,} times")
     more = " Still looking further back…" * (len(screen.awaited) > lacking)
-    words = f"Since {screen.clock(tested_from)} it {times_fired}, tried each {queries.spelled(step)}.{more}"
+    words = f"Since {screen.clock(tested_from)} it would {times_fired}, tried each {queries.spelled(step)}.{more}"
     return firing, events, join([tag("p.backtest", words), panels.warnings(warnings)])
 
 

@@ -49,8 +49,9 @@ def _body(screen: Screen, name: str, where: list[str], window: str, measure: str
     )
     query = charted.query(name, span.widened(window), where)
     plot = Plot(name, sources.follow(screen, query), query, usual=sources.usual(screen, query))
+    caption = f"Each point covers {span.widened(window)}. Click another moment, or drag to zoom."
     alert = links.to_form("Alert on this", "primary", new=charted.query(name, window, where))
-    chart = time_card(screen, heading(charted.title, "Click another moment, or drag to zoom.", alert), [plot])
+    chart = time_card(screen, heading(charted.title, caption, alert), [plot])
     actions = [link("stream", "See the keys", kind="button")]
     actions += [link("series", "Rank by any field", kind="button", where=where)] * bool(
         stream.labels or stream.settings["fields"]

@@ -16,7 +16,7 @@ from sketchd_dashboard.screen import Screen
 from sketchd_dashboard.time_card import Plot, time_card
 
 _MEASURES = {"Keys": queries.DISTINCT, "Count": queries.COUNT}
-_LISTED, _CHARTED = 50, 5
+_LISTED, _CHARTED = 25, 5
 _TABLE_SECONDS, _LABEL_SECONDS = 4.5, 15
 
 
