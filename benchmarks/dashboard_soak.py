@@ -24,7 +24,7 @@ _COUNT_REDRAWS = """() => {
 def run(report: Report) -> None:
     with busy_dashboard() as (dashboard, _, context):
         tabs = []
-        for name in ("", "stream", "overlap", "alerts", "query"):
+        for name in ("", "stream?span=7d", "overlap", "incident", "query"):
             tabs.append(context.new_page())
             tabs[-1].goto(f"/{name}")
             wait_until_drawn(tabs[-1])

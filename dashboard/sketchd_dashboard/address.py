@@ -113,12 +113,12 @@ def text(label: str, name: str, default: str = "") -> str:
     return value
 
 
-def pause(now: Callable[[], float]) -> None:
+def pause(moment: Callable[[], float]) -> None:
     """A pause is a moment, so that its link shows the same to everybody."""
 
     def spell(is_on: bool) -> Params:
         if is_on:
-            return {"paused": ["1"], "at": st.query_params.get_all("at") or [str(now())]}
+            return {"paused": ["1"], "at": [str(moment())]}
         return {"paused": [], "at": [], "over": []}
 
     if (is_on := "paused" in st.query_params) and "at" not in st.query_params:

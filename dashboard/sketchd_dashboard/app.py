@@ -69,11 +69,11 @@ def draw(feed: Feed) -> None:
         screen = screen_of(feed.overview)
         return join([_menu(), _status(screen), _SILENCE, time_bar(screen)])
 
-    def now() -> float:
+    def moment() -> float:
         feed.survey()
-        return feed.overview.status.time if feed.overview else time.time()
+        return (shown := address.timespan(feed.overview)).at or shown.now if feed.overview else time.time()
 
-    address.pause(now)
+    address.pause(moment)
     keep_drawing("status", top)
     current.run()
 

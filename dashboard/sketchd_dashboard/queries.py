@@ -14,7 +14,7 @@ ALL_TIME = "all"
 WINDOWS = ("10s", "1m", "5m", "15m", "1h", "1d", ALL_TIME)
 
 _PLAIN_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
-_WHOLE_SECONDS = re.compile(r"(?:[1-9][0-9]{0,2}[smhdw]){1,5}")
+_WHOLE_SECONDS = re.compile("(?=.)" + "".join(f"([1-9][0-9]{{0,2}}{unit})?" for unit in "wdhms"))
 _KEYWORDS = frozenset(
     "all and by count day except having intersect last month offset or union using variance week".split()  # noqa: SIM905
 )
@@ -37,10 +37,7 @@ def spelled(seconds: float) -> str:
 
 def duration(text: str) -> str | None:
     """The text, if it is a duration of whole seconds."""
-    try:
-        return text if _WHOLE_SECONDS.fullmatch(text) and seconds(text) else None
-    except ValueError:
-        return None
+    return text if _WHOLE_SECONDS.fullmatch(text) else None
 
 
 def at_least(window: str, least: float) -> str:

@@ -1,7 +1,6 @@
 """Clocks that jump: the system's under Debian's faketime, and the event clock under one wrong line."""
 
 import shutil
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -13,7 +12,7 @@ from sketchd.db.clock import WallClock
 from sketchd.model.durations import HOUR, SECOND
 from tests.alerting.replays import START, Replay
 from tests.daemons import Daemon, wait_until
-from tests.outside import program
+from tests.outside import faking_time
 from tests.storage.services import post, serving
 
 DAY = 86_400
@@ -25,16 +24,9 @@ class FakedDaemon(Daemon):
     """It believes a jump after `patience` seconds."""
 
     def __init__(self, folder, patience, offset=0):
-        library = subprocess.check_output(
-            [program("faketime"), "-m", "now", "printenv", "LD_PRELOAD"], text=True
-        )
         self._file, self._patience = folder / "faketime", patience
         self.set_clock(offset)
-        flags = dict.fromkeys(["FAKETIME_NO_CACHE", "FAKETIME_DONT_FAKE_MONOTONIC", "NO_FAKE_STAT"], "1")
-        env = {"LD_PRELOAD": library.strip(), "FAKETIME_TIMESTAMP_FILE": str(self._file)} | flags
-        # Or it would date the kernels' cache, and make every wait of a thread a busy one.
-        env |= {"FAKE_UTIME": "0", "FAKETIME_FORCE_MONOTONIC_FIX": "0"}
-        super().__init__("--data-dir", folder / "data", env=env)
+        super().__init__("--data-dir", folder / "data", env=faking_time(self._file))
 
     def set_clock(self, offset):
         self.offset = offset

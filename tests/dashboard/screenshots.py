@@ -13,6 +13,7 @@ from urllib.parse import urlencode
 from PIL import Image
 
 from sketchd import Client
+from sketchd.cli.demo.visitors import night_flood
 from tests.daemons import ANY_PORT, SKETCHD, wait_until
 from tests.dashboards import chromium, wait_until_drawn
 
@@ -20,8 +21,10 @@ ROOT = Path(__file__).parents[2]
 ALL = ROOT / "build" / "screenshots"
 SHOWN = {
     "live-1440-light": "live",
-    "live-800-dark": "live-narrow",
+    "incident-390-dark": "incident-narrow",
     "stream-1440-dark": "stream",
+    "series-1440-light": "series",
+    "incident-1440-light": "incident",
     "overlap-1440-light": "overlap",
     "alerts-1440-light": "alerts",
     "new-alert-1440-dark": "new-alert",
@@ -29,7 +32,7 @@ SHOWN = {
     "health-1440-dark": "health",
 }
 # Long pages are cut off below a row of cards.
-HEIGHTS = {"live": 1068, "live-narrow": 1158, "stream": 985, "health": 726}
+HEIGHTS = {"live": 1130, "incident-narrow": 900, "stream": 1135, "series": 800, "health": 690}
 
 
 @contextmanager
@@ -48,7 +51,7 @@ def demo():
 
 
 def shoot(page, name):
-    for width, theme in itertools.product((1440, 800), ("light", "dark")):
+    for width, theme in itertools.product((1440, 390), ("light", "dark")):
         page.emulate_media(color_scheme=theme)
         page.set_viewport_size({"width": width, "height": 300})
         page.wait_for_timeout(700)
@@ -82,8 +85,9 @@ def main():
 
         live, query = (
             "stream=src&stream=r1&stream=r2&window=10s&span=5m",
-            "q=distinct(src[10s]) by (exporter)&span=5m",
+            "q=distinct(src[15m]) by (exporter)&span=1d",
         )
+        night = night_flood(client.status().started)
         mapped = ["r1", "r2", "r3", "src", "clicks", "orders"]
         wait_until(lambda: len(client.streams()) > 3, "the demo's traffic")
         visit("", live)
@@ -95,16 +99,17 @@ def main():
         page.wait_for_timeout(4000)
         shoot(page, "live")
         for name, view in {
-            "alerts": "",
-            "stream": f"stream=src&window=10s&span=5m&at={floods()[1] + 5:.0f}",
-            "overlap": urlencode({"stream": mapped, "compare": mapped[:3]}, doseq=True),
+            "alerts": "span=5m",
+            "stream": "stream=src&span=7d",
+            "series": f"stream=src&by=port&window=1h&from={night - 40 * 3600}&to={night - 3600}",
+            "incident": f"stream=src&window=5m&from={night - 1800}&to={night + 3000}&at={night + 600}",
+            "overlap": urlencode({"stream": mapped, "compare": mapped[:3], "span": "5m"}, doseq=True),
             "query": query,
-            "health": "",
+            "health": "span=5m",
         }.items():
             visit(name, view)
-            page.wait_for_timeout(30_000 if name == "health" else 2000)  # Its charts have no past.
             shoot(page, name)
-        page.goto("/alerts?new=distinct(src[10s])")
+        page.goto("/alerts?new=distinct(src[5m])")
         wait_until_drawn(page)
         shoot(page, "new-alert")
     publish()

@@ -1,23 +1,29 @@
 """The dashboard as people use it: Chromium, a real dashboard and a real daemon."""
 
-import csv
 import os
 import re
 import subprocess
 import time
 from pathlib import Path
-from urllib.parse import parse_qs, urlencode, urlsplit
+from urllib.parse import urlsplit
 
 import pytest
 from playwright.sync_api import expect
 
-from sketchd import Client
-from tests.daemons import SKETCHD, Daemon, wait_until
-from tests.dashboard.browsing import card, download, legend, loaded, turn_to, type_in, view, visit, wait_for_tooltip
-from tests.dashboards import Dashboard, chromium, wait_until_drawn
+from tests.daemons import SKETCHD, Daemon
+from tests.dashboard.browsing import (
+    card,
+    download,
+    legend,
+    turn_to,
+    type_in,
+    view,
+    visit,
+    wait_for_tooltip,
+)
+from tests.dashboards import Dashboard
 
 HOSTILE = ["<b>x</b>", "![x](y)", "=1+1", ":material/home:$x$<img/src=y>"]
-
 
 
 @pytest.fixture(scope="module")
@@ -159,7 +165,9 @@ def test_live_charts_the_largest_joins_and_other_pages_keep_its_view(page, clien
 
 def test_series_are_ranked_and_searched_by_a_label_or_a_field(page, client):
     client.declare("many", fields=["path"])
-    client.send_lines(f"many,host=h{n},dc=d{n % 2} k{key} path=/p.{n % 3}" for n in range(40) for key in range(n))
+    client.send_lines(
+        f"many,host=h{n},dc=d{n % 2} k{key} path=/p.{n % 3}" for n in range(40) for key in range(n)
+    )
     visit(page, "series", stream="many", by="dc", window="5m")
     expect(card(page, "Labels").locator("tbody tr").first).to_contain_text("host39")
     card(page, "Labels").get_by_role("link", name="host").click()

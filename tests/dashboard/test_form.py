@@ -27,9 +27,16 @@ def saved(page):
     expect(card(page, "Rules")).to_be_visible()
 
 
+def open_form(page, **params):
+    """By way of the list, so that no field is that of the form before."""
+    visit(page, "alerts")
+    expect(page.get_by_role("button", name="Save")).to_have_count(0)
+    visit(page, "alerts", **params)
+    expect(card(page, "Preview")).to_be_visible()
+
+
 def edit(page, name):
-    visit(page, "alerts", edit=name)
-    expect(field(page, "Name")).to_have_value(name)
+    open_form(page, edit=name)
     page.get_by_text("Notifications and more").click()
 
 
@@ -66,7 +73,7 @@ def test_a_rule_is_edited_without_losing_anything_and_deleted(page, client):
 
 def test_refreshes_leave_a_half_typed_form_alone(page, client):
     client.send("typing", "a")
-    visit(page, "alerts", new="count(typing)")
+    open_form(page, new="count(typing)")
     expect(legend(page, "Preview")).to_have_text("typing1")
     name = page.get_by_label("Name", exact=True)
     name.fill("half-ty")
@@ -79,7 +86,7 @@ def test_refreshes_leave_a_half_typed_form_alone(page, client):
 
 
 def test_cancelling_in_the_middle_of_typing_leaves_a_fresh_form(page):
-    visit(page, "alerts", new="")
+    open_form(page, new="")
     page.get_by_text("Notifications and more").click()
     field(page, "Summary").fill("half a thought")
     page.get_by_role("link", name="Cancel").click()
@@ -89,7 +96,7 @@ def test_cancelling_in_the_middle_of_typing_leaves_a_fresh_form(page):
 
 
 def test_a_picker_changes_its_own_part_alone(page):
-    visit(page, "alerts", new='distinct(web{dc!="p q"}[15m]) by (dc)')
+    open_form(page, new='distinct(web{dc!="p q"}[15m]) by (dc)')
     type_in(page, "Threshold", "77")
     choose(page, "In the window", "5m")
     expect(card(page, "Preview")).to_contain_text('distinct(web{dc!="p q"}[5m]) by (dc) > 77')
@@ -99,7 +106,7 @@ def test_a_picker_changes_its_own_part_alone(page):
 
 
 def test_a_threshold_that_is_no_number_is_refused(page, client):
-    visit(page, "alerts", new="count(web)")
+    open_form(page, new="count(web)")
     for typed, said in (("10k", "`10k` is not a number"), ("0,5", "`0,5` is not"), ("", "it is empty")):
         type_in(page, "Threshold", typed)
         expect(card(page, "Preview")).to_contain_text(said)
@@ -109,7 +116,7 @@ def test_a_threshold_that_is_no_number_is_refused(page, client):
 
 
 def test_a_whole_condition_can_be_pasted_even_for_a_stream_to_come(page, client):
-    visit(page, "alerts", new="count(web) + 0")
+    open_form(page, new="count(web) + 0")
     type_in(page, "Which is the query", "count(to_come[5m])<=12")
     expect(field(page, "Threshold")).to_have_value("12")
     expect(card(page, "Preview")).to_contain_text("It would fire now.")

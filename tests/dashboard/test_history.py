@@ -2,7 +2,6 @@
 
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC
 from functools import partial
 from itertools import pairwise
@@ -11,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from sketchd import Client
-from sketchd.model.messages import Answer, Row, SketchdError
+from sketchd.model.messages import Answer, Row
 from sketchd_dashboard import queries, sources
 from sketchd_dashboard.feed import ONCE, Feed
 from sketchd_dashboard.screen import Screen
@@ -116,7 +115,7 @@ def test_a_query_with_no_past_says_so_but_a_rule_has_its_ticks(screen):
         wait_until(lambda: len(client.history("dh")) > 2, "some ticks")
         screen = screen_of(client)
         reading = follow(screen, query)
-        assert values(reading.history) == [1]
+        assert values(one for one in reading.history if one.results) == [1]
         assert "no past" in reading.warnings[0]
         assert len(screen.complete(lambda one: sources.rule(one, one.overview.rules["dh"]), 30).history) > 2
     finally:
@@ -179,6 +178,8 @@ def test_a_view_holds_its_moment():
     assert (paused.end, paused.moment, paused.is_live) == (1000 * DAY, 1000 * DAY, False)
 
 
-@pytest.mark.parametrize("params", [{"at": "nan"}, {"at": 1e10}, {"span": "0s"}, {"from_": 9, "to": 2}, {"to": "x"}])
+@pytest.mark.parametrize(
+    "params", [{"at": "nan"}, {"at": 1e10}, {"span": "0s"}, {"from_": 9, "to": 2}, {"to": "x"}]
+)
 def test_nonsense_in_a_url_is_left_out(params):
     assert span_of(**params) == span_of()

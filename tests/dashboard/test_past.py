@@ -3,14 +3,14 @@
 import random
 import re
 import time
-from datetime import UTC, datetime
+from datetime import datetime
 
 import pytest
 from playwright.sync_api import expect
 
 from sketchd import Client
 from tests.daemons import Daemon
-from tests.dashboard.browsing import card, choose, legend, loaded, peak_of, type_in, view, visit
+from tests.dashboard.browsing import card, choose, legend, loaded, peak_of, view, visit
 from tests.dashboards import Dashboard
 
 HOUR, DAY = 3600, 86_400
@@ -22,7 +22,8 @@ VICTIM = "203.0.113.9"
 def traffic():
     draws = random.Random()
     for second in range(int(NOW - 7.5 * DAY), int(NOW), 10):
-        yield f"src s{draws.randrange(300)} dst=h{draws.randrange(9)} port={draws.choice([80, 443])} t={second}"
+        fields = f"dst=h{draws.randrange(9)} port={draws.choice([80, 443])}"
+        yield f"src s{draws.randrange(300)} {fields} t={second}"
     for number in range(30_000):
         yield f"src forged{number} dst={VICTIM} port={123 if number % 3 else 53} t={FLOOD + number % 240}"
 
@@ -50,7 +51,9 @@ def test_clicks_alone_lead_from_a_week_to_the_victim_and_its_port(page):
     expect(plot.locator(".sk-usual")).to_be_attached()
     plot.click(position={"x": peak_of(plot)[0] + 8, "y": plot.bounding_box()["height"] - 3})
 
-    expect(page.locator(".sk-tile").filter(has_text="Onset")).to_contain_text(f"{datetime.fromtimestamp(FLOOD):%H:%M}")
+    expect(page.locator(".sk-tile").filter(has_text="Onset")).to_contain_text(
+        f"{datetime.fromtimestamp(FLOOD):%H:%M}"
+    )
     expect(card(page, "New keys")).to_contain_text("forged")
     card(page, "Causes").get_by_role("link", name=f"dst={VICTIM}", exact=True).click()
     expect(page.locator(".sk-filters")).to_contain_text(VICTIM)
@@ -109,7 +112,9 @@ def test_a_range_is_dragged_stepped_and_typed(page):
 
     page.get_by_text("Between…").click()
     for name, moment in (("From", FLOOD), ("To", FLOOD + HOUR)):
-        page.locator(".sk-between").get_by_label(name).fill(f"{datetime.fromtimestamp(moment):%Y-%m-%dT%H:%M}")
+        page.locator(".sk-between").get_by_label(name).fill(
+            f"{datetime.fromtimestamp(moment):%Y-%m-%dT%H:%M}"
+        )
     page.get_by_role("button", name="Show").click()
     shows(FLOOD, FLOOD + HOUR)
 

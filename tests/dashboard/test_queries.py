@@ -39,7 +39,9 @@ def test_the_daemon_answers_every_measure_and_example_on_offer(client):
     streams = described(client, *settings, "dq_rich")
 
     overview = Surveyor(client).survey()
-    asked = {query for order in (1, -1) for query in queries.examples(streams[::order], overview.reach).values()}
+    asked = {
+        query for order in (1, -1) for query in queries.examples(streams[::order], overview.reach).values()
+    }
     for stream in streams:
         for measure in overview.measures(stream):
             for window in overview.windows([stream.name]):

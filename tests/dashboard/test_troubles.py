@@ -12,6 +12,7 @@ from sketchd.model.addresses import parse_address
 from tests.daemons import Daemon, free_port
 from tests.dashboard.browsing import card, visit
 from tests.dashboards import Dashboard
+from tests.outside import faking_time
 
 READ, ADMIN = "a-token-that-only-reads", "a-token-that-does-it-all"
 CONFIG = f"""

@@ -95,7 +95,7 @@ def _last_week(screen: Screen, outline: Outline, options: Options) -> tuple[list
     tested_from, lacking = span.end, len(screen.awaited)
     for first in range(int(span.end // length) * length, int(start) - length, -length):
         last = min(first + length, int(span.end // step) * step)
-        times = max(first - math.ceil(hold / step) * step, 0), last, step
+        times = max(max(first, int(start // step) * step) - math.ceil(hold / step) * step, 0), last, step
         found, refusal = screen.fetch(
             ("backtest", rule.q, *asked.values(), first, step),
             partial(_backtest, screen.feed.client, rule, times, asked),
@@ -116,9 +116,13 @@ def _last_week(screen: Screen, outline: Outline, options: Options) -> tuple[list
         for one in timeline.joined(periods)
         if one.state == "firing" and one.end >= start
     ]
-    times_fired = {0: "not have fired", 1: "have fired once"}.get(len(firing), f"have fired {len(firing):,} times")
+    times_fired = {0: "not have fired", 1: "have fired once"}.get(
+        len(firing), f"have fired {len(firing):,} times"
+    )
     more = " Still looking further back…" * (len(screen.awaited) > lacking)
-    words = f"Since {screen.clock(tested_from)} it would {times_fired}, tried each {queries.spelled(step)}.{more}"
+    words = (
+        f"Since {screen.clock(tested_from)} it would {times_fired}, tried each {queries.spelled(step)}.{more}"
+    )
     return firing, events, join([tag("p.backtest", words), panels.warnings(warnings)])
 
 
