@@ -1,14 +1,17 @@
 """Running `sketchd` as a user does, against a test's daemon."""
 
+import io
 import json
 import os
 import pty
 import queue
+import signal
 import subprocess
 import termios
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 
+from sketchd.cli import app
 from tests.daemons import SKETCHD
 
 
@@ -48,6 +51,17 @@ def sent(url, *arguments, stdin=b""):
     done = sketchd(url, "send", *arguments, "--json", stdin=stdin)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+def sent_here(url, *arguments):
+    """`sent` without the cost of a process. A failure raises its SketchdError."""
+    handler, output = signal.getsignal(signal.SIGTERM), io.StringIO()
+    try:
+        with redirect_stdout(output):
+            app(["send", *map(str, arguments), "--url", url, "--json"], standalone_mode=False)
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+    return json.loads(output.getvalue())
 
 
 class Running:

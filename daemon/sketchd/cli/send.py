@@ -6,13 +6,27 @@ from datetime import tzinfo
 from typing import Annotated, Any, Literal
 
 import typer
+from typer.core import TyperCommand
 
-from sketchd.cli.options import Json, Url, named_values
-from sketchd.model.display import printable
+from sketchd.cli.options import Json, Url
 from sketchd.model.messages import SketchdError
 
 _TIMEOUT = 120  # A daemon may have to compile its capture decoder first.
 _RETRY_FOR = 60
+
+
+_FLAG_ORDER = "sketchd.flag_order"
+
+Repeated = list[str] | None
+
+
+class SendCommand(TyperCommand):
+    """Notes the order of the flags, which says whose a column is."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _, _, order = self.make_parser(ctx).parse_args(list(args))
+        ctx.meta[_FLAG_ORDER] = [parameter.name for parameter in order]
+        return super().parse_args(ctx, args)
 
 
 def _column(text: str, metavar: str = "COL") -> Any:
@@ -20,21 +34,37 @@ def _column(text: str, metavar: str = "COL") -> Any:
 
 
 def send(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="Plain or gzip. `-` is standard input.")],
+    context: typer.Context,
+    files: Annotated[
+        list[str], typer.Argument(metavar="FILE...", help="Plain or compressed. `-` is standard input.")
+    ],
     format_name: Annotated[
-        Literal["lines", "csv", "tsv", "json", "log", "pcap"] | None,
-        typer.Option("--format", help="Default: detected."),
+        Literal["lines", "csv", "tsv", "json", "logfmt", "log", "parquet", "debezium", "pcap"] | None,
+        typer.Option(
+            "--format",
+            metavar="FORMAT",
+            help="lines, csv, tsv, json, logfmt, log, parquet, debezium or pcap. Default: detected.",
+        ),
     ] = None,
-    stream: Annotated[str | None, typer.Option(metavar="NAME", help="The stream that rows go to.")] = None,
+    pattern: Annotated[
+        str | None, typer.Option(metavar="REGEX", help="Reads any log, with named groups as its columns.")
+    ] = None,
+    stream: Annotated[
+        Repeated, _column("The stream that rows go to. Repeats, each with its own columns after it.", "NAME")
+    ] = None,
     key: Annotated[
-        str | None, _column("The key: a column's name, or its number from 1.", "COL[,COL]")
+        Repeated, _column("The key: a column's name, its number from 1, or `*` for the row.", "COL[,COL]")
     ] = None,
-    delta: Annotated[str | None, _column("What a row adds to its key's count. Default: 1.")] = None,
-    p: Annotated[str | None, _column("The probability that a row is real.")] = None,
-    time: Annotated[str | None, _column("When a row happened. Default: on arrival.")] = None,
-    group: Annotated[str | None, _column("The group, for `spreaders`.", "COL[,COL]")] = None,
-    label: Annotated[list[str] | None, _column("A label and its column. Repeats.", "NAME=COL")] = None,
-    field: Annotated[list[str] | None, _column("A field and its column. Repeats.", "[NAME=]COL")] = None,
+    delta: Annotated[Repeated, _column("What a row adds to its key's count. Default: 1.")] = None,
+    p: Annotated[Repeated, _column("The probability that a row is real.")] = None,
+    time: Annotated[Repeated, _column("When a row happened. Default: on arrival.", "COL[,COL]")] = None,
+    group: Annotated[Repeated, _column("The group, for `spreaders`.", "COL[,COL]")] = None,
+    label: Annotated[Repeated, _column("A label and its column. Repeats.", "NAME=COL")] = None,
+    field: Annotated[Repeated, _column("A field and its column. Repeats.", "[NAME=]COL")] = None,
+    table: Annotated[Repeated, _column("The table whose change events go to the stream.", "NAME")] = None,
+    trust_before: Annotated[
+        bool, typer.Option("--trust-before", help="Take each change event's old row to be whole.")
+    ] = False,
     speed: Annotated[
         float | None, typer.Option(metavar="X", help="Replay at X times the recorded pace.")
     ] = None,
@@ -48,6 +78,9 @@ def send(
     header: Annotated[
         bool | None, typer.Option("--header/--no-header", help="Whether a table has one. Default: detected.")
     ] = None,
+    no_footer: Annotated[
+        bool, typer.Option("--no-footer", help="Read totals and summaries at a table's end as rows.")
+    ] = False,
     delimiter: Annotated[
         str | None, typer.Option(metavar="CHAR", help="What separates cells. Default: detected.")
     ] = None,
@@ -70,37 +103,61 @@ def send(
     as_json: Json = False,
     url: Url = None,
 ) -> None:
-    """Send update lines, a table, a log or a capture."""
-    from sketchd.cli.sending import job
+    """Send update lines, tables, logs, change events or captures."""
     from sketchd.cli.sending.delivery import Delivery
+    from sketchd.cli.sending.flags import mappings_of
     from sketchd.cli.sending.input_file import InputFile
-    from sketchd.cli.sending.request import Columns, Request
+    from sketchd.cli.sending.job import Job
+    from sketchd.cli.sending.request import Request
     from sketchd.cli.sending.summary import print_summary, showing_progress
     from sketchd.client.transport import Transport
     from sketchd.formats.tables.dates import TimeSpelling
     from sketchd.formats.tables.rows import Dialect
 
-    if speed is not None and not 0 < speed < math.inf:
-        raise SketchdError("bad_argument", "--speed must be a number above 0")
-    labels, fields = named_values("--label", "NAME=COLUMN", label), _fields(field or [])
+    for is_wrong, message in (
+        (speed is not None and not 0 < speed < math.inf, "--speed must be a number above 0"),
+        (follow and len(files) > 1, "--follow takes one file; run a `send` for each"),
+        (pattern is not None and format_name not in (None, "log"), "--pattern takes the place of --format"),
+        (
+            (table or trust_before) and format_name != "debezium",
+            "--table and --trust-before need --format debezium",
+        ),
+    ):
+        if is_wrong:
+            raise SketchdError("bad_argument", message)
+    columns = {
+        "key": key,
+        "delta": delta,
+        "p": p,
+        "time": time,
+        "group": group,
+        "label": label,
+        "field": field,
+    }
+    mappings = mappings_of(context.meta[_FLAG_ORDER], {"stream": stream, "table": table, **columns})
     request = Request(
         format=format_name,
-        stream=stream,
-        columns=Columns(
-            key=_listed(key), delta=delta, p=p, time=time, group=_listed(group), labels=labels, fields=fields
+        pattern=pattern,
+        mappings=mappings,
+        dialect=Dialect(
+            delimiter=_delimiter(delimiter),
+            header=header,
+            decimal_mark={"point": ".", "comma": ",", None: None}[decimal],
+            footer=not no_footer,
+            whole_rows=any(mapping.is_whole_row for mapping in mappings),
         ),
-        dialect=Dialect(_delimiter(delimiter), header, {"point": ".", "comma": ",", None: None}[decimal]),
         encoding=_encoding(encoding),
         times=TimeSpelling(_zone(timezone), date_order, numeric_time),
         exporter=exporter,
+        is_paced=speed is not None,
+        trusts_before=trust_before,
     )
-    source = InputFile(file, follow=follow)
-    transport = Transport(url, None, _TIMEOUT, _RETRY_FOR)
-    delivery = Delivery(transport, printable(source.name), speed, list(fields))
+    sources = [InputFile(file, follow=follow) for file in files]
+    delivery = Delivery(Transport(url, None, _TIMEOUT, _RETRY_FOR), speed, request.fields_by_stream())
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with showing_progress(source, delivery):
-            job.run(request, source, delivery)
+        with showing_progress(sources, delivery):
+            Job(request, sources, delivery).run()
     except (KeyboardInterrupt, SketchdError, OSError) as stop:
         if not (follow and isinstance(stop, KeyboardInterrupt)):
             if delivery.accepted:  # Sending the whole file again would count these twice.
@@ -108,26 +165,9 @@ def send(
             raise
     print_summary(delivery, as_json)
     if not delivery.accepted:
-        cause = "every row was rejected" if delivery.rejected else f"{source.name} holds no updates"
+        holder = f"{sources[0].name} holds" if len(sources) == 1 else "the files hold"
+        cause = "every row was rejected" if delivery.rejected else f"{holder} no updates"
         raise SketchdError("nothing_accepted", f"nothing was accepted: {cause}")
-
-
-def _listed(columns: str | None) -> list[str]:
-    return [column.strip() for column in columns.split(",")] if columns else []
-
-
-def _fields(given: list[str]) -> dict[str, str]:
-    from sketchd.model.fields import check_field_names
-
-    for column in filter(str.isdigit, given):
-        raise SketchdError("bad_argument", f"a column's number is no name; write --field NAME={column}")
-    pairs = [one if "=" in one else f"{one}={one}" for one in given]
-    fields = named_values("--field", "COLUMN or NAME=COLUMN", pairs)
-    try:
-        check_field_names(list(fields))
-    except ValueError as error:
-        raise SketchdError("bad_argument", f"{error}; each --field takes one COLUMN or NAME=COLUMN") from None
-    return fields
 
 
 def _delimiter(given: str | None) -> str | None:

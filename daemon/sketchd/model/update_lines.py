@@ -19,7 +19,7 @@ class LineWriter:
         self._stream = stream
         self._label_names, self._field_names = label_names, field_names
         # Only values can be quoted on a text line, and some first characters have other meanings.
-        self._needs_json = (
+        self.needs_json = (
             stream.startswith(("{", "[", "#", "\ufeff"))
             or not all(map(_is_bare, (stream, *label_names, *field_names)))
             or not {"p", "t", "g"}.isdisjoint(field_names)
@@ -35,7 +35,7 @@ class LineWriter:
         label_values: Sequence[str] = (),
         field_values: Sequence[str] = (),
     ) -> str:
-        if self._needs_json:
+        if self.needs_json:
             labels = dict(zip(self._label_names, label_values, strict=True))
             members: dict[str, object] = {"stream": self._stream, "key": key}
             for name, number in (("delta", delta), ("p", p), ("t", t)):
@@ -49,8 +49,8 @@ class LineWriter:
         if label_values:
             for name, value in zip(self._label_names, label_values, strict=True):
                 if value:
-                    line += f",{name}={_word(value)}"
-        line += f" {_word(key)}"
+                    line += f",{name}={word(value)}"
+        line += f" {word(key)}"
         if delta is not None:
             line += f" {delta}"
         if p is not None:
@@ -59,13 +59,13 @@ class LineWriter:
             line += f" t={t}"
         if field_values:
             for name, value in zip(self._field_names, field_values, strict=True):
-                line += f" {name}={value and _word(value)}"
-        return f"{line} g={_word(group)}" if group else line
+                line += f" {name}={value and word(value)}"
+        return f"{line} g={word(group)}" if group else line
 
 
 def encode_lines(lines: Iterable[str]) -> bytes:
     return "\n".join(lines).encode("utf-8", "surrogateescape")
 
 
-def _word(text: str) -> str:
+def word(text: str) -> str:
     return text if _is_bare(text) else _quote(text)

@@ -1,7 +1,7 @@
 """Files through a reader, without a daemon."""
 
 from sketchd.formats.tables.delimited import DelimitedReader
-from sketchd.formats.tables.rows import Dialect, TableRow
+from sketchd.formats.tables.rows import Dialect, TableRow, one_by_one
 from sketchd.formats.tables.text import blocks
 
 
@@ -15,6 +15,6 @@ def read(data, wanted, kind=DelimitedReader, *, chunk=None, encoding=None, **dia
     data = data.encode() if isinstance(data, str) else data
     reader = open_reader(data, wanted, kind, encoding, **dialect)
     chunks = [data[at : at + chunk] for at in range(0, len(data), chunk)] if chunk else [data]
-    items = [item for batch in reader.read(blocks(chunks, encoding)) for item in batch]
-    rows = [[reader.as_key(cell) for cell in item.cells] for item in items if isinstance(item, TableRow)]
+    items = [item for batch in reader.read(blocks(chunks, encoding)) for item in one_by_one(batch)]
+    rows = [list(map(reader.respell or str, item.cells)) for item in items if isinstance(item, TableRow)]
     return rows, [(item.line, item.code) for item in items if not isinstance(item, TableRow)]

@@ -4,7 +4,7 @@ import pytest
 
 from sketchd.formats.tables.access_log import COLUMNS, AccessLogReader
 from sketchd.formats.tables.delimited import DelimitedReader
-from sketchd.formats.tables.json_lines import JsonLinesReader
+from sketchd.formats.tables.json_rows import JsonReader
 from sketchd.model.messages import SketchdError
 from tests.formats.tables.reading import read
 
@@ -38,7 +38,7 @@ def test_a_client_that_spoke_no_http_still_counts():
 def test_json_fields_by_dotted_name():
     line = '{"User": {"id": 1.50}, "zones": {"a.org": {"up": true}}, "tags": ["x", "y"], "gone": null}'
     wanted = ["user.ID", "zones.a.org.up", "tags.1", "gone"]
-    assert read(line, wanted, JsonLinesReader) == ([["1.50", "true", "y", ""]], [])
+    assert read(line, wanted, JsonReader) == ([["1.50", "true", "y", ""]], [])
 
 
 def test_bad_json_lines_are_rejected_alone():
@@ -51,21 +51,21 @@ def test_bad_json_lines_are_rejected_alone():
         "[" * 100_000,
         '{"k": "b"}',
     ]
-    rows, rejects = read("\n".join(lines), ["k"], JsonLinesReader)
+    rows, rejects = read("\n".join(lines), ["k"], JsonReader)
     assert rows == [["a"], ["b"]]
     assert [line for line, _ in rejects] == [2, 3, 4, 5, 6]
 
 
 def test_a_wrong_field_lists_the_real_ones():
     with pytest.raises(SketchdError, match=r"the columns are n, user\.id"):
-        read('{"user": {"id": 1}, "n": 2}', ["id"], JsonLinesReader)
+        read('{"user": {"id": 1}, "n": 2}', ["id"], JsonReader)
 
 
 @pytest.mark.parametrize(
     ("kind", "text", "wanted"),
     [
         (AccessLogReader, f"{COMBINED}\n" * 4, ["client", "agent"]),
-        (JsonLinesReader, '{"a": {"b": [1, "x"]}, "c": 2}\n' * 4, ["a.b.1", "2"]),
+        (JsonReader, '{"a": {"b": [1, "x"]}, "c": 2}\n' * 4, ["a.b.1", "2"]),
         (DelimitedReader, 'Title\na;b;c\n1;"x\ny";2,5\n2;"z""";3\n3;é;4\n', ["b", "3"]),
         (DelimitedReader, "1\tx\n2\ty\n3\tz\n", ["2"]),
     ],

@@ -1,3 +1,3 @@
-"""What `sketchd send` does: `source` reads, `job` picks the format, `conversion` makes updates of rows,
-and `delivery` posts them and keeps the tally that `summary` prints.
+"""What `sketchd send` does: `input_file` reads, `opening` picks the format, `conversion` and `bulk` make
+updates of rows, and `delivery` posts them and keeps the tally that `summary` prints.
 """

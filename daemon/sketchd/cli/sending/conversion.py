@@ -2,55 +2,73 @@
 
 from collections.abc import Sequence
 
-from sketchd.cli.sending.request import Columns
+from sketchd.cli.sending.request import Mapping
 from sketchd.formats.tables.dates import TimeReader
 from sketchd.formats.tables.numbers import parse_delta, parse_probability
-from sketchd.formats.tables.rows import CellError, Reader
+from sketchd.formats.tables.rows import NULL, CellError, Reader
 from sketchd.model.update_lines import LineWriter
 
 
 class Converter:
-    """`wanted` are the columns that the reader gives. `clock` is the one with the recorded time, if any."""
+    """`wanted` are the columns that the reader gives. The digest of a whole row is one more cell."""
 
-    def __init__(
-        self,
-        stream: str,
-        columns: Columns,
-        wanted: Sequence[str],
-        clock: str | None,
-        reader: Reader,
-        times: TimeReader,
-    ) -> None:
-        self._writer = LineWriter(stream, list(columns.labels), list(columns.fields))
-        self._reader = reader
-        self._times = times
-        self._key = [wanted.index(column) for column in columns.key]
-        self._group = [wanted.index(column) for column in columns.group]
-        self._labels = [wanted.index(column) for column in columns.labels.values()]
-        self._fields = [wanted.index(column) for column in columns.fields.values()]
-        self._delta, self._p, self._clock = (
-            None if column is None else wanted.index(column) for column in (columns.delta, columns.p, clock)
+    def __init__(self, mapping: Mapping, wanted: Sequence[str], reader: Reader, times: TimeReader) -> None:
+        self.mapping, self.reader, self.times = mapping, reader, times
+        self.stream = str(mapping.stream)
+        self.writer = LineWriter(self.stream, list(mapping.labels), list(mapping.fields))
+        self.key, self.group, self.labels, self.fields, self.time = (
+            [wanted.index(column) for column in columns]
+            for columns in (
+                mapping.key,
+                mapping.group,
+                mapping.labels.values(),
+                mapping.fields.values(),
+                mapping.time,
+            )
         )
-        self._sends_time = columns.time is not None
+        self.delta, self.p = (
+            None if column is None else wanted.index(column) for column in (mapping.delta, mapping.p)
+        )
+        self._as_key = reader.respell or _same
 
-    def convert(self, cells: list[str]) -> tuple[str, float | None]:
-        """The line and its recorded time. Raises CellError."""
-        key = self._joined(cells, self._key)
+    def convert(self, cells: list[str], is_retracted: bool = False) -> tuple[str, float | None]:
+        """The line and its time. Raises CellError."""
+        key = self._joined(cells, self.key) + cells[-1] * self.mapping.is_whole_row
         if not key:
-            raise CellError("empty_key", "the key is empty")
-        delta = None if self._delta is None else parse_delta(cells[self._delta], self._reader.decimal_mark)
-        p = None if self._p is None else parse_probability(cells[self._p])
-        recorded = None if self._clock is None else self._times.seconds(cells[self._clock])
-        group = self._joined(cells, self._group) if self._group else None
-        labels = [self._reader.as_key(cells[index]) for index in self._labels] if self._labels else ()
-        fields = [self._reader.as_key(cells[index]) for index in self._fields] if self._fields else ()
-        time = recorded if self._sends_time else None
-        return self._writer.line(key, delta, p, time, group, labels, fields), recorded
+            is_null = cells[self.key[0]] is NULL
+            raise CellError("empty_key", "the key is NULL" if is_null else "the key is empty")
+        delta = None if self.delta is None else self.delta_of(cells[self.delta])
+        if is_retracted:
+            delta = -1 if delta is None else -delta
+        p = None if self.p is None else parse_probability(cells[self.p])
+        time = self.times.seconds(joined_time(cells, self.time)) if self.time else None
+        group = self._joined(cells, self.group) if self.group else None
+        labels = [self._as_key(cells[index]) for index in self.labels] if self.labels else ()
+        fields = [self._as_key(cells[index]) for index in self.fields] if self.fields else ()
+        return self.writer.line(key, delta, p, time, group, labels, fields), time
+
+    def delta_of(self, cell: str) -> int:
+        return 0 if cell is NULL else parse_delta(cell, self.reader.decimal_mark)
 
     def _joined(self, cells: list[str], indexes: list[int]) -> str:
+        """As `row_keys.joined` spells it, for one row and without pyarrow."""
         if len(indexes) == 1:
-            return self._reader.as_key(cells[indexes[0]])
-        parts = [self._reader.as_key(cells[index]) for index in indexes]
-        return (
-            "|".join(part.replace("\\", "\\\\").replace("|", "\\|") for part in parts) if any(parts) else ""
-        )
+            return self._as_key(cells[indexes[0]])
+        parts = [_escaped(self._as_key(cells[index])) for index in indexes]
+        return "|".join(parts) if any(parts) else ""
+
+
+def joined_time(cells: list[str], indexes: Sequence[int]) -> str:
+    """A date without its time of day, or the reverse, is no time."""
+    if len(indexes) == 1:
+        return cells[indexes[0]]
+    parts = [cells[index] for index in indexes]
+    return " ".join(parts) if all(parts) else ""
+
+
+def _escaped(cell: str) -> str:
+    return r"\N" if cell is NULL else cell.replace("\\", "\\\\").replace("|", "\\|")
+
+
+def _same(cell: str) -> str:
+    return cell

@@ -2,11 +2,12 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import msgspec
 
 from sketchd.client.transport import Transport, encode_json
+from sketchd.model.display import printable
 from sketchd.model.messages import Receipt, Reject
 from sketchd.model.status import Status
 
@@ -30,12 +31,15 @@ class Pacer:
 
 
 class Delivery:
-    def __init__(
-        self, transport: Transport, source: str, speed: float | None, fields: Sequence[str] = ()
-    ) -> None:
-        """A stream that its lines create declares `fields`."""
+    def __init__(self, transport: Transport, speed: float | None, fields: Mapping[str, list[str]]) -> None:
+        """A stream that its lines create declares its `fields`."""
         self._transport = transport
-        self._source, self._fields = source, fields
+        self._source, self._names_source = "", False
+        self._fields = fields
+        # A request has one list of fields for all the streams that it creates.
+        lists = list(fields.values())
+        self._common_fields = lists[0] if lists and lists.count(lists[0]) == len(lists) else []
+        self._to_create = {stream for stream in fields if fields[stream] != self._common_fields}
         self.pacer = None if speed is None else Pacer(speed)
         # Asked first, so that a missing daemon is an error at once and not after the retries.
         self.clock = transport.call("GET", "/v1/status", Status).clock
@@ -53,6 +57,29 @@ class Delivery:
     @property
     def rejected(self) -> int:
         return self.reasons.total()
+
+    @property
+    def has_created_all(self) -> bool:
+        return not self._to_create
+
+    def begin(self, source: str, *, is_one_of_several: bool) -> None:
+        self._source, self._names_source = printable(source), is_one_of_several
+
+    def make_room_for_whole_rows(self, stream: str) -> None:
+        from sketchd.cli.sending.whole_rows import create_stream
+
+        create_stream(self._transport, stream, self._fields[stream], self.note)
+
+    def add_for(self, stream: str, lines: Sequence[bytes], origin: int) -> None:
+        """Hold the lines that one row gives a stream, or post them at once if they may have to create it."""
+        if stream not in self._to_create:
+            self._lines += lines
+            self._origins += [origin] * len(lines)
+        elif lines:
+            self.flush()
+            receipt = self.post(b"\n".join(lines), lambda _: origin, self._fields[stream])
+            if receipt.accepted or "bad_field" in receipt.reasons:
+                self._to_create.remove(stream)
 
     def add(self, lines: Sequence[bytes], origins: Sequence[int]) -> None:
         """Hold protocol lines until `flush`. `origins` are their line numbers in the file."""
@@ -93,6 +120,12 @@ class Delivery:
         receipt = self._transport.deliver("/v1/packets", body, Receipt, content_type, exporter=exporter)
         self._tally(receipt, lambda packet: packets_before + packet)
 
+    def post(self, body: bytes, place_in_file: Callable[[int], int], fields: Sequence[str] = ()) -> Receipt:
+        declared = fields or self._common_fields or None
+        receipt = self._transport.deliver("/v1/updates", body, Receipt, "text/plain", fields=declared)
+        self._tally(receipt, place_in_file)
+        return receipt
+
     def flush(self) -> None:
         lines, self._lines = self._lines, []
         origins, self._origins = self._origins, []
@@ -100,10 +133,7 @@ class Delivery:
             body = b"\n".join(lines)
             if body.lstrip().startswith(b"["):  # It must not pass for a JSON array.
                 body, origins = b"#\n" + body, [0, *origins]
-            receipt = self._transport.deliver(
-                "/v1/updates", body, Receipt, "text/plain", fields=self._fields or None
-            )
-            self._tally(receipt, lambda line: origins[line - 1])
+            self.post(body, lambda line: origins[line - 1])
         if self._own_counts:
             report = {
                 "source": self._source,
@@ -122,4 +152,5 @@ class Delivery:
     def _keep(self, reject: Reject) -> None:
         kept = self.examples.setdefault(reject.code, [])
         if len(kept) < _EXAMPLES:
-            kept.append(reject)
+            whose = f"in {self._source}, " if self._names_source else ""
+            kept.append(msgspec.structs.replace(reject, reason=whose + reject.reason))

@@ -1,17 +1,17 @@
-"""The bytes of a file or a pipe as they become available, inflated if they are gzip."""
+"""The bytes of a file or a pipe as they become available, unpacked if they are compressed."""
 
 import os
 import select
 import stat
 import sys
+import tempfile
 import time
-import zlib
 from collections.abc import Iterator
 from io import FileIO
 from pathlib import Path
+from typing import IO
 
-from sketchd.formats.inflating import GZIP_MAGIC, Inflater
-from sketchd.formats.tables.text import peek
+from sketchd.cli.sending.decompression import decompressed
 from sketchd.model.messages import SketchdError
 
 CHUNK_BYTES = 1 << 18
@@ -24,9 +24,12 @@ _FINGERPRINT_BYTES = 256
 
 
 class InputFile:
-    def __init__(self, name: str, *, follow: bool = False) -> None:
+    def __init__(self, name: str, *, follow: bool = False, content: bytes | None = None) -> None:
         self._path = None if name == "-" else Path(name)
-        self._follow = follow
+        self._content = content
+        """All that a pipe held, if that was one chunk."""
+        self.is_followed = follow
+        self.compression: str | None = None
         self.was_cut_off = False
         self.name = "stdin" if self._path is None else self._path.name
         self.read_bytes = CHUNK_BYTES
@@ -39,20 +42,39 @@ class InputFile:
 
         Chunks end in EOFError where compressed data is cut off.
         """
+        if self._content is not None:
+            yield self._inflated(iter([self._content]))
+            return
         while True:
             with self._open() as file:
                 status = os.fstat(file.fileno())
                 is_regular = stat.S_ISREG(status.st_mode)
-                if is_regular and self._follow and self._path is not None:
+                if is_regular and self.is_followed and self._path is not None:
                     yield self._inflated(self._followed(file, self._path))
                     continue
                 self.size = status.st_size if is_regular else None
-                yield self._inflated(self._read(file) if is_regular else self._piped(file))
+                yield self._inflated(self._read(file) if is_regular and self._path else self._piped(file))
                 return
 
     def again(self) -> "InputFile | None":
-        """A second reading of what the file holds now. A pipe has none."""
-        return InputFile(str(self._path.absolute())) if self._path and self._path.is_file() else None
+        """A second reading of what the file holds now. A pipe has none, unless it was short."""
+        if self._content is not None:
+            return InputFile(str(self._path or "-"), content=self._content)
+        return None if self._path is None or self._is_a_pipe() else InputFile(str(self._path.absolute()))
+
+    def seekable(self, chunks: Iterator[bytes]) -> IO[bytes]:
+        """The file itself, or else a temporary one with its chunks."""
+        if self.is_followed:
+            raise SketchdError("bad_argument", f"{self.name} is a Parquet file, which cannot be followed")
+        if self._path and not (self._is_a_pipe() or self.compression):
+            return self._open()
+        copy = tempfile.TemporaryFile()  # noqa: SIM115
+        copy.writelines(chunks)
+        return copy
+
+    def _is_a_pipe(self) -> bool:
+        path = self._path
+        return path is None or (path.exists() and not (path.is_file() or path.is_dir()))
 
     def _open(self) -> FileIO:
         if self._path is None and sys.stdin is None:
@@ -76,6 +98,8 @@ class InputFile:
                 more = file.read(CHUNK_BYTES - len(chunk))
                 chunk += more
                 ended = not more
+            if ended and not self.position:
+                self._content = chunk
             self.position += len(chunk)
             yield chunk
             if ended:  # A terminal reports its end only once.
@@ -99,11 +123,9 @@ class InputFile:
                 time.sleep(_POLL)
 
     def _inflated(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
-        head, chunks = peek(chunks)
+        self.compression, chunks = decompressed(chunks, self.name, CHUNK_BYTES)
         try:
-            yield from _gunzip(chunks) if head.startswith(GZIP_MAGIC) else chunks
-        except zlib.error as error:
-            raise SketchdError("damaged_file", f"{self.name} is damaged gzip data ({error})") from None
+            yield from chunks
         except EOFError:
             self.was_cut_off = True
             raise
@@ -121,11 +143,3 @@ def _is_replaced(file: FileIO, path: Path) -> bool:
         return False
     # A writer keeps to the old file until it is told to reopen, and the new one stays empty till then.
     return now.st_size > 0 and not os.path.samestat(now, os.fstat(file.fileno()))
-
-
-def _gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    inflater = Inflater(CHUNK_BYTES)
-    for data in chunks:
-        yield from filter(None, inflater.feed(data))
-    if not inflater.is_complete:
-        raise EOFError

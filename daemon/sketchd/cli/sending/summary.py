@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def showing_progress(source: InputFile, delivery: Delivery) -> Iterator[None]:
+def showing_progress(sources: Sequence[InputFile], delivery: Delivery) -> Iterator[None]:
     """A line that redraws itself, if stderr is a terminal and nobody is typing the input there."""
-    if not sys.stderr.isatty() or (source.name == "stdin" and os.isatty(0)):
+    if not sys.stderr.isatty() or (any(one.name == "stdin" for one in sources) and os.isatty(0)):
         yield
         return
     from rich.console import Console
@@ -28,6 +28,7 @@ def showing_progress(source: InputFile, delivery: Delivery) -> Iterator[None]:
     from rich.text import Text
 
     def line() -> "RenderableType":
+        source = next((one for one in reversed(sources) if one.position), sources[0])
         read = format_bytes(source.position) + (f" of {format_bytes(source.size)}" if source.size else "")
         counts = f"{read}, {delivery.accepted:,} accepted, {delivery.rejected:,} rejected"
         grid = Table.grid(padding=(0, 1))

@@ -1,120 +1,153 @@
-"""Sending the rows of a table or a log."""
+"""Sending the rows of one table or log, through each mapping."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from itertools import chain
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
 
-from sketchd.cli.sending.conversion import Converter
+from sketchd.cli.sending.conversion import Converter, joined_time
 from sketchd.cli.sending.delivery import Delivery
 from sketchd.cli.sending.input_file import InputFile
-from sketchd.cli.sending.request import Request
-from sketchd.formats.tables.access_log import AccessLogReader
+from sketchd.cli.sending.opening import Table, open_input
 from sketchd.formats.tables.dates import TimeReader
-from sketchd.formats.tables.delimited import DelimitedReader
-from sketchd.formats.tables.json_lines import JsonLinesReader
 from sketchd.formats.tables.rows import (
     AmbiguousError,
     CellError,
-    Dialect,
-    Reader,
+    Change,
+    Item,
+    Regular,
+    Rows,
     TableRow,
-    list_columns,
+    one_by_one,
     reject,
+    rows_in,
 )
-from sketchd.formats.tables.text import Block, blocks
 from sketchd.model.messages import Reject, SketchdError
-
-ReaderType = Callable[[Sequence[str], Sequence[str], Dialect], Reader]
-
-READERS: dict[str, ReaderType] = {
-    "csv": DelimitedReader,
-    "tsv": lambda head, wanted, dialect: DelimitedReader(head, wanted, replace(dialect, delimiter="\t")),
-    "json": JsonLinesReader,
-    "log": AccessLogReader,
-}
-
-_PATIENCE_LINES = 20
+from sketchd.model.update_lines import encode_lines
 
 
-def send_table(
-    format_name: str, request: Request, source: InputFile, text: Iterator[Block], delivery: Delivery
-) -> None:
-    columns = request.columns
-    clock = columns.time
-    if delivery.pacer is not None and clock is None:
-        if format_name != "log":
-            raise SketchdError(
-                "bad_argument", "--speed replays by recorded times; name their column with --time"
-            )
-        clock = "time"
-    wanted = list(dict.fromkeys([*([clock] if clock else []), *columns.named()]))
-    head, reader = _open_reader(READERS[format_name], text, wanted, request.dialect)
-    if request.stream is None or not columns.key:
-        missing = " and ".join(
-            ["--stream NAME"] * (not request.stream) + ["--key COLUMN"] * (not columns.key)
-        )
-        raise SketchdError("bad_argument", f"{source.name} needs {missing}; {list_columns(reader.columns)}")
+class TableSender:
+    def __init__(self, table: Table, source: InputFile, delivery: Delivery) -> None:
+        self._table, self._source, self._delivery = table, source, delivery
+        mappings = table.request.mappings
+        self._times = {
+            columns: self._time_reader(columns) for columns in {tuple(one.time) for one in mappings}
+        }
+        self._converters = [
+            Converter(mapping, table.wanted, table.reader, self._times[tuple(mapping.time)])
+            for mapping in mappings
+        ]
+        self._pace: TimeReader | None = None
+        """For a log that is paced by times which it does not send."""
+        if delivery.pacer is not None and not any(one.time for one in mappings):
+            if "time" not in table.wanted:
+                message = "--speed replays by recorded times; name their column with --time"
+                raise SketchdError("bad_argument", message)
+            self._pace = self._time_reader(["time"])
 
-    def recorded_times() -> Iterator[str]:
-        again = source.again()
-        visible = head if again is None else _from_line(head[0].first, again, request.encoding)
-        return (row.cells[0] for rows in reader.read(visible) for row in rows if isinstance(row, TableRow))
-
-    times = TimeReader(request.times, recorded_times)
-    converter = Converter(request.stream, columns, wanted, clock, reader, times)
-    try:
-        for rows in reader.read(chain(head, text)):
-            latest = _send_rows(rows, converter, delivery)
-            if columns.time and latest is not None:
-                delivery.note_age(latest)
-    finally:
-        for note in reader.notes:
-            delivery.note(note)
-        if times.assumed_utc:
-            delivery.note("times without a zone were read as UTC; `--timezone` names another")
-
-
-def _open_reader(
-    kind: ReaderType, text: Iterator[Block], wanted: Sequence[str], dialect: Dialect
-) -> tuple[list[Block], Reader]:
-    """On a slow pipe the first block may hold only a title, so a missing column gets a few more lines."""
-    head = [next(text)]
-    while True:
-        lines = [line for block in head for _, line in block.numbered()]
+    def send(self) -> None:
         try:
-            return head, kind(lines, wanted, dialect)
-        except SketchdError as error:
-            may_come = error.code == "unknown_column" and kind is not AccessLogReader
-            if not may_come or len(lines) >= _PATIENCE_LINES or (more := next(text, None)) is None:
-                raise
-            head.append(more)
+            for rows in self._table.rows:
+                if not (isinstance(rows, Regular) and self._sent_in_bulk(rows)):
+                    self._send_singly(one_by_one(rows))
+                self._delivery.flush()
+        finally:
+            for note in self._table.reader.notes:
+                self._delivery.note(note)
+            for times in filter(None, [*self._times.values(), self._pace]):
+                if times.assumed_utc:
+                    self._delivery.note("times without a zone were read as UTC; `--timezone` names another")
 
+    def _sent_in_bulk(self, rows: Regular) -> bool:
+        converters, delivery = self._converters, self._delivery
+        if delivery.pacer or any(one.writer.needs_json for one in converters):
+            return False
+        from sketchd.cli.sending.bulk import body_of
 
-def _from_line(first: int, source: InputFile, encoding: str | None) -> Iterator[Block]:
-    """Blocks that begin where the head does: a layout counts its lines from there."""
-    for file in source.files():
-        for block in blocks(file, encoding):
-            skipped = max(0, first - block.first)
-            yield block._replace(first=block.first + skipped, lines=block.lines[skipped:], rejects=[])
-
-
-def _send_rows(rows: Iterable[TableRow | Reject], converter: Converter, delivery: Delivery) -> float | None:
-    """Returns the last recorded time."""
-    recorded = None
-    for row in rows:
-        if isinstance(row, Reject):
-            delivery.reject(row)
-            continue
+        # Each stream is created by an update of its own, if that has to declare its fields.
+        if not delivery.has_created_all:
+            return False
         try:
-            line, recorded = converter.convert(row.cells)
+            body = body_of(rows, converters, self._line)
+        except AmbiguousError:
+            return False
+        delivery.post(body, lambda line: rows.first + (line - 1) // len(converters))
+        for converter in converters:
+            if converter.time:
+                with suppress(CellError):
+                    self._note_age(converter.convert(rows.row(len(rows.columns[0]) - 1).cells)[1])
+        return True
+
+    def _send_singly(self, items: Sequence[Item]) -> None:
+        if self._table.request.dialect.whole_rows:
+            from sketchd.cli.sending.whole_rows import add_digests
+
+            add_digests(items)
+        delivery, time = self._delivery, None
+        for item in items:
+            if isinstance(item, Reject):
+                delivery.reject(item)
+                continue
+            if self._pace is not None and not self._has_waited_for(rows_in(item)[0], self._pace):
+                continue
+            for converter in self._converters:
+                if isinstance(item, Change):
+                    time = self._send_change(converter, item) or time
+                elif update := self._line(converter, item):
+                    if update[1] is not None:
+                        delivery.wait_for(time := update[1])
+                    delivery.add_for(
+                        converter.stream, [update[0].encode(errors="surrogateescape")], item.line
+                    )
+        self._note_age(time)
+
+    def _send_change(self, converter: Converter, change: Change) -> float | None:
+        """The old row and the new one go in one request, so that no query sees only one. Returns its time."""
+        if converter.mapping.table not in change.tables:
+            return None
+        halves = ((change.before, True), (change.after, False))
+        updates = [update for row, is_old in halves if row and (update := self._line(converter, row, is_old))]
+        time = updates[-1][1] if updates else None
+        if time is not None:
+            self._delivery.wait_for(time)
+        lines = [encode_lines([line]) for line, _ in updates]
+        self._delivery.add_for(converter.stream, lines, rows_in(change)[0].line)
+        return time
+
+    def _line(
+        self, converter: Converter, row: TableRow, is_retracted: bool = False
+    ) -> tuple[str, float | None] | None:
+        try:
+            return converter.convert(row.cells, is_retracted)
         except CellError as error:
-            # While nothing has been counted, the user can add the flag and start again.
-            if isinstance(error, AmbiguousError) and not delivery.accepted:
-                raise SketchdError("bad_argument", f"line {row.line}: {error}") from None
-            delivery.reject(reject(row.line, row.text, error))
-            continue
-        if recorded is not None:
-            delivery.wait_for(recorded)
-        delivery.add([line.encode(errors="surrogateescape")], [row.line])
-    delivery.flush()
-    return recorded
+            self._refuse(row, error, f"for {converter.stream}, " if len(self._converters) > 1 else "")
+            return None
+
+    def _has_waited_for(self, row: TableRow, pace: TimeReader) -> bool:
+        try:
+            self._delivery.wait_for(pace.seconds(row.cells[self._table.wanted.index("time")]))
+        except CellError as error:
+            self._refuse(row, error)
+            return False
+        return True
+
+    def _refuse(self, row: TableRow, error: CellError, whose: str = "") -> None:
+        # While nothing has been counted, the user can add the flag and start again.
+        if isinstance(error, AmbiguousError) and not self._delivery.accepted:
+            raise SketchdError("bad_argument", f"line {row.line}: {error}") from None
+        self._delivery.reject(reject(row.line, row.text, CellError(error.code, f"{whose}{error}")))
+
+    def _note_age(self, time: float | None) -> None:
+        if time is not None:
+            self._delivery.note_age(time)
+
+    def _time_reader(self, columns: Sequence[str]) -> TimeReader:
+        indexes = [self._table.wanted.index(column) for column in columns]
+        return TimeReader(self._table.request.times, partial(self._visible_times, indexes))
+
+    def _visible_times(self, indexes: list[int]) -> Iterator[str]:
+        again = self._source.again()
+        table = again and open_input(self._table.request, again)
+        visible: Iterable[Rows] = table.rows if isinstance(table, Table) else self._table.first_rows()
+        for rows in visible:
+            for item in one_by_one(rows):
+                yield from (joined_time(row.cells, indexes) for row in rows_in(item))

@@ -21,6 +21,17 @@ class SplitLine(NamedTuple):
     """Its first line."""
 
 
+def width_error(cells: list[str], width: int, last_wanted: int) -> CellError | None:
+    """For a row that is not as wide as its table."""
+    if len(cells) > width:
+        if not "".join(cells[width:]).strip():
+            return None
+    # Spreadsheets leave out empty cells at the end. A row's last cell, though, may have been cut.
+    elif len(cells) > last_wanted + 1:
+        return None
+    return CellError("bad_row", f"the table has {width} columns, and this row has {len(cells)}")
+
+
 class RecordSplitter:
     """Holds back only the lines of a quoted cell that is still open. Records with no content are left out."""
 
@@ -30,6 +41,10 @@ class RecordSplitter:
         self._width = width
         self._held: list[tuple[int, str]] = []
 
+    @property
+    def is_inside_a_quote(self) -> bool:
+        return bool(self._held)
+
     def feed(self, lines: list[tuple[int, str]], *, final: bool = False) -> Iterator[SplitLine | Reject]:
         lines, self._held = self._held + lines, []
         index = 0
@@ -38,7 +53,7 @@ class RecordSplitter:
             taken = 1
             if '"' not in text:
                 if text.strip(self._filler):
-                    yield SplitLine(number, text.split(self._delimiter), text)
+                    yield SplitLine(number, self._plain(text), text)
             else:
                 try:
                     cells, taken = self._quoted(lines, index, final)
@@ -54,6 +69,11 @@ class RecordSplitter:
 
     def finish(self) -> Iterator[SplitLine | Reject]:
         return self.feed([], final=True)
+
+    def _plain(self, text: str) -> list[str]:
+        cells = text.split(self._delimiter)
+        is_aligned = self._delimiter == " " and len(cells) != self._width
+        return list(filter(None, cells)) if is_aligned else cells
 
     def _quoted(self, lines: list[tuple[int, str]], start: int, final: bool) -> tuple[list[str], int]:
         """The cells, and how many lines they take. Raises EOFError if more lines may complete them."""

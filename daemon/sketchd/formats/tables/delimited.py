@@ -1,98 +1,163 @@
 """CSV, TSV and their relatives."""
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, partial
 
-from sketchd.formats.tables.cells import RecordSplitter, SplitLine
-from sketchd.formats.tables.layout import TableLayout, detect_layout
-from sketchd.formats.tables.numbers import decimal_mark_of, with_decimal_point
-from sketchd.formats.tables.rows import CellError, Dialect, TableRow, reject
+from sketchd.formats.tables.cells import RecordSplitter, SplitLine, width_error
+from sketchd.formats.tables.footer import Footer
+from sketchd.formats.tables.layout import detect_layout, is_ruling
+from sketchd.formats.tables.numbers import (
+    decimal_mark_of,
+    has_grouped_thousands,
+    with_decimal_point,
+    without_commas,
+)
+from sketchd.formats.tables.rows import Dialect, Regular, Rows, TableRow, filled, reject
 from sketchd.formats.tables.text import Block
 from sketchd.model.messages import Reject
-
-_is_total = re.compile(r"\W*(?:grand )?(?:totals?|sum)\b", re.IGNORECASE).match
 
 
 class DelimitedReader:
     """Cells lose the spaces around them. Empty rows are skipped, and so is a header that comes again."""
 
+    unseen: Sequence[str] = ()
+
     def __init__(self, head: Sequence[str], wanted: Sequence[str], dialect: Dialect) -> None:
         layout = self._layout = detect_layout(head, wanted, dialect)
+        self._dialect = dialect
+        self._header = layout.header
+        self._first_name = next(filter(None, layout.header), None)
         self._indexes = [layout.index_of(column) for column in wanted]
+        self._nothing = ("-",) if layout.delimiter == " " else ()
+        self._splitter = RecordSplitter(layout.delimiter, layout.width)
+        self._footer = Footer(layout)
+        self._has_respelled = self._has_had_a_footer = False
         self.columns: Sequence[str] = layout.columns
         self.notes: Sequence[str] = layout.notes
-        found = decimal_mark_of(cell.strip() for record in layout.sample for cell in record.cells)
+
+        sample = [cell.strip() for record in layout.sample for cell in record.cells]
+        found = decimal_mark_of(sample)
         self.decimal_mark = dialect.decimal_mark or found or ("." if layout.delimiter == "," else None)
         # Between commas, "1,2" is more likely a list than a number.
         usual = "," if layout.delimiter == ";" else None
         evident = None if layout.delimiter == "," else found
-        self._has_decimal_commas = (dialect.decimal_mark or evident or usual) == ","
-        self._has_changed_a_key = False
+        self.respell: Callable[[str], str] | None = None
+        if (dialect.decimal_mark or evident or usual) == ",":
+            spelling = partial(with_decimal_point, ungroup=self.decimal_mark == ",")
+            self.respell = partial(self._respelled, spelling)
+        elif dialect.decimal_mark is None and any(map(has_grouped_thousands, sample)):
+            self.respell = partial(self._respelled, without_commas)
 
-    def as_key(self, cell: str) -> str:
-        if not self._has_decimal_commas:
-            return cell
-        key = with_decimal_point(cell, ungroup=self.decimal_mark == ",")
-        if key != cell and not self._has_changed_a_key:
-            self._has_changed_a_key = True
-            note = f"numbers such as {cell} were sent as {key}; `--decimal point` keeps them as text"
-            self.notes = (*self.notes, note)
-        return key
-
-    def read(self, blocks: Iterable[Block]) -> Iterator[list[TableRow | Reject]]:
-        layout = self._layout
-        splitter = RecordSplitter(layout.delimiter, layout.width)
-        rows = _RowPicker(layout, self._indexes)
-        to_skip = layout.skipped_lines
+    def read(self, blocks: Iterable[Block]) -> Iterator[Rows]:
+        to_skip = self._layout.skipped_lines
         for block in blocks:
-            lines = block.numbered()[to_skip:]
-            to_skip = max(0, to_skip - len(block.lines))
-            yield [*block.rejects, *rows.pick(splitter.feed(lines))]
-        yield list(rows.pick(splitter.finish()))
-        if rows.last and layout.width > 1 and _is_total(rows.last.text):
-            self.notes = (*self.notes, f"line {rows.last.line} looks like a total, and was read as a row")
+            if to_skip >= 0:  # The line after those may be a ruling.
+                top, *rest = block.split(to_skip + 1)
+                lines = top.numbered()
+                rows = [*top.rejects, *self._pick(self._splitter.feed(lines[to_skip:]))]
+                to_skip -= len(lines)
+                # A small file is sent as one, so that a doubt anywhere in it stops all of it.
+                if not (rest and self._dialect.suits_pyarrow(rest[0])):
+                    yield [*rows, *(row for part in rest for row in self._rows(part))]
+                    continue
+                yield rows
+                block = rest[0]
+            yield self._regular(block) or self._rows(block)
+        rows = list(self._pick(self._splitter.finish()))
+        self._end_table()
+        yield rows
 
+    def _rows(self, block: Block) -> list[TableRow | Reject]:
+        return [*block.rejects, *self._pick(self._splitter.feed(block.numbered()))]
 
-class _RowPicker:
-    def __init__(self, layout: TableLayout, indexes: list[int]) -> None:
-        self._header = layout.header
-        self._header_line = layout.skipped_lines
-        self._first_name = next(filter(None, layout.header), None)
-        self._width = layout.width
-        self.last: SplitLine | None = None
-        self._indexes = indexes
+    def _regular(self, block: Block) -> Regular | None:
+        """The same rows as `_rows` gives, if each line is plainly one of them."""
+        if not self._dialect.suits_pyarrow(block) or self._splitter.is_inside_a_quote or self._footer.held:
+            return None
+        from sketchd.formats.tables import regular
 
-    def pick(self, records: Iterable[SplitLine | Reject]) -> Iterator[TableRow | Reject]:
+        layout, lines = self._layout, cache(block.numbered)
+        columns = regular.read_columns(block, layout.delimiter, layout.width, self._indexes, has_quotes=True)
+        if columns is None:
+            return None
+
+        def record(line: tuple[int, str]) -> SplitLine | None:
+            item = next(self._splitter.feed([line]), None)
+            return item if isinstance(item, SplitLine) and not self._is_header(item) else None
+
+        last = record((0, regular.last_line(block)))
+        if last is None or self._footer.may_begin_with(last):
+            return None
+        if not all(record(lines()[index]) for index in regular.where(columns[0], ["", *self._header])):
+            return None
+
+        def row(index: int) -> TableRow:
+            found = record(lines()[index])
+            assert found
+            return self._row(found)
+
+        return Regular(block.first, [regular.blanked(column, self._nothing) for column in columns], row)
+
+    def _pick(self, records: Iterable[SplitLine | Reject]) -> Iterator[TableRow | Reject]:
+        width = self._layout.width
         for record in records:
             if isinstance(record, Reject):
                 yield record
-                continue
-            line, cells, text = record
-            if self._first_name and self._first_name in text and self._takes_header(line, cells):
-                continue
-            if len(cells) != self._width and (error := self._misfit(cells)):
-                yield reject(line, text, error)
-            else:
-                self.last = record
-                yield TableRow(line, [cells[index].strip() for index in self._indexes], text)
+            elif self._is_header(record):
+                self._end_table()
+                self._take_header([cell.strip() for cell in record.cells])
+            elif not self._is_ruling(record):
+                for row in self._footer.feed(record) if self._dialect.footer else [record]:
+                    error = len(row.cells) != width and width_error(row.cells, width, self._last_wanted())
+                    yield reject(row.line, row.text, error) if error else self._row(row)
 
-    def _takes_header(self, line: int, cells: list[str]) -> bool:
+    def _row(self, record: SplitLine) -> TableRow:
+        cells = [record.cells[index].strip() for index in self._indexes]
+        if self._nothing:
+            cells = ["" if cell in self._nothing else cell for cell in cells]
+        return TableRow(
+            record.line, cells, record.text, self._whole(record) if self._dialect.whole_rows else None
+        )
+
+    def _whole(self, record: SplitLine) -> dict[str, str]:
+        cells = ("" if cell in self._nothing else cell for cell in map(str.strip, record.cells))
+        names = self._header or map(str, range(1, self._layout.width + 1))
+        return filled(names, map(self.respell or str, cells))
+
+    def _last_wanted(self) -> int:
+        return self._layout.width if self._dialect.whole_rows else max(self._indexes, default=0)
+
+    def _is_ruling(self, record: SplitLine) -> bool:
+        is_at_the_top = record.line == self._layout.skipped_lines + 1
+        return (is_at_the_top or len(record.cells) != self._layout.width) and bool(is_ruling(record.text))
+
+    def _is_header(self, record: SplitLine) -> bool:
         """Joined and rotated files repeat the header, perhaps in another order."""
-        if self._width == 1 and line != self._header_line:
-            return False  # In a list, a value may well equal the column's name.
-        names = [cell.strip() for cell in cells]
-        if sorted(filter(None, names)) != sorted(filter(None, self._header)):
+        if not self._first_name or self._first_name not in record.text:
             return False
+        if self._layout.width == 1 and record.line != self._layout.skipped_lines:
+            return False  # In a list, a value may well equal the column's name.
+        return sorted(filter(None, map(str.strip, record.cells))) == sorted(filter(None, self._header))
+
+    def _take_header(self, names: list[str]) -> None:
         if len(set(names)) == len(names) and set(names) == set(self._header):
             self._indexes = [names.index(self._header[index]) for index in self._indexes]
             self._header = names
-        return True
 
-    def _misfit(self, cells: list[str]) -> CellError | None:
-        if len(cells) > self._width:
-            if not "".join(cells[self._width :]).strip():
-                return None
-        # Spreadsheets leave out empty cells at the end. A row's last cell, though, may have been cut.
-        elif len(cells) > max(self._indexes) + 1:
-            return None
-        return CellError("bad_row", f"the table has {self._width} columns, and this row has {len(cells)}")
+    def _end_table(self) -> None:
+        if (footer := self._footer.take()) and not self._has_had_a_footer:
+            self._has_had_a_footer = True
+            line, _, text = footer[0]
+            self._note(
+                f"a footer was left out, from line {line}, {text[:40]!r}; `--no-footer` reads it as rows"
+            )
+
+    def _respelled(self, spelling: Callable[[str], str], cell: str) -> str:
+        key = spelling(cell)
+        if key != cell and not self._has_respelled:
+            self._has_respelled = True
+            self._note(f"numbers such as {cell} were sent as {key}; `--decimal point` keeps them as text")
+        return key
+
+    def _note(self, text: str) -> None:
+        self.notes = (*self.notes, text)

@@ -16,6 +16,8 @@ _TITLE_ROWS = 50
 
 # Numbers, dates, addresses and paths: what is found under a header, and hardly ever in one.
 _is_value = re.compile(r"[-+(]?[.,]?[0-9][^A-Za-z]*(?:[TeE][-+0-9][^ ]*)?$|/|\S+@|\S*:\S*:|\w+://").match
+# What psql, mysql and Markdown draw around cells.
+is_ruling = re.compile(r"[+|: ]*(?:---|===|:-|-\+)[-+=|:,;\s]*|```\w*").fullmatch
 
 
 @dataclass(frozen=True)
@@ -60,16 +62,25 @@ def detect_layout(head: Sequence[str], wanted: Sequence[str], dialect: Dialect) 
     splits.sort(key=lambda split: -split.fitting)
     whole = _split(lines, ONE_COLUMN)
     names = {folded(column) for column in wanted if not is_position(column)}
-    if names and dialect.header is not False and (layout := _by_names(names, splits, whole)):
+    by_names = names and dialect.header is not False
+    if by_names and (layout := _by_names(names, [*splits, whole], whole)):
         return layout
     best = splits[0] if 3 * splits[0].fitting >= len(whole.records) else whole
-    return _by_shape(best, True if names and dialect.header is None else dialect.header)
+    # Spaces come last, since the lines of a plain list have them too.
+    if dialect.delimiter is None and set(wanted) - {"1"}:
+        spaced = _split(lines, " ")
+        if spaced.fitting > splits[0].fitting and 2 * spaced.fitting >= len(whole.records):
+            layout = _by_names(names, [spaced], whole) if by_names else None
+            if layout and layout.width == spaced.width:
+                return layout
+            best = spaced if best is whole else best
+    needs_names = names or (dialect.whole_rows and not wanted)
+    return _by_shape(best, True if needs_names and dialect.header is None else dialect.header)
 
 
 def _split(lines: list[tuple[int, str]], delimiter: str) -> _Split:
-    records = [
-        item for item in RecordSplitter(delimiter).feed(lines, final=True) if isinstance(item, SplitLine)
-    ]
+    items = RecordSplitter(delimiter).feed(lines, final=True)
+    records = [item for item in items if isinstance(item, SplitLine) and not is_ruling(item.text)]
     widths = Counter(len(record.cells) for record in records if len(record.cells) > 1)
     # A title has fewer cells than the table, so the wider wins a tie.
     width, fitting = max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
@@ -78,7 +89,7 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> _Split:
 
 def _by_names(names: set[str], splits: list[_Split], whole: _Split) -> TableLayout | None:
     """The header is the first row with all the wanted names, unless it is a title or data that has them."""
-    for split in (*splits, whole):
+    for split in splits:
         for index, record in enumerate(split.records[:_TITLE_ROWS]):
             is_split = split is whole or len(record.cells) > 1
             if not is_split or not names <= set(map(folded, record.cells)):
@@ -141,7 +152,19 @@ def _with_header(split: _Split, index: int, *notes: str) -> TableLayout:
     while len(header) > split.width and not header[-1]:
         header.pop()
     last_line = line + sum(cell.count("\n") for cell in cells)
+    if _begins_with_units(rows):
+        last_line = rows.pop(0).line
+        notes = (*notes, f"line {last_line} was left out as a row of units")
     return TableLayout(split.delimiter, len(header), header, last_line, rows, notes)
+
+
+def _begins_with_units(rows: list[SplitLine]) -> bool:
+    """Such a row has words above columns of numbers, and nothing above the other columns."""
+    if len(rows) < 3 or any(_is_value(cell.strip()) for cell in rows[0].cells):
+        return False
+    columns = zip(rows[0].cells, zip(*(row.cells for row in rows[1:]), strict=False), strict=False)
+    named = [all(_is_value(cell.strip()) for cell in below) for top, below in columns if top.strip()]
+    return all(named) and 0 < len(named) < len(rows[0].cells)
 
 
 def _filled(record: SplitLine) -> int:

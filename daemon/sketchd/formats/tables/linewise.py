@@ -1,9 +1,9 @@
 """The frame of a reader for a format that has one row on each line."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
-from sketchd.formats.tables.rows import CellError, TableRow, reject
+from sketchd.formats.tables.rows import CellError, Dialect, Regular, Rows, TableRow, filled, reject
 from sketchd.formats.tables.text import Block
 from sketchd.model.messages import Reject
 
@@ -12,25 +12,36 @@ class LinewiseReader(ABC):
     columns: Sequence[str]
     decimal_mark: str | None = "."
     notes: Sequence[str] = ()
+    unseen: Sequence[str] = ()
+    respell: Callable[[str], str] | None = None
+
+    def __init__(self, dialect: Dialect) -> None:
+        self._dialect = dialect
 
     @abstractmethod
-    def cells(self, line: str) -> list[str]:
-        """The wanted cells. Raises CellError."""
+    def cells(self, line: str) -> tuple[list[str], Mapping[str, str]]:
+        """The wanted cells, and all of them by name. Raises CellError."""
 
     def is_filler(self, line: str) -> bool:
-        return not line or line.startswith("#")
+        return line.lstrip()[:1] in ("", "#") or line.startswith("```")
 
-    def as_key(self, cell: str) -> str:
-        return cell
-
-    def read(self, blocks: Iterable[Block]) -> Iterator[list[TableRow | Reject]]:
+    def read(self, blocks: Iterable[Block]) -> Iterator[Rows]:
         for block in blocks:
-            rows: list[TableRow | Reject] = [*block.rejects]
-            for number, line in block.numbered():
-                line = line.strip()
-                if not self.is_filler(line):
-                    try:
-                        rows.append(TableRow(number, self.cells(line), line))
-                    except CellError as error:
-                        rows.append(reject(number, line, error))
-            yield rows
+            yield self._regular(block) or [*block.rejects, *self._rows(block)]
+
+    def _regular(self, block: Block) -> Regular | None:
+        return None
+
+    def _rows(self, block: Block) -> Iterator[TableRow | Reject]:
+        for number, line in block.numbered():
+            if not self.is_filler(line):
+                try:
+                    yield self._row(number, line)
+                except CellError as error:
+                    yield reject(number, line, error)
+
+    def _row(self, number: int, line: str) -> TableRow:
+        cells, named = self.cells(line)
+        return TableRow(
+            number, cells, line, filled(named, named.values()) if self._dialect.whole_rows else None
+        )

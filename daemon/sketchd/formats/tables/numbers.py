@@ -22,6 +22,7 @@ _SPELLINGS = {mark: _spelling(mark) for mark in _OTHER_MARK}
 _COMMA_NUMBER = re.compile(
     r"[-+]?(?:[0-9]+|[1-9][0-9]{0,2}(?:[. \xa0\u202f][0-9]{3})+),[0-9]+(?:[eE][-+]?[0-9]+)?"
 )
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}(?:,[0-9]{3})+(?:\.[0-9]+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
 
 
@@ -41,6 +42,16 @@ def with_decimal_point(cell: str, *, ungroup: bool) -> str:
     if _COMMA_NUMBER.fullmatch(cell) or (ungroup and _THOUSANDS.fullmatch(cell)):
         return _canonical(cell.translate(_PLAIN_SIGNS), ",")
     return cell
+
+
+def has_grouped_thousands(cell: str) -> bool:
+    """Whether this is such as `1,234.5`. Without its point it is as likely a list."""
+    return "," in cell and "." in cell and without_commas(cell) != cell
+
+
+def without_commas(cell: str) -> str:
+    """`1,234.5` as `1234.5`. Any other cell stays as it is."""
+    return cell.replace(",", "") if _GROUPED.fullmatch(cell) else cell
 
 
 def parse_delta(cell: str, mark: str | None) -> int:

@@ -18,61 +18,121 @@ _HEAD_BYTES = 16
 class Block(NamedTuple):
     first: int
     """The number of its first line, from 1."""
-    lines: list[bytes]
-    """Without their ends. One that could not be read is empty here, and listed in `rejects`."""
-    rejects: list[Reject]
+    data: bytes
+    """Lines that each end in LF."""
     encoding: str = UTF_8
-    """What the file was found to be in, up to this block. UTF-16 and UTF-32 are converted in `lines`."""
+    """What the file was found to be in, up to this block. UTF-16 and UTF-32 are converted in `data`."""
+    is_piece: bool = False
+    """Whether `data` is instead a part of a line that is too long or cut off. Only JSON has use for one."""
+    rejects: tuple[Reject, ...] = ()
+    """The last piece has the reject of its line."""
+
+    @property
+    def lines(self) -> list[bytes]:
+        """Without their ends. One that came in pieces is empty."""
+        return [b""] * len(self.rejects) if self.is_piece else self.data.split(b"\n")[:-1]
+
+    @property
+    def text(self) -> str:
+        if self.encoding == UTF_8:
+            return self.data.decode()
+        # Logs and joined files mix encodings, and one odd line must not change the keys of the others.
+        return "\n".join(
+            line.decode("utf-8" if is_utf8(line) else self.encoding, "backslashreplace")
+            for line in self.data.split(b"\n")
+        )
 
     def numbered(self) -> list[tuple[int, str]]:
-        decode = bytes.decode if self.encoding == UTF_8 else self._decode
-        return list(enumerate(map(decode, self.lines), self.first))
+        lines = [""] * len(self.rejects) if self.is_piece else self.text.split("\n")[:-1]
+        return list(enumerate(lines, self.first))
 
-    def _decode(self, line: bytes) -> str:
-        # Logs and joined files mix encodings, and one odd line must not change the keys of the others.
-        return line.decode("utf-8" if is_utf8(line) else self.encoding, "backslashreplace")
+    def split(self, count: int) -> list["Block"]:
+        """Its first lines, and the rest if there is any."""
+        rest = self.data.split(b"\n", count)[-1]
+        if self.is_piece or not rest:
+            return [self]
+        start = self._replace(data=self.data[: -len(rest)])
+        return [start, self._replace(first=self.first + count, data=rest)]
 
 
 def blocks(chunks: Iterable[bytes], encoding: str | None = None) -> Iterator[Block]:
     """A block for each chunk that completes a line. `chunks` raises EOFError if the input was cut off."""
-    number, rest, newline = 1, b"", None
+    cutter = _LineCutter()
     try:
-        chunks, encoding = _converted(iter(chunks), encoding)
+        chunks, cutter.encoding = _converted(iter(chunks), encoding)
         for chunk in chunks:
-            data = rest + chunk
-            if newline is None and (end := _LINE_END.search(data)):
-                newline = b"\n" if end[0].endswith(b"\n") else b"\r"
-            *lines, rest = data.split(newline or b"\n")
-            rest = rest[: MAX_LINE_BYTES + 1]  # Enough to know that it is too long.
-            if lines:
-                yield (block := _block(number, lines, data, encoding))
-                number, encoding = number + len(lines), block.encoding
+            for start in range(0, len(chunk), MAX_LINE_BYTES):
+                yield from cutter.feed(chunk[start : start + MAX_LINE_BYTES])
     except EOFError:
-        if rest:
-            cut = Reject(line=number, code="truncated", reason="the file ends inside this line")
-            yield Block(number, [b""], [cut])
+        yield from cutter.cut_off()
     else:
-        if rest := rest.removesuffix(b"\x1a"):  # DOS tools end a file with Ctrl-Z.
-            yield _block(number, [rest], rest, encoding)
+        yield from cutter.finish()
 
 
-def _block(first: int, lines: list[bytes], data: bytes, encoding: str) -> Block:
-    """`data` holds the lines, and shows at a glance what needs looking for."""
-    rejects = []
-    if len(data) > MAX_LINE_BYTES:
-        for index, line in enumerate(lines):
-            if len(line) > MAX_LINE_BYTES:
-                reason = f"the line is longer than {MAX_LINE_BYTES} bytes"
-                rejects.append(Reject(line=first + index, code="line_too_long", reason=reason))
-                lines[index] = b""
-    if b"\r" in data:
-        lines = [line.strip(b"\r\n") for line in lines]
-    if codecs.BOM_UTF8 in data:  # Files that were joined have one in the middle.
-        lines = [line.removeprefix(codecs.BOM_UTF8) for line in lines]
-    # `data` may end inside a character, so only the lines can prove that it is not UTF-8.
-    if encoding == UTF_8 and not is_utf8(data) and not is_utf8(text := b"\n".join(lines)):
-        encoding = encoding_of(text)
-    return Block(first, lines, rejects, encoding)
+class _LineCutter:
+    def __init__(self) -> None:
+        self.encoding = UTF_8
+        self._number = 1
+        self._newline = b""
+        self._rest = b""
+        self._is_in_pieces = False
+
+    def feed(self, chunk: bytes) -> Iterator[Block]:
+        """No chunk is longer than a line may be, so only the first line that it completes can be too long."""
+        data = self._rest + chunk
+        if not self._newline and (b"\n" in data or b"\r" in data) and (found := _LINE_END.search(data)):
+            self._newline = b"\n" if found[0].endswith(b"\n") else b"\r"
+        newline = self._newline or b"\n"
+        end = data.find(newline)
+        if end < 0 and len(data) > MAX_LINE_BYTES:
+            cut = data.rfind(b",") + 1 or len(data)  # A comma is inside no character and no number.
+            self._is_in_pieces = True
+            yield self._piece(data[:cut])
+            data = data[cut:]
+        elif end > MAX_LINE_BYTES or (end >= 0 and self._is_in_pieces):
+            reason = f"the line is longer than {MAX_LINE_BYTES} bytes"
+            yield self._last_piece(data[:end] + b"\n", "line_too_long", reason)
+            data = data[end + 1 :]
+        whole = data.rfind(newline) + 1
+        self._rest = data[whole:]
+        if whole:
+            yield self._lines(data[:whole], newline)
+
+    def finish(self) -> Iterator[Block]:
+        self._rest = self._rest.removesuffix(b"\x1a")  # DOS tools end a file with Ctrl-Z.
+        if self._rest or self._is_in_pieces:
+            yield from self.feed(self._newline or b"\n")
+
+    def cut_off(self) -> Iterator[Block]:
+        if self._rest or self._is_in_pieces:
+            whole_characters = self._rest.rstrip(bytes(range(0x80, 0x100)))
+            yield self._last_piece(whole_characters, "truncated", "the file ends inside this line")
+
+    def _lines(self, data: bytes, newline: bytes) -> Block:
+        if newline == b"\n" and b"\r" in data:
+            data = data.replace(b"\r\n", b"\n")
+        if b"\r" in data:
+            data = b"\n".join(line.strip(b"\r\n") for line in data.split(newline))
+        block = self._block(data)
+        self._number += data.count(b"\n")
+        return block
+
+    def _piece(self, data: bytes) -> Block:
+        return self._block(data)._replace(is_piece=True)
+
+    def _last_piece(self, data: bytes, code: str, reason: str) -> Block:
+        block = self._piece(data)._replace(rejects=(Reject(line=self._number, code=code, reason=reason),))
+        self._number += 1
+        self._is_in_pieces = False
+        return block
+
+    def _block(self, data: bytes) -> Block:
+        if not data.isascii():
+            # Files that were joined have a mark in the middle.
+            data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+            if self.encoding == UTF_8 and not is_utf8(data):
+                self.encoding = encoding_of(data)
+        return Block(self._number, data, self.encoding)
 
 
 def peek(chunks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
