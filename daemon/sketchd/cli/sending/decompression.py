@@ -7,7 +7,8 @@ import re
 import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+
+import zstandard
 
 from sketchd.formats.inflating import GZIP_MAGIC, Inflater
 from sketchd.formats.tables.text import peek
@@ -29,7 +30,7 @@ def decompressed(chunks: Chunks, name: str, step: int) -> tuple[str | None, Chun
     def explained(unpacked: Chunks) -> Chunks:
         try:
             yield from filter(None, unpacked)
-        except (zlib.error, lzma.LZMAError, OSError) as error:
+        except (zlib.error, lzma.LZMAError, zstandard.ZstdError, OSError) as error:
             if getattr(error, "errno", None):  # Then it is the file that could not be read.
                 raise
             raise SketchdError("damaged_file", f"{name} is damaged {kind} data ({error})") from None
@@ -46,7 +47,7 @@ def _gzip(chunks: Chunks, step: int) -> Chunks:
 
 
 def _streams(
-    start: Callable[[], bz2.BZ2Decompressor | lzma.LZMADecompressor], chunks: Chunks, step: int
+    start: Callable[[], "bz2.BZ2Decompressor | lzma.LZMADecompressor | _ZstdFrame"], chunks: Chunks, step: int
 ) -> Chunks:
     """`lzma.open` and `bz2.open` would drop all that follows a damaged start of a stream, in silence."""
     stream = start()
@@ -61,41 +62,29 @@ def _streams(
         raise EOFError
 
 
-def _zstd(chunks: Chunks, step: int) -> Chunks:
-    import pyarrow as pa
+class _ZstdFrame:
+    """zstandard's decompressor has no limit on a step's size, so it gets a little input at a time."""
 
-    with pa.CompressedInputStream(io.BufferedReader(_ChunkFile(chunks)), "zstd") as stream:
-        while True:
-            buffer = bytearray(step)
-            try:
-                size = stream.readinto(buffer)
-            except OSError as error:
-                if "Truncated" not in str(error):
-                    raise
-                yield bytes(buffer.rstrip(b"\0"))  # pyarrow does not say how much it had written.
-                raise EOFError from None
-            if not size:
-                return
-            yield bytes(buffer[:size])
+    def __init__(self) -> None:
+        self._frame = zstandard.ZstdDecompressor(max_window_size=1 << 31).decompressobj()
+        self._input = io.BytesIO()
+        self.eof, self.needs_input, self.unused_data = False, True, b""
 
-
-class _ChunkFile(io.RawIOBase):
-    def __init__(self, chunks: Chunks) -> None:
-        self._chunks, self._rest = chunks, b""
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._rest or next(self._chunks, b"")
-        taken, self._rest = data[: len(buffer)], data[len(buffer) :]
-        buffer[: len(taken)] = taken
-        return len(taken)
+    def decompress(self, data: bytes, max_length: int) -> bytes:
+        if data:
+            self._input = io.BytesIO(data)
+        output = bytearray()
+        while len(output) < max_length and not self._frame.eof and (piece := self._input.read(256)):
+            output += self._frame.decompress(piece)
+        self.eof, self.needs_input = self._frame.eof, len(output) < max_length
+        if self.eof:
+            self.unused_data = self._frame.unused_data + self._input.read()
+        return bytes(output)
 
 
 _UNPACKERS: dict[str, Callable[[Chunks, int], Chunks]] = {
     "gzip": _gzip,
-    "zstd": _zstd,
+    "zstd": partial(_streams, _ZstdFrame),
     "xz": partial(_streams, lzma.LZMADecompressor),
     "bzip2": partial(_streams, bz2.BZ2Decompressor),
 }

@@ -44,7 +44,6 @@ def _mapping(shared: Flags, own: Flags) -> Mapping:
 
 
 def _fields(given: list[str]) -> dict[str, str]:
-
     for column in filter(str.isdigit, given):
         raise SketchdError("bad_argument", f"a column's number is no name; write --field NAME={column}")
     pairs = [one if "=" in one else f"{one}={one}" for one in given]

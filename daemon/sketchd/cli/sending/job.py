@@ -39,9 +39,8 @@ class Job:
             with suppress(EOFError):
                 self._send(source)
             if source.was_cut_off:
-                self._delivery.note(
-                    f"{source.name} is cut off inside its {source.compression} data; what came before the cut was sent"
-                )
+                cause = f"{source.name} is cut off inside its {source.compression} data"
+                self._delivery.note(f"{cause}; what came before the cut was sent")
             self._delivery.flush()
         if self._unseen:
             raise no_such_column(self._unseen[0], self._columns)
@@ -72,7 +71,7 @@ class Job:
                     self._see(table)
 
     def _prepare(self, table: Table) -> None:
-        """A column that may come late is looked for before anything is counted, if the input can be reread."""
+        """A column that may come late is looked for before anything counts, if the input can be reread."""
         self._unseen, self._columns = list(table.reader.unseen), table.reader.columns
         copies = [source.again() for source in self._sources if self._unseen and not source.is_followed]
         if copies and all(copies):

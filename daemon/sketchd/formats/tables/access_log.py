@@ -33,7 +33,8 @@ _NLB = (
     r" (?P<received_bytes>[0-9]++) (?P<bytes>[0-9]++) "
 )
 _HAPROXY = (
-    rf"(?:.{{0,512}}? )?{_PEER} \[(?P<time>[0-9]{{2}}/[^\]]++)\] (?P<frontend>\S++) (?P<backend>[^\s/]++)/(?P<server>\S++)"
+    rf"(?:.{{0,512}}? )?{_PEER} \[(?P<time>[0-9]{{2}}/[^\]]++)\]"
+    r" (?P<frontend>\S++) (?P<backend>[^\s/]++)/(?P<server>\S++)"
     r" (?:[-0-9]++/){2,4}\+?(?P<milliseconds>[-0-9]++)(?: (?P<status>-?[0-9]++))? \+?(?P<bytes>[0-9]++)"
     r"(?: \S++ \S++(?= \S{4} ))? (?P<termination>[-A-Za-z]{2,4})(?!\S)"
     r'[^"{]*+(?:\{[^}]*+\} ?)*+(?:"(?P<request>[^"]*+)")?(?P<rest>.*)'

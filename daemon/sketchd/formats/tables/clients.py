@@ -6,7 +6,8 @@ from sketchd.formats.tables.rows import CellError
 
 _STAMP = r"(?:[A-Z][a-z]{2} +[0-9]{1,2}(?: [0-9]{4})? [0-9:.]{8,}|[0-9]{4}-[0-9-]{5}[T ][0-9:.,+Z-]{8,})"
 _SYSLOG_PREFIX = re.compile(
-    rf"(?:[0-9]+ )?(?:<[0-9]+>)?1 (?:{_STAMP}|-)(?: \S+){{4}} (?:-|(?:\[(?:[^\]\\]|\\.)*+\])+) \ufeff?"  # RFC 5424.
+    # RFC 5424's, or the traditional one.
+    rf"(?:[0-9]+ )?(?:<[0-9]+>)?1 (?:{_STAMP}|-)(?: \S+){{4}} (?:-|(?:\[(?:[^\]\\]|\\.)*+\])+) \ufeff?"
     rf"|(?:<[0-9]+>)?{_STAMP}(?: \S+){{0,3}}? \S*[^:\s]: "
 )
 _IPV4 = r"[0-9]{1,3}(?:\.[0-9]{1,3}){3}"
@@ -23,7 +24,8 @@ def client_of(sender: str) -> str:
         words = re.sub(r",\s+", ",", sender).split()
     ident = words.index("-", 1) if "-" in words[1:] else max(len(words) - 2, 1)
     candidates = [word.strip('"') for word in words[:ident]]
-    for word in sorted(reversed(candidates), key=lambda word: "," not in word):
+    # A list is a forwarded-for header. Without one, a virtual host may stand before the client.
+    for word in sorted(candidates[::-1], key=lambda word: "," not in word):
         if address := first_address(word):
             return address
     if words[-3:] == ["-"] * 3 or candidates[-1:] in (["-"], [""]):

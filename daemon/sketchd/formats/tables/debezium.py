@@ -246,4 +246,5 @@ def _fingerprint(table: str, row: Members) -> int:
 
 
 def _remedy(table: str) -> str:
-    return f"run `ALTER TABLE {table} REPLICA IDENTITY FULL`, or on MySQL set `binlog_row_image = FULL`, then {_START_AGAIN}"
+    setting = f"run `ALTER TABLE {table} REPLICA IDENTITY FULL`, or on MySQL set `binlog_row_image = FULL`"
+    return f"{setting}, then {_START_AGAIN}"

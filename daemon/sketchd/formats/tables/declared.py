@@ -1,4 +1,4 @@
-"""Logs that declare their columns on a `#fields` line, as Zeek's and those in the W3C's extended format do."""
+"""Logs that declare their columns on a `#fields` line, as Zeek's and those in the W3C's format do."""
 
 import re
 from collections.abc import Mapping, Sequence

@@ -30,7 +30,7 @@ class Footer:
 
     def feed(self, record: SplitLine) -> list[SplitLine]:
         """The records that this one shows to be rows."""
-        goes_on = self.held and (len(record.cells) != self._width or self._is_summary(self.held[0]))
+        goes_on = bool(self.held) and (len(record.cells) != self._width or self._is_summary(self.held[0]))
         self.held.append(record)
         if len(self.held) <= _MAX_LINES and (goes_on or self.may_begin_with(record)):
             return []
