@@ -8,8 +8,6 @@ import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import zstandard
-
 from sketchd.formats.inflating import GZIP_MAGIC, Inflater
 from sketchd.formats.tables.text import peek
 from sketchd.model.messages import SketchdError
@@ -30,7 +28,7 @@ def decompressed(chunks: Chunks, name: str, step: int) -> tuple[str | None, Chun
     def explained(unpacked: Chunks) -> Chunks:
         try:
             yield from filter(None, unpacked)
-        except (zlib.error, lzma.LZMAError, zstandard.ZstdError, OSError) as error:
+        except (zlib.error, lzma.LZMAError, OSError) as error:
             if getattr(error, "errno", None):  # Then it is the file that could not be read.
                 raise
             raise SketchdError("damaged_file", f"{name} is damaged {kind} data ({error})") from None
@@ -66,6 +64,9 @@ class _ZstdFrame:
     """zstandard's decompressor has no limit on a step's size, so it gets a little input at a time."""
 
     def __init__(self) -> None:
+        import zstandard
+
+        self._error = zstandard.ZstdError
         self._frame = zstandard.ZstdDecompressor(max_window_size=1 << 31).decompressobj()
         self._input = io.BytesIO()
         self.eof, self.needs_input, self.unused_data = False, True, b""
@@ -75,7 +76,10 @@ class _ZstdFrame:
             self._input = io.BytesIO(data)
         output = bytearray()
         while len(output) < max_length and not self._frame.eof and (piece := self._input.read(256)):
-            output += self._frame.decompress(piece)
+            try:
+                output += self._frame.decompress(piece)
+            except self._error as error:
+                raise OSError(error) from None
         self.eof, self.needs_input = self._frame.eof, len(output) < max_length
         if self.eof:
             self.unused_data = self._frame.unused_data + self._input.read()

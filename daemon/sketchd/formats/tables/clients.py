@@ -25,7 +25,7 @@ def client_of(sender: str) -> str:
     ident = words.index("-", 1) if "-" in words[1:] else max(len(words) - 2, 1)
     candidates = [word.strip('"') for word in words[:ident]]
     # A list is a forwarded-for header. Without one, a virtual host may stand before the client.
-    for word in sorted(candidates[::-1], key=lambda word: "," not in word):
+    for word in [*(word for word in candidates if "," in word), *reversed(candidates)]:
         if address := first_address(word):
             return address
     if words[-3:] == ["-"] * 3 or candidates[-1:] in (["-"], [""]):

@@ -36,7 +36,9 @@ def read_columns(
         table = csv.read_csv(
             pa.py_buffer(data),
             csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names),
-            csv.ParseOptions(delimiter, '"' if has_quotes else False, ignore_empty_lines=False),
+            csv.ParseOptions(
+                delimiter=delimiter, quote_char='"' if has_quotes else False, ignore_empty_lines=False
+            ),
             csv.ConvertOptions(
                 check_utf8=False,
                 column_types=dict.fromkeys(wanted, pa.string()),
