@@ -64,6 +64,11 @@ def sent_here(url, *arguments):
     return json.loads(output.getvalue())
 
 
+def counts(daemon, selector):
+    _, answer = daemon.request("POST", "/v1/query", {"q": f"topk(50, {selector})", "missing_ok": True})
+    return {row["key"]: row["value"] for row in answer["results"]}
+
+
 class Running:
     def __init__(self, process):
         self.process = process

@@ -5,14 +5,9 @@ import signal
 import pytest
 
 from sketchd.cli.sending.input_file import CHUNK_BYTES
-from tests.cli.commands import running, sent, sketchd
+from tests.cli.commands import counts, running, sent, sketchd
 from tests.daemons import Daemon, wait_until
 from tests.formats.flows.wire import pcap
-
-
-def counts(daemon, selector):
-    _, answer = daemon.request("POST", "/v1/query", {"q": f"topk(50, {selector})", "missing_ok": True})
-    return {row["key"]: row["value"] for row in answer["results"]}
 
 
 def log_line(client, second=0):
@@ -102,6 +97,7 @@ def test_rejects_are_told_with_their_line_and_counted_by_the_daemon(daemon):
         (b"[oops]\n", [], 1, "every row was rejected"),
         (log_line("a").encode(), [], 2, "needs --stream NAME and --key COLUMN; the columns are client, time"),
         (b"id,name\n1,a\n", ["--stream", "send_never", "--key", "user"], 2, "the columns are id, name"),
+        (b'{"user": {"id": 1}, "n": 2}', ["--stream", "send_never", "--key", "id"], 2, "are n, user.id"),
         (b"k,t\na,01/02/2024\n", ["--stream", "send_never", "--key", "k", "--time", "t"], 2, "--date-order"),
         (b"k\na\n", ["--stream", "send_never", "--key", "k", "--speed", "2"], 2, "--time"),
         (b"PK\x03\x04...", [], 2, "save it as CSV"),

@@ -13,8 +13,6 @@ from sketchd.model.messages import SketchdError
 
 _TIMEOUT = 120  # A daemon may have to compile its capture decoder first.
 _RETRY_FOR = 60
-
-
 _FLAG_ORDER = "sketchd.flag_order"
 
 Repeated = list[str] | None
@@ -187,6 +185,8 @@ def _encoding(name: str | None) -> str | None:
 
 
 def _zone(name: str | None) -> tzinfo | None:
+    if name is None:
+        return None
     from sketchd.db.panes.calendar import zone_named
 
-    return None if name is None else zone_named(name, "bad_argument")
+    return zone_named(name, "bad_argument")

@@ -56,11 +56,6 @@ def test_bad_json_lines_are_rejected_alone():
     assert [line for line, _ in rejects] == [2, 3, 4, 5, 6]
 
 
-def test_a_wrong_field_lists_the_real_ones():
-    with pytest.raises(SketchdError, match=r"the columns are n, user\.id"):
-        read('{"user": {"id": 1}, "n": 2}', ["id"], JsonReader)
-
-
 @pytest.mark.parametrize(
     ("kind", "text", "wanted"),
     [

@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 
+from sketchd.cli.sending.opening import Table
 from sketchd.cli.sending.request import Mapping
 from sketchd.formats.tables.dates import TimeReader
 from sketchd.formats.tables.numbers import parse_delta, parse_probability
-from sketchd.formats.tables.rows import NULL, CellError, Reader
+from sketchd.formats.tables.rows import NULL, CellError
 from sketchd.model.update_lines import LineWriter
 
 
 class Converter:
-    """`wanted` are the columns that the reader gives. The digest of a whole row is one more cell."""
+    """A row has a cell for each of the table's wanted columns. The digest of a whole row is one more."""
 
-    def __init__(self, mapping: Mapping, wanted: Sequence[str], reader: Reader, times: TimeReader) -> None:
+    def __init__(self, mapping: Mapping, table: Table, times: TimeReader) -> None:
+        wanted, reader = table.wanted, table.reader
+        self._is_of_a_database = table.request.format == "debezium"
         self.mapping, self.reader, self.times = mapping, reader, times
         self.stream = str(mapping.stream)
         self.writer = LineWriter(self.stream, list(mapping.labels), list(mapping.fields))
@@ -33,10 +36,12 @@ class Converter:
 
     def convert(self, cells: list[str], is_retracted: bool = False) -> tuple[str, float | None]:
         """The line and its time. Raises CellError."""
-        key = self._joined(cells, self.key) + cells[-1] * self.mapping.is_whole_row
-        if not key:
-            is_null = cells[self.key[0]] is NULL
-            raise CellError("empty_key", "the key is NULL" if is_null else "the key is empty")
+        if self.mapping.is_whole_row:
+            key = self._joined(cells, self.key) + cells[-1]
+        elif len(self.key) == 1 and cells[self.key[0]] is NULL:
+            raise CellError("empty_key", "the key is NULL")
+        elif not (key := self._joined(cells, self.key)):
+            raise CellError("empty_key", "the key is empty")
         delta = None if self.delta is None else self.delta_of(cells[self.delta])
         if is_retracted:
             delta = -1 if delta is None else -delta
@@ -51,11 +56,12 @@ class Converter:
         return 0 if cell is NULL else parse_delta(cell, self.reader.decimal_mark)
 
     def _joined(self, cells: list[str], indexes: list[int]) -> str:
-        """As `row_keys.joined` spells it, for one row and without pyarrow."""
+        """As a followed table spells it, for one row and without pyarrow. In files, empty is no value."""
         if len(indexes) == 1:
-            return self._as_key(cells[indexes[0]])
+            cell = self._as_key(cells[indexes[0]])
+            return (_escaped(cell) or '""') if self._is_of_a_database and not cell else cell
         parts = [_escaped(self._as_key(cells[index])) for index in indexes]
-        return "|".join(parts) if any(parts) else ""
+        return "|".join(parts) if self._is_of_a_database or any(parts) else ""
 
 
 def joined_time(cells: list[str], indexes: Sequence[int]) -> str:

@@ -1,14 +1,15 @@
 """Posting updates in batches and at the chosen pace, and keeping count of what became of them."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
 import msgspec
 
+from sketchd.cli.sending import streams
 from sketchd.client.transport import Transport, encode_json
 from sketchd.model.display import printable
-from sketchd.model.messages import Receipt, Reject
+from sketchd.model.messages import Receipt, Reject, SketchdError
 from sketchd.model.status import Status
 
 _EXAMPLES = 20
@@ -49,6 +50,8 @@ class Delivery:
         self.examples: dict[str, list[Reject]] = {}
         """The first few rejects of each code."""
         self.notes: list[str] = []
+        self.tables: defaultdict[str, set[str]] = defaultdict(set)
+        """Those whose change events each stream has had."""
         self._lines: list[bytes] = []
         self._origins: list[int] = []
         self._own_counts: Counter[str] = Counter()
@@ -66,9 +69,17 @@ class Delivery:
         self._source, self._names_source = printable(source), is_one_of_several
 
     def make_room_for_whole_rows(self, stream: str) -> None:
-        from sketchd.cli.sending.whole_rows import create_stream
+        from sketchd.formats.row_keys import WHOLE_ROW_KEY_BYTES
 
-        create_stream(self._transport, stream, self._fields[stream], self.note)
+        try:
+            streams.create(self._transport, stream, self._fields[stream], WHOLE_ROW_KEY_BYTES)
+        except SketchdError as error:
+            remedy = f"to have its rows named, give it `key_bytes = {WHOLE_ROW_KEY_BYTES}` in [[streams]]"
+            self.note(f"`key_bytes` of {stream} was left as it is ({error.message}); {remedy}")
+
+    def empty(self, stream: str) -> None:
+        self.flush()
+        streams.empty(self._transport, stream)
 
     def add_for(self, stream: str, lines: Sequence[bytes], origin: int) -> None:
         """Hold the lines that one row gives a stream, or post them at once if they may have to create it."""

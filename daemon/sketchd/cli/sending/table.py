@@ -17,6 +17,8 @@ from sketchd.formats.tables.rows import (
     Regular,
     Rows,
     TableRow,
+    Truncation,
+    is_table,
     one_by_one,
     reject,
     rows_in,
@@ -33,8 +35,7 @@ class TableSender:
             columns: self._time_reader(columns) for columns in {tuple(one.time) for one in mappings}
         }
         self._converters = [
-            Converter(mapping, table.wanted, table.reader, self._times[tuple(mapping.time)])
-            for mapping in mappings
+            Converter(mapping, table, self._times[tuple(mapping.time)]) for mapping in mappings
         ]
         self._pace: TimeReader | None = None
         """For a log that is paced by times which it does not send."""
@@ -87,6 +88,9 @@ class TableSender:
             if isinstance(item, Reject):
                 delivery.reject(item)
                 continue
+            if isinstance(item, Truncation):
+                self._truncate(item)
+                continue
             if self._pace is not None and not self._has_waited_for(rows_in(item)[0], self._pace):
                 continue
             for converter in self._converters:
@@ -102,8 +106,9 @@ class TableSender:
 
     def _send_change(self, converter: Converter, change: Change) -> float | None:
         """The old row and the new one go in one request, so that no query sees only one. Returns its time."""
-        if converter.mapping.table not in change.tables:
+        if not is_table(converter.mapping.table, change.table):
             return None
+        self._delivery.tables[converter.stream].add(change.table)
         halves = ((change.before, True), (change.after, False))
         updates = [update for row, is_old in halves if row and (update := self._line(converter, row, is_old))]
         time = updates[-1][1] if updates else None
@@ -112,6 +117,21 @@ class TableSender:
         lines = [encode_lines([line]) for line, _ in updates]
         self._delivery.add_for(converter.stream, lines, rows_in(change)[0].line)
         return time
+
+    def _truncate(self, truncation: Truncation) -> None:
+        """The event does not list the rows, so only a stream that holds nothing else can lose them."""
+        line, table = truncation
+        mappings = self._table.request.mappings
+        streams = sorted({str(one.stream) for one in mappings if is_table(one.table, table)})
+        for stream in streams:
+            is_shared = any(one.stream == stream and not is_table(one.table, table) for one in mappings)
+            if is_shared or self._delivery.tables[stream] - {table}:
+                self._delivery.flush()
+                cause = f"line {line}: {table} was truncated, and {stream} holds rows of other tables too"
+                raise SketchdError("bad_argument", f"{cause}; drop the streams and send a new snapshot")
+        for stream in streams:
+            self._delivery.empty(stream)
+            self._delivery.note(f"{stream} was emptied, with its history, as {table} was truncated")
 
     def _line(
         self, converter: Converter, row: TableRow, is_retracted: bool = False

@@ -3,12 +3,22 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from fnmatch import fnmatchcase
 from typing import Any
 
 from sketchd.formats.tables.json_members import MISSING, cell_of, find, names_in, whole_of
 from sketchd.formats.tables.json_records import DECODER, Record, Scanner, records
-from sketchd.formats.tables.rows import NULL, CellError, Change, Dialect, Item, Rows, TableRow, reject
+from sketchd.formats.tables.rows import (
+    NULL,
+    CellError,
+    Change,
+    Dialect,
+    Item,
+    Rows,
+    TableRow,
+    Truncation,
+    is_table,
+    reject,
+)
 from sketchd.formats.tables.text import Block
 from sketchd.model.messages import Reject, SketchdError
 
@@ -29,7 +39,6 @@ _BLANKS = (
 )
 _MAX_KEY_COLUMNS = 3
 _MAX_REMEMBERED_ROWS = 200_000
-_START_AGAIN = "drop the streams and send a new snapshot"
 
 
 class _StopError(SketchdError):
@@ -93,7 +102,7 @@ class DebeziumReader:
         self._passed_over[kind] += 1
         return None
 
-    def _change(self, record: Record) -> Change | Reject | None:
+    def _change(self, record: Record) -> Item | None:
         event = _event(record.members)
         if kind := _kind_without_rows(event):
             return self._pass_over(kind)
@@ -102,13 +111,11 @@ class DebeziumReader:
         if op not in ("c", "r", "u", "d", "t") or (op in ("c", "r", "u") and after is None):
             reason = "the object is not a change event with `op`, `before` and `after`"
             return reject(record.line, record.text, CellError("bad_row", reason))
-        table, globs = self._table_of(event, record.line)
-        if not globs:
+        table = self._table_of(event, record.line)
+        if not (globs := [glob for glob in self._tables if is_table(glob, table)]):
             return self._pass_over(f"changes to {table}")
         if op == "t":
-            raise _StopError(
-                record.line, f"{table} was truncated, and the event does not list its rows; {_START_AGAIN}"
-            )
+            return Truncation(record.line, table)
         columns = [column for glob in globs for column in self._tables[glob]]
         before, after = (before if op in "ud" else None), (None if op == "d" else after)
         if op in "ud":
@@ -128,20 +135,16 @@ class DebeziumReader:
             ]
         except CellError as error:
             return reject(record.line, record.text, error)
-        return Change(rows[0], rows[1], globs)
+        return Change(rows[0], rows[1], table)
 
-    def _table_of(self, event: Members, line: int) -> tuple[str, list[str | None]]:
-        source = event["source"] if isinstance(event.get("source"), dict) else {}
-        parts = [source[part] for part in ("db", "schema", "table") if isinstance(source.get(part), str)]
-        names = [".".join(parts[start:]) for start in range(len(parts))]
-        table = ".".join(filter(None, parts[-2:])) or "TABLE"
+    def _table_of(self, event: Members, line: int) -> str:
+        parts = (find(event, f"source.{part}") for part in ("db", "schema", "table"))
+        table = ".".join(part for part in parts if part and isinstance(part, str)) or "TABLE"
         self._first_table = self._first_table or table
         if None in self._tables and table != self._first_table:
             message = f"line {line}: the events are of {self._first_table} and of {table}"
             raise SketchdError("bad_argument", f"{message}; give each --stream its --table")
-        return table, [
-            glob for glob in self._tables if glob is None or any(fnmatchcase(name, glob) for name in names)
-        ]
+        return table
 
     def _check_before(
         self,
@@ -246,5 +249,6 @@ def _fingerprint(table: str, row: Members) -> int:
 
 
 def _remedy(table: str) -> str:
+    table = ".".join(table.split(".")[-2:])
     setting = f"run `ALTER TABLE {table} REPLICA IDENTITY FULL`, or on MySQL set `binlog_row_image = FULL`"
-    return f"{setting}, then {_START_AGAIN}"
+    return f"{setting}, then drop the streams and send a new snapshot"

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -37,8 +38,15 @@ class Change(NamedTuple):
 
     before: TableRow | None
     after: TableRow | None
-    tables: Sequence[str | None]
-    """Those of the wanted tables that it belongs to."""
+    table: str
+    """With its database and schema before it, as far as they are known."""
+
+
+class Truncation(NamedTuple):
+    """A table of a database lost all its rows."""
+
+    line: int
+    table: str
 
 
 class Regular(NamedTuple):
@@ -50,7 +58,7 @@ class Regular(NamedTuple):
     """One of them, by its index."""
 
 
-Item = TableRow | Change | Reject
+Item = TableRow | Change | Truncation | Reject
 Rows = Sequence[Item] | Regular
 
 
@@ -125,6 +133,11 @@ def is_position(column: str) -> bool:
 def folded(name: str) -> str:
     """A name without what people do not see or repeat: case, spacing, Unicode form, a comment's `#`."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().removeprefix("#").split())
+
+
+def is_table(glob: str | None, table: str) -> bool:
+    """A glob may leave out the database and the schema. None stands for the input's only table."""
+    return glob is None or fnmatchcase(table, glob) or fnmatchcase(table, f"*.{glob}")
 
 
 def find_column(column: str, names: Sequence[str]) -> int:
