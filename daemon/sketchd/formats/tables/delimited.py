@@ -52,17 +52,11 @@ class DelimitedReader:
         to_skip = self._layout.skipped_lines
         for block in blocks:
             if to_skip >= 0:  # The line after those may be a ruling.
-                top, *rest = block.split(to_skip + 1)
-                lines = top.numbered()
-                rows = [*top.rejects, *self._pick(self._splitter.feed(lines[to_skip:]))]
+                lines = block.numbered()
+                yield [*block.rejects, *self._pick(self._splitter.feed(lines[to_skip:]))]
                 to_skip -= len(lines)
-                # A small file is sent as one, so that a doubt anywhere in it stops all of it.
-                if not (rest and self._dialect.suits_pyarrow(rest[0])):
-                    yield [*rows, *(row for part in rest for row in self._rows(part))]
-                    continue
-                yield rows
-                block = rest[0]
-            yield self._regular(block) or self._rows(block)
+            else:
+                yield self._regular(block) or self._rows(block)
         rows = list(self._pick(self._splitter.finish()))
         self._end_table()
         yield rows

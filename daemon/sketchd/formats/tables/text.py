@@ -46,14 +46,6 @@ class Block(NamedTuple):
         lines = [""] * len(self.rejects) if self.is_piece else self.text.split("\n")[:-1]
         return list(enumerate(lines, self.first))
 
-    def split(self, count: int) -> list["Block"]:
-        """Its first lines, and the rest if there is any."""
-        rest = self.data.split(b"\n", count)[-1]
-        if self.is_piece or not rest:
-            return [self]
-        start = self._replace(data=self.data[: -len(rest)])
-        return [start, self._replace(first=self.first + count, data=rest)]
-
 
 def blocks(chunks: Iterable[bytes], encoding: str | None = None) -> Iterator[Block]:
     """A block for each chunk that completes a line. `chunks` raises EOFError if the input was cut off."""
