@@ -49,12 +49,18 @@ TABLES = {
     "total in a later column": "id,ip,n\n" + each("7,IP,1") + ",Grand total,3\n",
     "summary": "ip,n,m\n" + each("IP,1,1") + "Summary\nflows,bytes\n3,3\n",
     "summary on one line": "ip,n,m\n" + each("IP,1,1") + "Summary: total flows: 3, bytes: 3\nSys: 0.1s\n",
+    "summary, padded": "ip,n,m\n" + each("IP,1,1") + "Summary,,\nflows,bytes,\n3,3,\n",
+    "count of the records": "ip,n\n" + each("IP,1") + "Total records,3\n",
+    "second table": "ip,n,m\n" + each("IP,1,1") + "\nflows,bytes\n3,3\n",
     "psql": " ip | n\n----+---\n" + each(" IP | 1") + "(3 rows)\n\n",
     "psql with one column": " ip\n----\n" + each(" IP") + "(3 rows)\n",
     "mysql": "+----+---+\n| ip | n |\n+----+---+\n" + each("| IP | 1 |") + "+----+---+\n3 rows in set\n",
     "markdown": "| ip | n |\n|---|---|\n" + each("| IP | 1 |"),
     "logfmt": each('level=info msg="a, ip=\\"b\\"" ip=IP ok'),
     "logfmt after a prefix": each('Mar  2 10:00:00 web app[1]: at=info ip="IP"'),
+    "logfmt after a priority": each("<189>ip=IP n=1"),
+    "logfmt in colour": each("\x1b[36mINFO\x1b[0m hello \x1b[36mip\x1b[0m=IP"),
+    "json with a comment": "// saved today\n" + json.dumps(OBJECTS, indent=2),
     "json array": json.dumps(OBJECTS),
     "json array, indented": json.dumps(OBJECTS, indent=2),
     "json objects, indented": "\n".join(json.dumps(one, indent="\t") for one in OBJECTS),
@@ -108,9 +114,18 @@ def test_a_dash_between_spaces_is_no_key(send, top):
     assert (found, summary["reasons"]) == (COUNTS, {"empty_key": 1})
 
 
+def test_spaces_separate_cells_only_where_the_columns_fit(send):
+    assert send("1.5   20 192.0.2.1 /a\n2.5  300 192.0.2.1 /b?c=1,2\n", "3")[0] == {"192.0.2.1": 2}
+    assert send("Ann Lee\nBob Ray\n", "1")[0] == {"Ann Lee": 1, "Bob Ray": 1}
+    with pytest.raises(SketchdError, match="the header has 4 words, and most rows have 3"):
+        send("first seen ip n\n" + each("10:00 IP 1"), "ip")
+
+
 def test_a_footer_is_told_and_can_be_kept(send):
     assert "from line 5, 'Total,3'" in send(TABLES["total"], "ip")[1]["warnings"][0]
     assert send(TABLES["total"], "ip", "--no-footer")[0] == COUNTS | {"Total": 1}
+    assert send("ip,n,m\n" + each("IP,1,1") + "Statistics\nflows,bytes\n3,3\n", "ip")[0] == COUNTS
+    assert send("k,n,m\na,1,1\n\nb,2\n", "k")[0] == {"a": 1, "b": 1}
     assert send("k,n\na,1\ntotal,1\nb,1\n", "k")[0] == {"a": 1, "total": 1, "b": 1}
 
 
@@ -146,6 +161,9 @@ def test_a_pattern_names_its_columns(send):
     log = each("Mar 2 sshd[1]: Failed password for root from IP port 22") + "Mar 2 sshd[1]: Bye\n"
     found, summary = send(log, "ip", "--pattern", r"for (?P<user>\S+) from (?P<ip>\S+)")
     assert (found, summary["reasons"]) == (COUNTS, {"no_match": 1})
+    assert send("José Zoë-Ann \\w\n", "a,b", "--pattern", r"(?P<a>\w+)\W(?P<b>[\w-]+) \\w")[0] == {
+        "José|Zoë-Ann": 1
+    }
     assert send(LOGS["alb"], "path,target", "--pattern", "alb")[0] == {"/x|10.0.0.1:80": 3}
 
 

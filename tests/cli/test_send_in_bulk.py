@@ -19,7 +19,7 @@ NAMES = ["k", "g", "n", "p", "t"]
 TEXT = ["a", "b", "é", "a|b", "\\", "x=y", "1,5", "1.234,5", "-", "k", "Total", "#c"]
 USUAL = [TEXT, TEXT, ["1", "-20", "3.0", "1.000"], ["1", "0.5", "82%"], ["1700000000", "2024-03-13T10:00"]]
 ODD = ["", " ", " a ", "\xa0a", "a b", '"a"', '""', '"a,b;c"', '"a""b"', '"a\nb"', '"', 'a"b', ' "a"', '"a" ']
-ODD += ["\r", "\0", "\ufeffa", "\x1f", "\t", "01/02/2024", "13/02/2024", "45000", "---"]
+ODD += ["\r", "\0", "\ufeffa", "\x1f", "\t", "01/02/2024", "13/02/2024", "45000", "---", "\x1b[0ma"]
 MAPPINGS = [
     "key=k",
     "key=g,k delta=n",
@@ -39,6 +39,7 @@ def tables(draw):
         draw(st.sampled_from(lines))[draw(st.integers(0, 4))] = draw(st.sampled_from(ODD))
     lines = list(map(delimiter.join, lines))
     whole = ["", delimiter * 4, header, delimiter.join(NAMES[::-1]), "Summary", "(3 rows)", "# note"]
+    whole += ["Summary" + delimiter * 4, "\n" + delimiter.join("abc")]
     whole += [delimiter.join(["Total", "", "5", "", ""]), delimiter.join("abc"), delimiter.join("abcdef")]
     for line in draw(st.lists(st.sampled_from(whole), max_size=2)):
         lines.insert(draw(st.integers(0, len(lines))), line)

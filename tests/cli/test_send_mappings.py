@@ -51,7 +51,7 @@ def test_a_stream_without_a_key_is_named(send):
 
 
 def test_each_file_has_its_own_format_and_its_name_in_rejects(daemon, send):
-    files = [b"k,n\na,1\n", b"", gzip.compress(b"n;k\n1;b\n1;\n"), b'{"k": "a"}']
+    files = [b"k,n\na,1\n", b"", gzip.compress(b"n;k\n1;b\n1;\n"), b'{"k": "a"}', b"[\n]\n"]
     (error,) = send("--stream several --key k", *files)["errors"]
     assert (error["line"], error["reason"]) == (3, "in file2, the key is empty")
     assert counts(daemon, "several") == {"a": 2, "b": 1}
@@ -71,7 +71,7 @@ def test_whole_rows_are_the_same_in_any_format_and_order(daemon, send):
 def test_a_time_may_have_two_columns(send):
     files = [
         b"k,date,time\na,2024-03-13,10:00:00\n",
-        b"k;date;time\na;13.03.2024;10:00:01\n",
+        b"k;date;time\na;13.03.2024;10.00.01\n",
         b"k,date,time\na,3/13/2024,10:00:02 AM\na,3/13/2024,\n",
         b'k,"date,time"\na,2024-03-13 10:00:03\n',
     ]

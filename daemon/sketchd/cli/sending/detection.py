@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from sketchd.cli.sending.request import Request
 from sketchd.formats.tables.access_log import looks_like_log
 from sketchd.formats.tables.json_rows import objects_in
+from sketchd.formats.tables.linewise import uncoloured
 from sketchd.formats.tables.logfmt import looks_like_logfmt
 from sketchd.formats.tables.rows import is_position
 from sketchd.model.messages import SketchdError
@@ -18,7 +19,7 @@ _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
     b"SQLite format 3\0": "an SQLite database; export a table with `sqlite3 -csv -header`",
 }
-_begins_as_json = re.compile(r'(?:\[\s*)*\{\s*(?:"|$)|\[+$').match
+_begins_as_json = re.compile(r'(?:\[\s*)*\{\s*(?:"|$)|\[[][\s]*$').match
 _is_named_as_a_table = re.compile(r"\.[ct]sv(?:\.(?:gz|zst|xz|bz2))?$", re.IGNORECASE).search
 
 
@@ -31,8 +32,8 @@ def refuse_foreign(head: bytes, name: str) -> None:
 def detect_format(lines: Sequence[str], name: str, request: Request) -> str:
     """The content decides, and the file's name only between a table and protocol lines."""
     maps_columns, named = request.maps_columns, request.named()
-    lines = [line.strip() for line in lines if has_content(line) and not line.startswith("```")]
-    lines = lines[:_JUDGED_LINES]
+    lines = [line for line in lines if has_content(line) and not line.startswith(("```", "// "))]
+    lines = [uncoloured(line).strip() for line in lines[:_JUDGED_LINES]]
     if not lines:
         return "csv" if maps_columns else "lines"
     if sum("\0" in line for line in lines) > len(lines) / 4 and maps_columns:

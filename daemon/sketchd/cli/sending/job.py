@@ -95,6 +95,7 @@ class Job:
 
     def _see(self, table: Table) -> None:
         self._unseen = [column for column in self._unseen or () if column in table.reader.unseen]
+        self._columns = self._columns or table.reader.columns
 
 
 def _send_lines(text: Iterable[Block], delivery: Delivery) -> None:

@@ -20,6 +20,7 @@ _UNIX = re.compile(r"[0-9]{1,19}(?:[.,][0-9]*)?(?:[eE]\+?[0-9]{1,2})?")
 _COMPACT = re.compile(r"((?:19|20)[0-9]{2}[01][0-9][0-3][0-9])([0-2][0-9][0-5][0-9](?:[0-5][0-9])?)?")
 _LOGGED = re.compile(rf"([0-9]{{2}})/({'|'.join(_MONTHS)})/([0-9]{{4}}):(.*)")
 _IN_DIGITS = re.compile(r"([0-9]{1,4})([-/.]) ?([0-9]{1,2})\2 ?([0-9]{1,4})(?![0-9:])[.,]?[ T_]*(.*)")
+_CLOCK_WITH_DOTS = re.compile(r"^[0-9]{1,2}(?:\.[0-9]{2}(?![0-9])){1,2}")
 _DIGITS_LATER = re.compile(r"(.+?),? ([0-9]{1,4}([-/.])[0-9]{1,2}\3[0-9]{1,4}(?![0-9]))(.*)")
 
 
@@ -65,7 +66,8 @@ class TimeReader:
             day, month, year, rest = logged.groups()
             text = f"{year}-{_MONTHS[month]:02}-{day}T{rest.replace(' ', '')}"
         elif digits := _date_in_digits(text):
-            text = f"{self._date(digits)} {digits[5]}".rstrip()
+            clock = _CLOCK_WITH_DOTS.sub(lambda dotted: dotted[0].replace(".", ":"), digits[5])
+            text = f"{self._date(digits)} {clock}".rstrip()
         try:
             moment = datetime.fromisoformat(text)
         except ValueError:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 
 from sketchd.formats.tables.cells import RecordSplitter, SplitLine, width_error
-from sketchd.formats.tables.linewise import LinewiseReader
+from sketchd.formats.tables.linewise import LinewiseReader, uncoloured
 from sketchd.formats.tables.rows import CellError, Dialect, Regular, find_column
 from sketchd.formats.tables.text import Block
 from sketchd.model.messages import SketchdError
@@ -32,7 +32,7 @@ class DeclaredReader(LinewiseReader):
         self._indexes: list[int | None] = []
         self.columns, self.unseen = [], wanted
         for line in head:
-            self.is_filler(line)
+            self.is_filler(uncoloured(line))
         self._names, self._nothing = [], {"unset": "-"}  # The head is read again, from its top.
 
     def is_filler(self, line: str) -> bool:
@@ -92,7 +92,7 @@ class DeclaredReader(LinewiseReader):
         from sketchd.formats.tables import regular
 
         delimiter, lines = "\t" if b"\t" in block.data else self._delimiter, cache(block.numbered)
-        if (delimiter != "\t" and b'"' in block.data) or len(self._names) == 1:
+        if (delimiter != "\t" and b'"' in block.data) or b"\x1b" in block.data or len(self._names) == 1:
             return None
         columns = regular.read_columns(block, delimiter, len(self._names), [0, *indexes], has_quotes=False)
         if columns is None or regular.any_begins(columns[0], "#|```|$"):

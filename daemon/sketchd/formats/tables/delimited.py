@@ -66,7 +66,7 @@ class DelimitedReader:
 
     def _regular(self, block: Block) -> Regular | None:
         """The same rows as `_rows` gives, if each line is plainly one of them."""
-        if not self._dialect.suits_pyarrow(block) or self._splitter.is_inside_a_quote or self._footer.held:
+        if not self._dialect.suits_pyarrow(block) or self._splitter.is_inside_a_quote:
             return None
         from sketchd.formats.tables import regular
 
@@ -79,10 +79,10 @@ class DelimitedReader:
             item = next(self._splitter.feed([line]), None)
             return item if isinstance(item, SplitLine) and not self._is_header(item) else None
 
-        last = record((0, regular.last_line(block)))
-        if last is None or self._footer.may_begin_with(last):
-            return None
         if not all(record(lines()[index]) for index in regular.where(columns[0], ["", *self._header])):
+            return None
+        last = record((block.first + len(columns[0]) - 1, regular.last_line(block)))
+        if last is None or not self._footer.passes(block.data, last):
             return None
 
         def row(index: int) -> TableRow:

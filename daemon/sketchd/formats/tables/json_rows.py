@@ -27,7 +27,7 @@ class JsonReader:
     def __init__(self, head: Sequence[str], wanted: Sequence[str], dialect: Dialect) -> None:
         self._dialect = dialect
         self._list, objects = _rows_of("\n".join(head), wanted)
-        if not objects:
+        if not objects and "".join("".join(head).split()) != "[]":
             raise SketchdError("unknown_column", "the text does not begin with a whole JSON object")
         self.columns: Sequence[str] = names_in(objects[:100])
         self._paths = {column: _path_of(column, self._list, objects) for column in wanted}
@@ -76,7 +76,7 @@ def _rows_of(text: str, wanted: Sequence[str]) -> tuple[str, Objects]:
 def _path_of(column: str, wrapped_in: str, objects: Objects) -> str:
     if _has(objects, column):
         return column
-    if is_position(column) and 1 <= int(column) <= len(objects[0]):
+    if objects and is_position(column) and 1 <= int(column) <= len(objects[0]):
         return list(objects[0])[int(column) - 1]
     return column.removeprefix(f"{wrapped_in}.") if wrapped_in else column
 

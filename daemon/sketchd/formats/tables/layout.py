@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sketchd.formats.tables.cells import ONE_COLUMN, RecordSplitter, SplitLine
 from sketchd.formats.tables.rows import Dialect, find_column, folded, is_position, no_such_column
+from sketchd.model.messages import SketchdError
 
 # Where two fit equally well, the earlier wins: commas also occur inside numbers and text.
 _DELIMITERS = "\t;,|"
@@ -15,7 +16,7 @@ _SAMPLE_LINES = 1000
 _TITLE_ROWS = 50
 
 # Numbers, dates, addresses and paths: what is found under a header, and hardly ever in one.
-_is_value = re.compile(r"[-+(]?[.,]?[0-9][^A-Za-z]*(?:[TeE][-+0-9][^ ]*)?$|/|\S+@|\S*:\S*:|\w+://").match
+is_value = re.compile(r"[-+(]?[.,]?[0-9][^A-Za-z]*(?:[TeE][-+0-9][^ ]*)?$|/|\S+@|\S*:\S*:|\w+://").match
 # What psql, mysql and Markdown draw around cells.
 is_ruling = re.compile(r"[+|: ]*(?:---|===|:-|-\+)[-+=|:,;\s]*|```\w*").fullmatch
 
@@ -73,7 +74,11 @@ def detect_layout(head: Sequence[str], wanted: Sequence[str], dialect: Dialect) 
             layout = _by_names(names, [spaced], whole) if by_names else None
             if layout and layout.width == spaced.width:
                 return layout
-            best = spaced if best is whole else best
+            if layout and best is whole:
+                counts = f"the header has {layout.width} words, and most rows have {spaced.width}"
+                raise SketchdError("unknown_column", f"{counts}; quote the names and cells that hold spaces")
+            if best is whole or any(is_position(one) and int(one) > best.width for one in wanted):
+                best = spaced
     needs_names = names or (dialect.whole_rows and not wanted)
     return _by_shape(best, True if needs_names and dialect.header is None else dialect.header)
 
@@ -138,10 +143,10 @@ def _header_vote(top: str, column: list[str]) -> int:
     values = [cell for cell in column if cell]
     if not top:
         return 0
-    if _is_value(top) or top in values:
+    if is_value(top) or top in values:
         return -1
     has_digit = re.compile(r"[0-9]").search
-    differs = _is_value if has_digit(top) else has_digit
+    differs = is_value if has_digit(top) else has_digit
     return int(bool(values) and sum(bool(differs(cell)) for cell in values) >= 0.9 * len(values))
 
 
@@ -160,10 +165,10 @@ def _with_header(split: _Split, index: int, *notes: str) -> TableLayout:
 
 def _begins_with_units(rows: list[SplitLine]) -> bool:
     """Such a row has words above columns of numbers, and nothing above the other columns."""
-    if len(rows) < 3 or any(_is_value(cell.strip()) for cell in rows[0].cells):
+    if len(rows) < 3 or any(is_value(cell.strip()) for cell in rows[0].cells):
         return False
     columns = zip(rows[0].cells, zip(*(row.cells for row in rows[1:]), strict=False), strict=False)
-    named = [all(_is_value(cell.strip()) for cell in below) for top, below in columns if top.strip()]
+    named = [all(is_value(cell.strip()) for cell in below) for top, below in columns if top.strip()]
     return all(named) and 0 < len(named) < len(rows[0].cells)
 
 

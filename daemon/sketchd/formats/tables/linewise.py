@@ -1,11 +1,19 @@
 """The frame of a reader for a format that has one row on each line."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from sketchd.formats.tables.rows import CellError, Dialect, Regular, Rows, TableRow, filled, reject
 from sketchd.formats.tables.text import Block
 from sketchd.model.messages import Reject
+
+_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
+
+
+def uncoloured(line: str) -> str:
+    """A log that was saved from a terminal keeps its colour codes."""
+    return _COLOUR.sub("", line) if "\x1b" in line else line
 
 
 class LinewiseReader(ABC):
@@ -33,8 +41,8 @@ class LinewiseReader(ABC):
         return None
 
     def _rows(self, block: Block) -> Iterator[TableRow | Reject]:
-        for number, line in block.numbered():
-            if not self.is_filler(line):
+        for number, text in block.numbered():
+            if not self.is_filler(line := uncoloured(text)):
                 try:
                     yield self._row(number, line)
                 except CellError as error:

@@ -5,11 +5,11 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-from sketchd.formats.tables.linewise import LinewiseReader
+from sketchd.formats.tables.linewise import LinewiseReader, uncoloured
 from sketchd.formats.tables.rows import CellError, Dialect, folded
 
 _QUOTED = r'"(?:[^"\\]++|\\.)*+"'
-_WORD = re.compile(rf'([\w@][\w.@/#-]*+)=({_QUOTED}|".*|\S*)|{_QUOTED}|\S+')
+_WORD = re.compile(rf'([\w@][\w.@/#-]*+)=({_QUOTED}|".*|\S*)|{_QUOTED}|<[0-9]+>|\S+')
 _is_quoted = re.compile(_QUOTED).fullmatch
 
 
@@ -27,7 +27,7 @@ class LogfmtReader(LinewiseReader):
     def __init__(self, head: Sequence[str], wanted: Sequence[str], dialect: Dialect) -> None:
         super().__init__(dialect)
         self._wanted = wanted
-        self.columns = list(dict.fromkeys(name for line in head for name in _pairs(line)))
+        self.columns = list(dict.fromkeys(name for line in head for name in _pairs(uncoloured(line))))
         self.unseen = wanted
         self._see(self.columns)
 

@@ -1,5 +1,6 @@
 """Any log, by a regular expression whose named groups are its columns."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import re2
@@ -7,6 +8,16 @@ import re2
 from sketchd.formats.tables.linewise import LinewiseReader
 from sketchd.formats.tables.rows import CellError, Dialect, find_column
 from sketchd.model.messages import SketchdError
+
+_ESCAPE_OR_SET = re.compile(r"\\.|\[\^?\]?(?:\\.|\[:\^?\w+:\]|[^\]\\])*\]")
+_WORD_CHARACTERS = r"\pL\pM\pN_"
+
+
+def _in_any_alphabet(part: re.Match[str]) -> str:
+    r"""RE2's `\w` knows only ASCII, and would cut a name short at its first accent."""
+    if part[0].startswith("["):
+        return re.sub(r"\\.", lambda one: _WORD_CHARACTERS if one[0] == r"\w" else one[0], part[0])
+    return {r"\w": f"[{_WORD_CHARACTERS}]", r"\W": f"[^{_WORD_CHARACTERS}]"}.get(part[0], part[0])
 
 
 class PatternReader(LinewiseReader):
@@ -16,6 +27,7 @@ class PatternReader(LinewiseReader):
         super().__init__(dialect)
         options = re2.Options()
         options.log_errors = False
+        pattern = _ESCAPE_OR_SET.sub(_in_any_alphabet, pattern)
         try:
             self._pattern = re2.compile(pattern.encode(errors="surrogateescape"), options)
         except re2.error as error:

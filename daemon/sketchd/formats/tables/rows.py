@@ -164,5 +164,7 @@ def no_such_column(column: str, names: Sequence[str], hint: str = "") -> Sketchd
 
 
 def list_columns(names: Sequence[str]) -> str:
+    if not names:
+        return "the input has no rows"
     more = f" and {len(names) - _LISTED_COLUMNS} more" if len(names) > _LISTED_COLUMNS else ""
     return f"the columns are {', '.join(name[:60] for name in names[:_LISTED_COLUMNS])}{more}"
