@@ -21,17 +21,13 @@ PEAK_MEMORY = (
 
 def run(report: Report) -> None:
     with Daemon() as daemon, tempfile.TemporaryDirectory() as folder:
-        small, large = (_table(Path(folder), rows) for rows in (ROWS // 10, ROWS))
+        small, large, long = (_table(Path(folder), rows) for rows in (ROWS // 10, ROWS, 10 * ROWS))
         send = [SKETCHD, "send", "--url", daemon.url, "--stream", "users", "--key", "user"]
-        rates = report.take_turns(
-            {
-                "send": lambda: ROWS / _seconds(*send, large),
-                "csv": lambda: ROWS / _seconds(sys.executable, "-c", CSV_LOOP, large),
-            }
-        )
-        check(daemon.value("count(users)") == ROWS * (1 + report.rounds), "rows were lost or counted twice")
-        report.figure("send, CSV", rates["send"], "rows/s")
-        report.ratio("send against a csv.DictReader loop with a set", rates["send"], rates["csv"])
+        _race(report, send, large, ROWS, at_least=3)
+        # Starting takes most of that run, so a longer one shows the rate of the reading itself.
+        _race(report, send, long, 10 * ROWS)
+        sent = 11 * ROWS * (1 + report.rounds)
+        check(daemon.value("count(users)") == sent, "rows were lost or counted twice")
         peaks = [float(_output(sys.executable, "-c", PEAK_MEMORY, *send, table)) for table in (small, large)]
         report.figure("send, peak memory", peaks[1], "MB")
         report.figure("the same against a tenth of the rows", peaks[1] / peaks[0], "times", at_most=1.2)
@@ -44,6 +40,19 @@ def run(report: Report) -> None:
         )
         report.figure("sketchd query from the shell", times["query"], "s", at_most=0.3)
         report.ratio("the same against starting Python", times["query"], times["python"])
+
+
+def _race(report: Report, send: list[str], table: str, rows: int, at_least: float | None = None) -> None:
+    rates = report.take_turns(
+        {
+            "send": lambda: rows / _seconds(*send, table),
+            "csv": lambda: rows / _seconds(sys.executable, "-c", CSV_LOOP, table),
+        }
+    )
+    report.figure(f"send, CSV of {rows:,} rows", rates["send"], "rows/s")
+    report.ratio(
+        "send against a csv.DictReader loop with a set", rates["send"], rates["csv"], at_least=at_least
+    )
 
 
 def _table(folder: Path, rows: int) -> str:

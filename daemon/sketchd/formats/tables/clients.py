@@ -1,6 +1,7 @@
 """Finding the client's address at the start of an access log's line."""
 
 import re
+from functools import lru_cache
 
 from sketchd.formats.tables.rows import CellError
 
@@ -15,6 +16,7 @@ _ADDRESS = re.compile(rf"({_IPV4})(?::[0-9]+)?|\[([^\]]+)\](?::[0-9]+)?|([0-9a-f
 _is_host = re.compile(r"[-\w.:%/\[\]]*[^:]|unix:").fullmatch
 
 
+@lru_cache(maxsize=4096)
 def client_of(sender: str) -> str:
     """`sender` is all before the time: the client, its ident and its user, and perhaps something first."""
     words = sender.split()
