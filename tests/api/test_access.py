@@ -38,6 +38,7 @@ NEEDS = {
     "PUT /v1/streams/{name}": "admin",
     "PATCH /v1/streams/{name}": "admin",
     "DELETE /v1/streams/{name}": "admin",
+    "POST /v1/streams/{name}/empty": "admin",
     "POST /v1/sources/{name}/recopy": "admin",
     "GET /v1/silences": "read",
     "PUT /v1/silences/{name}": "admin",

@@ -145,6 +145,9 @@ def test_every_route_takes_and_gives_what_it_says(replay, description):
     assert call("GET /v1/silences")["silences"]
     call("DELETE /v1/silences/{name}", name="work")
     call("DELETE /v1/standing/{name}", name="busy")
+    call("POST /v1/streams/{name}/empty", {"fields": ["f"], "defaults": {"key_bytes": 63}}, name="a")
+    call("POST /v1/streams/{name}/empty", {"fields": ["no name"]}, name="a", status=400)
+    call("POST /v1/streams/{name}/empty", {}, name="no%20name", status=400)
     call("DELETE /v1/streams/{name}", name="a")
     call("GET /v1/query", q="distinct(", status=400)
     call("GET /v1/standing/{name}", name="busy", status=404)
@@ -154,4 +157,5 @@ def test_every_route_takes_and_gives_what_it_says(replay, description):
     with Daemon(config=SOURCE.format(port=free_port())) as following:
         call.url = following.url
         assert call("POST /v1/sources/{name}/recopy", name="shop")["name"] == "shop"
+        call("POST /v1/streams/{name}/empty", {}, name="orders", status=409)
     assert operations(description) - call.succeeded == {("GET", "/v1/ws")}

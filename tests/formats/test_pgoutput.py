@@ -68,7 +68,7 @@ def test_whole_transactions_come_out_with_the_position_after_them(transactions, 
         some = messages[first : first + at_once]
         found += [row for step in reader.feed(b"".join(some), [*map(len, some)]) for row in flattened(step)]
         assert found == [*expected_of(transactions[: reader.place.lsn // 100])]
-    assert reader.place == Place(100 * len(transactions) + 1)
+    assert reader.place == Place(100 * len(transactions) + 1, 0, (100 * len(transactions), len(transactions)))
 
 
 WARMING = """

@@ -44,6 +44,7 @@ OPERATIONS = (
     Operation(streams.labels, "read", "GET /v1/streams/{name}/labels", "getStreamLabels", op="labels"),
     Operation(streams.DECLARE, "admin", "PUT /v1/streams/{name}", "declareStream", stores=True),
     Operation(streams.CHANGE, "admin", "PATCH /v1/streams/{name}", "changeStream", stores=True),
+    Operation(streams.EMPTY, "admin", "POST /v1/streams/{name}/empty", "emptyStream", stores=True),
     Operation(streams.change, "admin", op="change", stores=True),
     Operation(streams.drop, "admin", op="drop", stores=True),
     Operation(streams.DROP, "admin", "DELETE /v1/streams/{name}", "dropStream", stores=True),

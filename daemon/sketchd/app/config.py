@@ -237,6 +237,8 @@ def _followed(sources: list[Table], entries: list[Table], of_flows: Sequence[Flo
             followed.append(Followed(convert(entry, SourceSettings, _BAD), tuple(mappings[name])))
             if not mappings[name]:
                 raise SketchdError(_BAD, f'no [[mappings]] entry has source = "{name}"')
+            if (slot := followed[-1].settings.slot_name) in (one.settings.slot_name for one in followed[:-1]):
+                raise SketchdError(_BAD, f"another source has the slot {slot} too; give this one a `slot`")
     return followed
 
 

@@ -218,7 +218,10 @@ async def _reload(daemon: Daemon, reread: Callable[[], Config]) -> None:
     )
     names = (field.name for field in dataclasses.fields(fresh))
     if changed := [name for name in names if getattr(fresh, name) != getattr(daemon.config, name)]:
-        logger.warning("these changed settings wait for a restart: %s", ", ".join(changed))
+        logger.warning(
+            "these changed settings wait for a restart: %s",
+            ", ".join(changed).replace("followed", "[[sources]]"),
+        )
 
 
 def _take_up(daemon: Daemon, fresh: Config) -> None:

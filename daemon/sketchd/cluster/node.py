@@ -156,7 +156,7 @@ class Node:
             from sketchd.cluster.hub import Hub
             from sketchd.cluster.publisher import Publisher
         except ModuleNotFoundError as error:
-            if (error.name or "").partition(".")[0] not in ("nats", "zstandard"):
+            if (error.name or "").partition(".")[0] != "nats":
                 raise
             raise SketchdError(
                 "missing_extra", '--nats needs the `cluster` extra: pip install "sketchd[cluster]"'

@@ -12,8 +12,9 @@ The idle process may itself be past 60%. So that mark is three quarters of the w
 What was freed may stay resident, to be used again. So series shrink anew only once memory has grown.
 """
 
+import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from sketchd.model.display import format_bytes
 from sketchd.native.memory import resident_bytes, trim_heap
@@ -63,6 +64,15 @@ class MemoryBudget:
             logger.warning("sketchd itself takes %s, so `max_memory` is raised from %s to %s", *sizes)
             self.limit = least
         self.started, self.used, self._promised = True, self._base + sketch_bytes, self._base
+
+    @contextlib.contextmanager
+    def overlooking(self) -> Iterator[None]:
+        """Inside, it counts and refuses nothing."""
+        started, self.started = self.started, False
+        try:
+            yield
+        finally:
+            self.started = started
 
     def look(self) -> None:
         size = self.measure() - self.body_bytes

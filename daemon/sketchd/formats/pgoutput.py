@@ -57,6 +57,8 @@ class Place(NamedTuple):
     """Every transaction that committed before this is done."""
     part: int = 0
     """So are this many changes of the next."""
+    commit: tuple[int, int] = (0, 0)
+    """Where the latest of those transactions ended, and the server's time then."""
 
 
 class Changes:
@@ -104,8 +106,12 @@ class Changes:
         commits = np.flatnonzero(kinds == _COMMIT)
         ends = np.r_[starts[commits] + _HEADER + 10, starts[(kinds == _KEEPALIVE) & ~is_open] + 1]
         lsn = int(_numbers(padded, ends, 8).max(initial=self.place.lsn))
-        # A part is given only when no commit waits.
-        self.place = Place(lsn, 0 if len(commits) else self.place.part + len(changes))
+        if len(commits):
+            self.place = Place(
+                lsn, 0, struct.unpack_from(">qq", padded.data, starts[commits[-1]] + _HEADER + 10)
+            )
+        else:  # A part is given only when no commit waits.
+            self.place = Place(lsn, self.place.part + len(changes), self.place.commit)
         self.committed_at = int(times[commits].max(initial=self.committed_at))
         return list(self._steps(padded, starts + _HEADER, kinds, times))
 

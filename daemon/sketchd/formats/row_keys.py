@@ -6,9 +6,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xxhash
 
-WHOLE_ROW = "*"
-WHOLE_ROW_KEY_BYTES = 63
-"""Room for a UUID and the digest."""
 NULL = r"\N"
 """No escaped text is spelled like this."""
 

@@ -33,6 +33,8 @@ class Copy(msgspec.Struct, frozen=True, kw_only=True):
     """Those that count, by table."""
     shape: str
     """A digest of what must stay as it was, for old rows to be spelled as they were."""
+    marks: tuple[str, ...] = ()
+    """Digests that may change, but not all at once."""
     stopped: str | None = None
     """Why only another copy can make them right."""
 
@@ -43,6 +45,8 @@ class Progress(msgspec.Struct, frozen=True):
     position: int = 0
     part: int = 0
     """How many changes of the transaction after `position` are in."""
+    commit: tuple[int, int] = (0, 0)
+    """What tells the latest transaction from one that a restored server has in its place."""
     time: int = 0
     """No later change is stamped before this."""
 
@@ -124,11 +128,13 @@ class Mirror:
 
     def end_copy(self, copy: Copy, position: int, began: int) -> None:
         self._check_wanted()
-        self.copy, self.progress = copy, Progress(position, 0, self._database.moment())
+        self.copy, self.progress = copy, Progress(position, 0, (0, 0), self._database.moment())
         self.reach(began)
 
-    async def apply(self, sink: Pipeline, steps: Sequence[Step], place: tuple[int, int] = (0, 0)) -> None:
-        """All in one turn with `place`, the position and the part that they lead to."""
+    async def apply(
+        self, sink: Pipeline, steps: Sequence[Step], place: tuple[int, int, tuple[int, int]] = (0, 0, (0, 0))
+    ) -> None:
+        """All in one turn with `place`, the position, the part and the commit that they lead to."""
         while self._lacks_memory(steps):
             self.fail("it waits for room within `max_memory`")
             await asyncio.sleep(1)
@@ -194,7 +200,8 @@ class Mirror:
 
     def _add(self, sink: Pipeline, updates: Updates) -> None:
         stream, table = updates.mapping.stream, updates.mapping.table
-        receipt = sink.apply(updates.decoded, f"{self.name} {table}")
+        with self._database.budget.overlooking():  # `apply` has waited for room, and cannot take half.
+            receipt = sink.apply(updates.decoded, f"{self.name} {table}")
         if codes := receipt.reasons.keys() - _OF_THE_ROW:
             reason = next((one.reason for one in receipt.errors if one.code in codes), min(codes))
             raise SketchdError("refused", f"a row for `{stream}` was refused: {reason}")
@@ -210,8 +217,8 @@ class Mirror:
 class MirrorCheckpoint:
     """A source that the config file no longer has loses its place, since its streams are then unguarded."""
 
-    def __init__(self, mirrors: Sequence[Mirror]) -> None:
-        self._mirrors = mirrors
+    def __init__(self, mirrors: Sequence[Mirror], database: Database) -> None:
+        self._mirrors, self._database = mirrors, database
         self._stored: set[str] = set()
 
     def changes(self) -> Iterator[tuple[str, Any]]:
@@ -223,6 +230,11 @@ class MirrorCheckpoint:
 
     def restore(self, values: Mapping[str, bytes]) -> None:
         self._stored = set(values)
+        copies = [msgspec.json.decode(values[key], type=Copy) for key in values if key.startswith("copy ")]
+        fed = {stream for mirror in self._mirrors for stream in mirror.streams}
+        for stream in {mapping.stream for copy in copies for mapping in copy.mappings} - fed:
+            text = f"`{stream}` no longer follows its table, since its mapping was removed"
+            self._database.warn(stream, text, self._database.moment() + FOR_GOOD)
         for mirror in self._mirrors:
             self._stored -= {of_copy := f"copy {mirror.name}", of_progress := f"progress {mirror.name}"}
             if of_copy in values:

@@ -47,7 +47,7 @@ async def test_every_part_of_a_mapping_names_columns(shop):
         labels = { area = "region" }
         fields = ["code"]
         weight = "total"
-        where = { paid = true, price = [5, 6.5], code = "de" }
+        where = { paid = true, price = [5, 6.5], code = ["de", "de    x"] }
     """
     async with shop.followed(sold, 'table = "orders"\nstream = "notes"\nkey = "note"'):
         await shop.reaches("count(sold)", 6050)
@@ -108,13 +108,13 @@ async def test_an_unchanged_toast_value_is_that_of_the_old_row(shop):
 async def test_truncate_empties_its_streams_and_history_keeps_their_past(shop):
     async with shop.followed(CUSTOMERS):
         await shop.reaches("count(customers)", 100)
-        copy, before = shop.mirror.copy, time.time()
+        before = time.time()
         shop.served.database.advance(shop.served.database.moment())
         shop.sql(
             "INSERT INTO orders VALUES (101, 1); TRUNCATE orders; INSERT INTO orders VALUES (1, 50), (2, 50)"
         )
         await shop.reaches("count(customers)", 2)
-        assert (shop.exact("distinct(customers)"), shop.mirror.copy) == (1, copy)
+        assert (shop.exact("distinct(customers)"), shop.served.pipeline.accepted) == (1, 103)
         after = time.time()
         shop.sql("TRUNCATE orders")
         await shop.reaches("distinct(customers)", 0)
@@ -135,10 +135,9 @@ async def test_truncating_one_of_two_tables_leaves_what_the_other_gave(shop):
 async def test_a_new_column_joins_whole_rows_and_costs_other_mappings_no_copy(shop):
     async with shop.followed(CUSTOMERS):
         await shop.reaches("count(customers)", 100)
-        copy = shop.mirror.copy
         shop.sql("ALTER TABLE orders ADD a int DEFAULT 5, DROP note; DELETE FROM orders WHERE id = 1")
         await shop.reaches("count(customers)", 99)
-        assert shop.mirror.copy is copy
+        assert shop.served.pipeline.accepted == 101
     shop.sql(SAME_ROWS)
     async with shop.followed(ROWS, COPIED):
         await shop.reaches("count(rows)", 99)
@@ -154,6 +153,32 @@ async def test_values_that_an_altered_type_rewrote_are_copied_again(shop):
         await shop.reaches("distinct(customers)", 10)
         shop.sql("ALTER TABLE orders ALTER customer TYPE int USING customer % 3")
         await shop.reaches("distinct(customers)", 3)
+
+
+async def test_a_label_that_is_renamed_deep_in_a_type_is_copied_again(shop):
+    shop.sql("""
+        CREATE TYPE mood AS ENUM ('a'); CREATE DOMAIN kept AS mood; CREATE TYPE pair AS (moods kept[]);
+        ALTER TABLE orders ALTER customer TYPE pair USING '({a})'
+    """)
+    async with shop.followed(CUSTOMERS):
+        await shop.reaches('frequency(customers, "({a})")', 100)
+        shop.sql("ALTER TYPE mood RENAME VALUE 'a' TO 'z'")
+        await shop.reaches('frequency(customers, "({z})")', 100)
+        shop.sql("ALTER TYPE pair ADD ATTRIBUTE more int")
+        await shop.reaches('frequency(customers, "({z},)")', 100)
+
+
+async def test_what_rewrites_no_value_costs_no_copy(shop):
+    async with shop.followed(ROWS):
+        await shop.reaches("count(rows)", 100)
+        for left, statement in (
+            (99, "ALTER TABLE orders ALTER note SET DEFAULT 'x'"),
+            (98, "VACUUM FULL orders"),
+        ):
+            shop.sql(statement)
+            shop.sql(f"DELETE FROM orders WHERE id > {left}")
+            await shop.reaches("count(rows)", left)
+        assert shop.served.pipeline.accepted == 102
 
 
 async def test_partitions_count_as_their_table_as_they_come_and_go(shop):

@@ -2,14 +2,19 @@
 
 import asyncio
 import re
+import shutil
+import subprocess
 
 import msgspec
+import psycopg
 import pytest
 
 from sketchd.api.operations.requests import Named
 from sketchd.api.operations.sources import recopy
 from sketchd.app.config import load_config
 from sketchd.app.daemon import Daemon
+from sketchd.db.budget import REFUSE_ABOVE
+from sketchd.ingest.sources.postgres.connections import Replication
 from sketchd.model.messages import SketchdError
 from tests.daemons import until
 from tests.ingest.postgres.shops import CUSTOMERS, ROWS, Shop
@@ -27,6 +32,7 @@ async def test_a_new_server_and_role_are_set_up_by_running_what_it_says(tmp_path
         shop = Shop(server, tmp_path)
         shop.sql("CREATE ROLE reader LOGIN; ALTER TABLE orders REPLICA IDENTITY DEFAULT")
         shop.sql("CREATE SCHEMA sales; ALTER TABLE orders SET SCHEMA sales")
+        shop.sql("ALTER TABLE sales.orders ENABLE ROW LEVEL SECURITY")
         async with shop.followed(CUSTOMERS.replace("orders", "sales.orders"), user="reader"):
             follow(await shop.fails_with("GRANT USAGE ON SCHEMA sales TO reader;"), shop)
             advice = await shop.fails_with("wal_level = logical;`, then restart")
@@ -40,11 +46,10 @@ async def test_a_new_server_and_role_are_set_up_by_running_what_it_says(tmp_path
             server.stop()
             server.start()
             follow(
-                await shop.fails_with(f"CREATE PUBLICATION {shop.name} FOR TABLE ONLY sales.orders;"), shop
+                await shop.fails_with(f'CREATE PUBLICATION "{shop.name}" FOR TABLE ONLY sales.orders;'), shop
             )
             await shop.reaches("count(customers)", 100)
 
-            copy = shop.mirror.copy
             shop.sql("DELETE FROM sales.orders WHERE id = 1")
             await asyncio.to_thread(server.stop)  # It waits to hear that all it sent is stored.
             await shop.fails_with("onnection")
@@ -52,7 +57,7 @@ async def test_a_new_server_and_role_are_set_up_by_running_what_it_says(tmp_path
             server.start()
             shop.sql("DELETE FROM sales.orders WHERE id = 2")
             await shop.reaches("count(customers)", 98)
-            assert shop.mirror.copy is copy
+            assert shop.served.pipeline.accepted == 102
 
 
 @pytest.mark.parametrize(
@@ -153,6 +158,74 @@ async def test_a_refused_series_stops_it_and_a_bad_weight_costs_only_its_row(sho
         await shop.fails_with("`max_series` of `customers` is 2")
 
 
+async def test_a_table_that_is_rewritten_as_the_copy_begins_is_not_taken_for_empty(shop, monkeypatch):
+    hold, pending = Replication.hold, ["ALTER TABLE orders ALTER total TYPE bigint"]
+
+    async def hold_too_late(*arguments):
+        if pending:
+            shop.sql(pending.pop())
+        is_held = await hold(*arguments)
+        with pytest.raises(psycopg.errors.LockNotAvailable):
+            shop.sql("BEGIN; LOCK orders NOWAIT")
+        return is_held
+
+    monkeypatch.setattr(Replication, "hold", hold_too_late)
+    async with shop.followed(CUSTOMERS):
+        await shop.reaches("count(customers)", 100)
+
+
+async def test_a_server_that_was_restored_is_noticed_even_once_its_log_is_longer(tmp_path):
+    with Postgres() as server:
+        shop = Shop(server, tmp_path)
+        async with shop.followed(CUSTOMERS):
+            await shop.reaches("count(customers)", 100)
+        server.stop()
+        subprocess.run(["cp", "-a", "data", "saved"], cwd=server.folder, check=True)
+        server.start()
+        shop.sql("DELETE FROM orders WHERE id = 1")
+        async with shop.followed(CUSTOMERS):
+            await shop.reaches("count(customers)", 99)
+        server.stop()
+        shutil.rmtree(server.folder / "data")
+        (server.folder / "saved").rename(server.folder / "data")
+        server.start()
+        shop.sql("CREATE TABLE other AS SELECT generate_series(1, 10000)")
+        async with shop.followed(CUSTOMERS):
+            await shop.fails_with("restored from a backup")
+
+
+async def test_a_publication_that_could_change_unseen_is_made_again(shop):
+    shop.sql(f"CREATE PUBLICATION {shop.name} FOR TABLES IN SCHEMA public; CREATE TABLE other ()")
+    async with shop.followed(CUSTOMERS):
+        await shop.reaches("count(customers)", 100)
+        shop.sql(f"ALTER PUBLICATION {shop.name} SET TABLE other; DELETE FROM orders WHERE id = 1")
+        await shop.reaches("count(customers)", 99)
+
+
+async def test_a_batch_that_crosses_the_memory_limit_is_taken_whole_and_the_next_waits(shop, monkeypatch):
+    async with shop.followed(CUSTOMERS + '\nlabels = { id = "id" }'):
+        await shop.reaches("count(customers)", 100)
+        budget = shop.served.database.budget
+        monkeypatch.setattr(budget, "look", lambda: None)
+        budget.start(0)
+        budget.limit = int((budget.used + 10_000) / REFUSE_ABOVE)
+        shop.sql("INSERT INTO orders SELECT generate_series(101, 1100), 1")
+        await shop.reaches("count(customers)", 1100)
+        shop.sql("INSERT INTO orders VALUES (0, 1)")
+        await shop.fails_with("waits for room")
+        budget.limit *= 2
+        await shop.reaches("count(customers)", 1101)
+
+
+async def test_a_stream_whose_mapping_is_removed_says_so(shop):
+    async with shop.followed(CUSTOMERS, ROWS):
+        await shop.reaches("count(rows)", 100)
+    for _ in range(2):
+        async with shop.followed(CUSTOMERS):
+            await shop.reaches("count(customers)", 100)
+            assert "no longer follows its table" in shop.answer("count(rows)").warnings[0]
+
+
 SOURCE = '[[sources]]\nname = "shop"\ntype = "postgres"\n'
 MAPPING = f'[[mappings]]\nsource = "shop"\n{CUSTOMERS}\n'
 
@@ -167,6 +240,10 @@ MAPPING = f'[[mappings]]\nsource = "shop"\n{CUSTOMERS}\n'
         (SOURCE + MAPPING + "weight = 2", "a column or 1"),
         (SOURCE + MAPPING + "where = { a = [] }", "empty list"),
         (SOURCE + MAPPING + (SOURCE + MAPPING).replace("shop", "other"), "fed by the source `shop` too"),
+        (
+            SOURCE + MAPPING + (SOURCE + MAPPING).replace("shop", "Shop").replace("customers", "c"),
+            "slot sketchd_shop too",
+        ),
         ('clock = "event"\n' + SOURCE + MAPPING, "event clock"),
         (SOURCE + 'url = "postgres:/a:secret@b"\n' + MAPPING, "not one that libpq can read"),
     ],
@@ -187,10 +264,11 @@ def test_the_mappings_of_tables_leave_those_of_flows_alone(tmp_path):
 def test_a_place_that_format_2_stored_is_restored(tmp_path):
     (path := tmp_path / "sketchd.toml").write_text(SOURCE + MAPPING)
     source = Daemon(load_config(path, {"persist": False}, {})).sources[-1]
-    copy = b"""{"columns": {"orders": ["customer"]}, "shape": "ab", "stopped": "why", "mappings": [
+    copy = b"""{"columns": {"orders": ["customer"]}, "shape": "ab", "marks": ["c", "d"],
+        "stopped": "why", "mappings": [
         {"source": "shop", "table": "orders", "stream": "customers", "key": ["customer"], "group": [],
          "labels": {}, "fields": {}, "where": {}, "weight": null}]}"""
-    stored = {"copy shop": copy, "progress shop": b'{"position": 7, "part": 2, "time": 5}'}
+    stored = {"copy shop": copy, "progress shop": b'{"position": 7, "part": 2, "commit": [6, 4], "time": 5}'}
     (checkpoint := source.checkpoints()["sources"]).restore(stored)
     assert {key: msgspec.json.decode(value) for key, value in stored.items()} == {
         key: msgspec.json.decode(msgspec.json.encode(value)) for key, value in checkpoint.changes()

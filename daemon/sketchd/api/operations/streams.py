@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 
 from aiohttp import web
-from msgspec import UNSET, UnsetType
+from msgspec import UNSET, Struct, UnsetType, field
 
 from sketchd.api.http.endpoints import named_body, ok, parameters_of
 from sketchd.api.operation import JSON, Body, Endpoint, Port, bound
@@ -16,6 +16,7 @@ from sketchd.model.batch import Labels
 from sketchd.model.display import printable
 from sketchd.model.limits import LIMIT_BY_CODE
 from sketchd.model.messages import Dropped, SketchdError, StreamHistory, StreamInfo, StreamLabels, StreamList
+from sketchd.model.validation import convert
 from sketchd.query.execution.selection import matching
 from sketchd.query.label_values import label_values
 from sketchd.query.language.syntax import Matcher
@@ -37,6 +38,13 @@ class Selection(Named):
 
 class Change(Named):
     settings: Body
+
+
+class Emptying(Struct):
+    fields: tuple[str, ...] = ()
+    defaults: Body = field(default_factory=dict)
+    """Settings that it gets unless it or its rule has them."""
+    only_if_new: bool = False
 
 
 def list_all(services: Services, _: Nothing) -> StreamList:
@@ -67,6 +75,16 @@ def _configure(
     for warning in stream.warnings:
         logger.warning("`%s`: %s", printable(name), warning)
     return stream
+
+
+def _empty(services: Services, name: str, options: Body) -> Named:
+    """For a stream that follows a table. It exists afterwards, and keeps its history."""
+    asked = convert(options, Emptying, "bad_request")
+    for mirror in (one for one in services.mirrors.values() if name in one.streams):
+        raise SketchdError("conflict", f"`{name}` follows a source; run `sketchd recopy {mirror.name}`")
+    if not (asked.only_if_new and services.database.settings_of(name)):
+        services.database.empty(name, asked.defaults, asked.fields)
+    return Named(name)
 
 
 def labels(services: Services, stream: Named) -> StreamLabels:
@@ -124,6 +142,7 @@ def history(services: Services, since: Since) -> StreamHistory:
     return stream_history(services.database, services.queries, since.name, since.after, rate)
 
 
+EMPTY = named_body(Emptying, _empty)
 DECLARE = named_body(Declaration, declare)
 CHANGE = named_body(Declaration, _change)
 DROP = Endpoint(_drop, ok(Dropped), parameters=Selection)

@@ -3,11 +3,12 @@
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from urllib.parse import quote
 
 import msgspec
 
-from sketchd.cli.sending import streams
 from sketchd.client.transport import Transport, encode_json
+from sketchd.formats.table_mappings import WHOLE_ROW_KEY_BYTES
 from sketchd.model.display import printable
 from sketchd.model.messages import Receipt, Reject, SketchdError
 from sketchd.model.status import Status
@@ -69,17 +70,19 @@ class Delivery:
         self._source, self._names_source = printable(source), is_one_of_several
 
     def make_room_for_whole_rows(self, stream: str) -> None:
-        from sketchd.formats.row_keys import WHOLE_ROW_KEY_BYTES
-
         try:
-            streams.create(self._transport, stream, self._fields[stream], WHOLE_ROW_KEY_BYTES)
+            self._empty(stream, only_if_new=True, defaults={"key_bytes": WHOLE_ROW_KEY_BYTES})
         except SketchdError as error:
             remedy = f"to have its rows named, give it `key_bytes = {WHOLE_ROW_KEY_BYTES}` in [[streams]]"
             self.note(f"`key_bytes` of {stream} was left as it is ({error.message}); {remedy}")
 
     def empty(self, stream: str) -> None:
         self.flush()
-        streams.empty(self._transport, stream)
+        self._empty(stream)
+
+    def _empty(self, stream: str, **options: object) -> None:
+        path = f"/v1/streams/{quote(stream, safe='', errors='backslashreplace')}/empty"
+        self._transport.call("POST", path, dict, json={"fields": self._fields[stream], **options})
 
     def add_for(self, stream: str, lines: Sequence[bytes], origin: int) -> None:
         """Hold the lines that one row gives a stream, or post them at once if they may have to create it."""

@@ -11,15 +11,13 @@ from sketchd.db.head.series import LOCAL
 from sketchd.db.reader.version import unknown_stream
 from sketchd.db.settings import OVER_RULE, StreamSettings, overlaid
 from sketchd.model.batch import SeriesName
+from sketchd.model.fields import check_field_names
 from sketchd.model.messages import SketchdError
 
 
 def declare(catalog: Catalog, name: str, given: Mapping[str, Any]) -> tuple[Stream, list[str]]:
     """In place of its rule's, and of those that it was declared with."""
-    try:
-        SeriesName.checked(name, {})
-    except ValueError as error:
-        raise SketchdError("bad_argument", str(error)) from None
+    _check_names(name)
     kind = catalog.streams[name].kind if name in catalog.streams else ""
     settings, kept = catalog.settings_from(name, given, kind)
     return _configure(catalog, name, settings, kind, dict(given)), kept
@@ -36,15 +34,25 @@ def change(catalog: Catalog, name: str, changes: Mapping[str, Any]) -> tuple[Str
 
 def empty(catalog: Catalog, name: str, defaults: Mapping[str, Any], fields: Sequence[str]) -> Stream:
     """Removes its own series and keeps their history. It then exists, and nothing in it expires."""
+    _check_names(name, fields)
     old = catalog.streams.get(name)
-    if old and len(own := (slots := old.series.slots())[catalog.head.facts["provenance"][slots] == LOCAL]):
-        catalog.remove_series(own, by_its_source=True)
-        old.emptied_at = catalog.now
     declared = {OVER_RULE: True} if old is None or old.declared is None else old.declared
     lacking = defaults.keys() - catalog.rules.given_for(name, declared).keys()
     declared = declared | {key: defaults[key] for key in lacking} | {"expire_after": None}
     settings, _ = catalog.settings_from(name, catalog.rules.given_for(name, declared), "")
-    return _configure(catalog, name, settings.with_fields(fields), "", declared)
+    settings = settings.with_fields(fields)
+    if old and len(own := (slots := old.series.slots())[catalog.head.facts["provenance"][slots] == LOCAL]):
+        catalog.remove_series(own, by_its_source=True)
+        old.emptied_at = catalog.now
+    return _configure(catalog, name, settings, "", declared)
+
+
+def _check_names(stream: str, fields: Sequence[str] = ()) -> None:
+    try:
+        SeriesName.checked(stream, {})
+        check_field_names(list(fields))
+    except ValueError as error:
+        raise SketchdError("bad_argument", str(error)) from None
 
 
 def _configure(

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import struct
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from typing import Any
 
 import psycopg
@@ -42,6 +42,10 @@ def check_url(url: str) -> None:
         raise SketchdError("bad_config", f"a source's `url` is not one that libpq can read; {hint}") from None
 
 
+def spelled(position: int) -> str:
+    return f"{position >> 32:X}/{position & 0xFFFFFFFF:X}"
+
+
 @contextlib.asynccontextmanager
 async def connected(url: str, **more: str) -> AsyncIterator[Connection]:
     options: dict[str, Any] = _DEFAULTS | conninfo_to_dict(url) | {"client_encoding": "UTF8"} | more
@@ -67,13 +71,21 @@ class Replication:
     async def new_slot(self, *, is_temporary: bool) -> AsyncIterator[int]:
         """Gives its position. Inside, the tables are as they were there."""
         await self._connection.execute("BEGIN READ ONLY ISOLATION LEVEL REPEATABLE READ")
-        command = (
-            f"CREATE_REPLICATION_SLOT {self._slot} {'TEMPORARY' * is_temporary} LOGICAL pgoutput USE_SNAPSHOT"
-        )
+        kind = f"{'TEMPORARY' * is_temporary} LOGICAL pgoutput USE_SNAPSHOT"
+        command = f'CREATE_REPLICATION_SLOT "{self._slot}" {kind}'
         ((_, position, *_),) = await (await self._connection.execute(command)).fetchall()
         high, low = position.split("/")
         yield int(high, 16) << 32 | int(low, 16)
         await self._connection.execute("COMMIT")
+
+    async def hold(self, tables: Iterable[str], parts: Iterable[int]) -> bool:
+        """Keeps them from being rewritten. False if one already was, as the snapshot then sees it empty."""
+        for table in tables:
+            await self._connection.execute(sql.SQL("SELECT FROM {} LIMIT 0").format(sql.SQL(table)))
+        rewritten = (
+            "SELECT FROM pg_class WHERE oid = ANY (%s::oid[]) AND relfilenode <> pg_relation_filenode(oid)"
+        )
+        return not (await self._connection.execute(rewritten, [list(parts)])).rowcount
 
     async def copy(self, table: str, columns: Sequence[str]) -> AsyncIterator[bytearray]:
         """Whole rows of CSV, all quoted but for NULL."""
@@ -84,7 +96,7 @@ class Replication:
                 yield data
 
     async def start(self, position: int, publication: str) -> None:
-        command = f"START_REPLICATION SLOT {self._slot} LOGICAL {position >> 32:X}/{position & 0xFFFFFFFF:X}"
+        command = f'START_REPLICATION SLOT "{self._slot}" LOGICAL {spelled(position)}'
         await self._send(sql.SQL(f"{command} (proto_version '1', publication_names '{publication}')"))
 
     async def receive(self) -> tuple[bytearray, list[int]]:

@@ -8,7 +8,7 @@ import msgspec
 import psycopg
 
 from sketchd.formats.table_mappings import TableMapping
-from sketchd.ingest.sources.postgres.connections import Connection
+from sketchd.ingest.sources.postgres.connections import Connection, spelled
 from sketchd.model.messages import SketchdError
 from sketchd.model.validation import require_known
 
@@ -21,7 +21,6 @@ _NOW = """
     SELECT CASE WHEN pg_is_in_recovery() THEN pg_last_wal_replay_lsn() ELSE pg_current_wal_flush_lsn() END
         - '0/0', extract(epoch FROM clock_timestamp()) * 1e6
 """
-# A column's row gets a new xmin when its type is altered, which rewrites values without a change in the log.
 _TABLE = """
     WITH RECURSIVE root AS (
         SELECT coalesce(to_regclass(quote_ident(%(table)s)), to_regclass(%(table)s))::oid AS oid
@@ -29,7 +28,7 @@ _TABLE = """
         SELECT oid FROM root UNION SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = tree.oid
     )
     SELECT json_build_object('name', oid::regclass::text,
-        'primary_key', array(
+        'is_filtered', row_security_active(oid), 'primary_key', array(
             SELECT attname FROM pg_constraint, pg_attribute
             WHERE conrelid = root.oid AND contype = 'p' AND attrelid = root.oid AND attnum = ANY (conkey)
             ORDER BY array_position(conkey, attnum)),
@@ -37,12 +36,22 @@ _TABLE = """
             SELECT json_object_agg(attname, json_build_object(
                 'type', format_type(atttypid, atttypmod), 'is_generated', attgenerated <> '',
                 'is_readable', has_column_privilege(attrelid, attnum, 'SELECT'),
-                'version', concat(xmin, array(
-                    SELECT enumlabel FROM pg_enum WHERE enumtypid = atttypid ORDER BY oid))) ORDER BY attnum)
+                'edition', xmin::text, 'number', attnum, 'inner_types', array(
+                    WITH RECURSIVE used AS (
+                        SELECT atttypid AS oid UNION SELECT unnest(ARRAY[typbasetype, typelem] || array(
+                            SELECT one.atttypid FROM pg_attribute AS one WHERE one.attrelid = typrelid))
+                        FROM used JOIN pg_type USING (oid))
+                    SELECT concat(oid,
+                        array(SELECT enumlabel FROM pg_enum WHERE enumtypid = used.oid ORDER BY oid),
+                        array(SELECT member.attnum FROM pg_attribute AS member
+                            WHERE member.attrelid = typrelid AND NOT member.attisdropped ORDER BY 1))
+                    FROM used JOIN pg_type USING (oid) WHERE typtype IN ('e', 'c') ORDER BY oid)
+                ) ORDER BY attnum)
             FROM pg_attribute WHERE attrelid = root.oid AND attnum > 0 AND NOT attisdropped),
         'parts', array(
             SELECT json_build_object('oid', oid::bigint, 'name', oid::regclass::text,
                 'is_logged', relkind = 'r' AND relpersistence = 'p', 'is_full', relreplident = 'f',
+                'file', relfilenode::bigint,
                 'publishing', (
                     SELECT concat(publication.xmin, ' ', member.oid) FROM pg_publication AS publication
                     LEFT JOIN pg_publication_rel AS member ON prpubid = publication.oid AND prrelid = tree.oid
@@ -55,6 +64,13 @@ _PUBLISHED = """
     FROM pg_publication_tables AS member JOIN pg_publication USING (pubname)
     WHERE pubname = %s AND pubinsert AND pubupdate AND pubdelete AND pubtruncate
         AND to_jsonb(member) ->> 'rowfilter' IS NULL
+        AND (puballtables OR format('%%I.%%I', schemaname, tablename)::regclass IN (
+            SELECT prrelid FROM pg_publication_rel WHERE prpubid = pg_publication.oid))
+"""
+_LAST_COMMIT = """
+    SELECT data FROM pg_logical_slot_peek_binary_changes(
+        %(name)s, %(lsn)s, NULL, 'proto_version', '1', 'publication_names', %(name)s)
+    WHERE substr(data, 1, 1) = 'C' AND lsn - '0/0' <= %(position)s ORDER BY lsn DESC LIMIT 1
 """
 _SLOT = """
     SELECT database = current_database(), active_pid, confirmed_flush_lsn - '0/0', wal_status = 'lost'
@@ -68,7 +84,11 @@ class Column(msgspec.Struct, frozen=True):
     type: str
     is_generated: bool
     is_readable: bool
-    version: str
+    number: int
+    inner_types: list[str]
+    """The labels of its enums and the members of its composite types, however deep."""
+    edition: str
+    """It changes with any `ALTER` of the column."""
 
     @property
     def is_padded(self) -> bool:
@@ -83,11 +103,13 @@ class Part(msgspec.Struct, frozen=True):
     is_logged: bool
     is_full: bool
     publishing: str | None
+    file: int
 
 
 class Table(msgspec.Struct, frozen=True):
     name: str
     """As SQL must spell it."""
+    is_filtered: bool
     primary_key: list[str]
     columns: dict[str, Column]
     parts: list[Part]
@@ -153,23 +175,34 @@ class Server:
         where = {}
         for name, values in mapping.where.items():
             column = table.columns[name]
-            query = (
-                f"SELECT format('%%s', one::{column.type.replace('%', '%%')}) FROM unnest(%s::text[]) AS one"
-            )
+            # A cast to a short text would cut the value, and it could then match.
+            is_text = column.type.startswith("character") and not column.type.endswith("]")
+            kind = "text" if is_text else column.type.replace("%", "%%")
+            query = f"SELECT format('%%s', one::{kind}) FROM unnest(%s::text[]) AS one"
             texts = [text for (text,) in await self._rows(query, [list(values)])]
             where[name] = tuple(text.rstrip(" ") if column.is_padded else text for text in texts)
         return msgspec.structs.replace(mapping, where=where)
 
-    async def publish(self, tables: Iterable[Table]) -> None:
-        """A publication that a table's owner made will do, if it has every change of these."""
+    async def publish(self, tables: Iterable[Table], *, is_shared: bool) -> None:
+        """One that a table's owner made will do, if it names each of these and has all their changes.
+
+        A slot has one user, but the publication of a temporary one may be another daemon's too.
+        """
         parts = {part.oid: part.name for table in tables for part in table.parts}
-        if parts.keys() <= {oid for (oid,) in await self._rows(_PUBLISHED, [self._name])} and parts:
+        published = {oid for (oid,) in await self._rows(_PUBLISHED, [self._name])}
+        if parts and parts.keys() <= published:
             return
-        listed = " FOR TABLE " + ", ".join(f"ONLY {name}" for name in parts.values()) if parts else ""
-        statements = [
-            f"DROP PUBLICATION IF EXISTS {self._name};",
-            f"CREATE PUBLICATION {self._name}{listed};",
-        ]
+        adds = is_shared and bool(published and parts)
+        names = ", ".join(f"ONLY {name}" for oid, name in parts.items() if not (adds and oid in published))
+        publication = f'"{self._name}"'
+        statements = (
+            [f"ALTER PUBLICATION {publication} ADD TABLE {names};"]
+            if adds
+            else [
+                f"DROP PUBLICATION IF EXISTS {publication};",
+                f"CREATE PUBLICATION {publication}{names and f' FOR TABLE {names}'};",
+            ]
+        )
         try:
             await self._connection.execute(" ".join(statements))
         except psycopg.errors.InsufficientPrivilege:
@@ -187,6 +220,13 @@ class Server:
         user = f"the server's process {process}" if is_here else "another database"
         remedy = "if that is another daemon's or source's, give this one a `slot` of its own"
         raise SketchdError("slot_in_use", f"the slot {self._name} is used by {user}; {remedy}")
+
+    async def last_commit(self, position: int) -> tuple[int, int] | None:
+        """The position and the time of the latest one that the slot would send again, up to there."""
+        found = await self._rows(
+            _LAST_COMMIT, {"name": self._name, "position": position, "lsn": spelled(position)}
+        )
+        return (int.from_bytes(found[0][0][10:18]), int.from_bytes(found[0][0][18:26])) if found else None
 
     async def drop_slot(self) -> None:
         if await self.slot():
@@ -209,6 +249,8 @@ def _lacking(table: Table, used: Sequence[str], role: str) -> Iterator[str]:
         raise SketchdError("no_log", f"`{name}` of {table.name} is a generated column, which the log lacks")
     if not all(table.columns[name].is_readable for name in used):
         yield f"GRANT SELECT ON {table.name} TO {role};"
+    if table.is_filtered:
+        yield f"ALTER ROLE {role} BYPASSRLS;"
     yield from (f"ALTER TABLE {part.name} REPLICA IDENTITY FULL;" for part in table.parts if not part.is_full)
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 class PostgresSource(Source):
     def __init__(self, setup: Setup) -> None:
+        self._database = setup.database
         self._followers: list[Follower] = []
         if not setup.followed:
             return
@@ -36,7 +37,7 @@ class PostgresSource(Source):
         return [follower.mirror for follower in self._followers]
 
     def checkpoints(self) -> Mapping[str, Checkpoint]:
-        return {"sources": MirrorCheckpoint(self.mirrors())}
+        return {"sources": MirrorCheckpoint(self.mirrors(), self._database)}
 
     def warm_up(self) -> None:
         if self._followers:

@@ -1,17 +1,18 @@
 """A source's tables as the server has them now, and what their rows and changes mean for its streams."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import msgspec
 import pyarrow as pa
 import pyarrow.compute as pc
 import xxhash
+from msgspec.structs import replace
 
 from sketchd.formats.pgoutput import Changed, Truncated, Wanted, lost_column
 from sketchd.formats.table_mappings import TableMapping
 from sketchd.formats.table_rows import TableRows, decode_rows
 from sketchd.ingest.mirror import Copy, Emptying, OutdatedError, Step, Updates
-from sketchd.ingest.sources.postgres.server import Server, Table
+from sketchd.ingest.sources.postgres.server import Column, Server, Table
 
 
 class Tables:
@@ -32,7 +33,8 @@ class Tables:
                 raise lost_column(name, lost[0])
         await server.check(tables.described, tables.used)
         # The log says nothing of a new column's default, an altered type, or a partition that came or went.
-        if copy and copy.shape != tables.shape():
+        # `USING` may keep the type, and then shows only in that both the column and the file are new.
+        if copy and (copy.shape != tables.shape() or set(tables.marks()).isdisjoint(copy.marks)):
             raise OutdatedError("the columns, the partitions or the publication of a table have changed")
         return tables
 
@@ -40,11 +42,17 @@ class Tables:
         self._mappings = [await server.spelled(one, self.described[one.table]) for one in self._mappings]
 
     def shape(self) -> str:
-        shapes = [
-            (table.primary_key, table.parts, {column: table.columns[column] for column in self.used[name]})
-            for name, table in self.described.items()
-        ]
-        return xxhash.xxh3_128_hexdigest(msgspec.json.encode(shapes))
+        return self._digest(
+            lambda table: (table.primary_key, [replace(part, file=0) for part in table.parts]),
+            lambda column: replace(column, edition=""),
+        )
+
+    def marks(self) -> tuple[str, str]:
+        """Of the tables' files, and of their columns' editions."""
+        return (
+            self._digest(lambda table: [part.file for part in table.parts], lambda _: None),
+            self._digest(lambda _: None, lambda column: column.edition),
+        )
 
     def wanted(self) -> dict[int, Wanted]:
         wanted: dict[int, Wanted] = {}
@@ -73,6 +81,13 @@ class Tables:
         if any(self._oids[one.table] - change.oids for one in self._mappings if one.stream in streams):
             raise OutdatedError("a TRUNCATE took only part of what a stream holds")
         yield Emptying(sorted(streams))
+
+    def _digest(self, of_table: Callable[[Table], object], of_column: Callable[[Column], object]) -> str:
+        facts = [
+            (of_table(table), {column: of_column(table.columns[column]) for column in self.used[name]})
+            for name, table in self.described.items()
+        ]
+        return xxhash.xxh3_128_hexdigest(msgspec.json.encode(facts))
 
     def _mappings_of(self, name: str) -> list[TableMapping]:
         return [mapping for mapping in self._mappings if mapping.table == name]
