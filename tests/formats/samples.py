@@ -96,7 +96,8 @@ def random_statsd_line(rng):
             ["", "", "|@0.1", "|@0.4"]
         )
 
-    name = rng.choice(["hits", "api.v2-x", "a,dc=ams,disk=b", "a;disk=b;dc=ams", "n" * 90])
+    tagged = ["a,dc=ams,disk=b", "a;disk=b;dc=ams", "a#dc=ams,disk=b", "a[disk=b,dc=ams].b"]
+    name = rng.choice(["hits", "api.v2-x", "queue depth", "n" * 90, *tagged])
     sections = ["|#env:prod,canary", "|#", "|#r:/u/:id,r:a", "|T1700000000", "|c:ab12", "|card:low", "|@1"]
     line = (
         name

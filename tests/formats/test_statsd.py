@@ -23,7 +23,7 @@ def updates(data, **settings):
         (b"a:0.25|c\n" * 4, [(b"count", 0)] * 3 + [(b"count", 1)]),
         (b"a:0.1|c\n" * 10, [(b"count", 0)] * 9 + [(b"count", 1)]),
         (b"a:-0.5|c\n" * 2, [(b"count", 0), (b"count", -1)]),
-        (b"a:1.5:2|d|@0.3", [(b"1.5", 3), (b"2", 3)]),
+        (b"a:1.5:2|d|@0.3", [(b"1.5", 3), (b"2", 4)]),
         (b"a:1|c|@0.5:4|ms", [(b"count", 2), (b"4", 1)]),
         (b"a:1|c|c:2", [(b"count", 1)]),
         (b"a:-3|g|@0.5\na:0.1|g\na:+0.2|g\na:-0.3|g", [(b"-3", 1), (b"0.1", 1), (b"0.3", 1), (b"0", 1)]),
@@ -40,6 +40,27 @@ def test_tags_and_the_time_belong_to_the_whole_line():
         Update("a", key, time=1700000000 * 10**6, labels=labels, kind=kind)
         for key, kind in ((b"x", "set"), (b"2", "timer"))
     ]
+
+
+@pytest.mark.parametrize(
+    ("name", "stream", "labels"),
+    [
+        (b"queue depth\tnow,dc=new york", "queue_depth_now", {"dc": "new york"}),
+        (b"a#dc=ams,disk=b", "a", {"dc": "ams", "disk": "b"}),
+        (b"a[dc=ams,disk=b]", "a", {"dc": "ams", "disk": "b"}),
+        (b"a.[dc=ams]b;disk=b", "a.b", {"dc": "ams", "disk": "b"}),
+        (b"a,color=#f=f,list=[x=y]", "a", {"color": "#f=f", "list": "[x=y]"}),
+        (b"Users#show[0],dc=ams", "Users#show[0]", {"dc": "ams"}),
+    ],
+)
+def test_tags_in_a_name_become_labels(name, stream, labels):
+    (update,) = updates(name + b":1|c")
+    assert (update.stream, dict(update.labels)) == (stream, labels)
+
+
+def test_each_sampled_timer_carries_its_own_remainder():
+    found = updates(b"a:5|ms|@0.7\nb:5|h|@0.4\na:5|ms\n" * 700)
+    assert [sum(update.delta for update in found[first::3]) for first in range(3)] == [1000, 1750, 700]
 
 
 def test_signed_gauges_can_be_absolute():
@@ -75,7 +96,7 @@ def test_an_adjusted_gauge_of_any_size_keeps_fifteen_digits():
         (b"a:+5|g|@1.1", "bad_rate"),
         (b"a:+5|g|T1700000000000", "bad_time"),
         (b":5|c", "bad_name"),
-        (b"a b:5|c", "bad_name"),
+        (b"[dc=ams]:5|c", "bad_name"),
         (b"a:5|c|#:x", "bad_name"),
     ],
 )

@@ -133,7 +133,7 @@ def read_object(line):
 
 
 class Statsd:
-    """Keeps gauges and counters' remainders as exact fractions."""
+    """Keeps gauges and remainders as exact fractions."""
 
     KINDS = {b"s": "set", b"c": "counter", b"g": "gauge", b"ms": "timer", b"h": "timer", b"d": "timer"}  # noqa: RUF012
 
@@ -177,9 +177,22 @@ class Statsd:
 
     @staticmethod
     def split_name(name, tags):
-        stream = re.match(rb"[^,;]*", name)[0]
-        separator = name[len(stream) : len(stream) + 1] or b","
-        pairs = [tag.split(b"=", 1) for tag in name[len(stream) :].split(separator) if tag]
+        def tags_start(text):
+            for at in range(len(text)):
+                if text[at] in b",;" or re.match(rb"#[^,;#]*=", text[at:]):
+                    return at
+            return len(text)
+
+        before, _, rest = name.partition(b"[")
+        inside, closed, after = rest.partition(b"]")
+        if closed and b"=" in inside and b"[" not in inside and tags_start(before) == len(before):
+            name = before + after
+        else:
+            inside = b""
+        stream, rest = name[: tags_start(name)], name[tags_start(name) :]
+        written = inside.split(b",") + rest[1:].split(b";" if rest.startswith(b";") else b",")
+        stream = re.sub(r"\s", "_", stream.decode(errors="surrogateescape")).encode(errors="surrogateescape")
+        pairs = [tag.split(b"=", 1) for tag in written if tag]
         pairs += [tag.split(b":", 1) for tag in tags.split(b",") if tag]
         found = defaultdict(set)
         for label, *value in pairs:
@@ -189,7 +202,9 @@ class Statsd:
     def apply(self, reading, rate):
         series = reading.stream, reading.labels, reading.kind
         if reading.kind == "timer":
-            return reading._replace(delta=math.floor(1 / rate + 0.5))
+            total = self.meters[series] + 1 / Fraction(repr(rate))
+            self.meters[series] = total - (delta := math.floor(total + Fraction(1, 2)))
+            return reading._replace(delta=delta)
         if reading.kind == "counter":
             total = self.meters[series] + Fraction(repr(float(reading.key))) / Fraction(repr(rate))
             self.meters[series] = total - int(total)

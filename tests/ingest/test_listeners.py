@@ -15,9 +15,10 @@ import pytest
 
 from sketchd.alerting.schedule import Schedule
 from sketchd.formats.lines import LineDecoder
-from sketchd.formats.mappings import DEFAULT_MAPPINGS
+from sketchd.formats.mappings import DEFAULT_MAPPINGS, FlowSettings
 from sketchd.formats.statsd import StatsdDecoder
 from sketchd.ingest.pipeline import Pipeline
+from sketchd.ingest.remarks import RemarkLog
 from sketchd.ingest.sources.lines import LineSource
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
 from sketchd.ingest.sources.listeners.datagrams import SenderListener
@@ -66,7 +67,14 @@ class Listeners:
             self._pipeline.engine.database,
         )
         setup = Setup(
-            {"statsd": StatsdSettings()}, listen, DEFAULT_MAPPINGS, self._allowlist, LineDecoder(0), database
+            {"statsd": StatsdSettings()},
+            listen,
+            DEFAULT_MAPPINGS,
+            self._allowlist,
+            LineDecoder(0),
+            database,
+            FlowSettings(),
+            RemarkLog(self._pipeline),
         )
         self.source = (StatsdSource if flag == "statsd" else LineSource)(setup, **options)
         (bound,) = self._open.enter_context(self.source.opened())[flag]

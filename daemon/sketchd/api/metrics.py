@@ -106,6 +106,8 @@ def _health(status: Status) -> Iterator[Metric]:
         yield from _cluster(status.cluster)
     yield _family("build_info", "The version, as a label.", _by("version", {status.version: 1}))
     yield _family("updates_rejected_total", "Bad updates.", _by("reason", status.rejected_by_reason))
+    skipped = _by("reason", status.skipped_by_reason)
+    yield _family("records_skipped_total", "Sound flow records and packets that gave no update.", skipped)
     dropped = _by("reason", status.dropped_by_reason)
     yield _family(
         "datagrams_dropped_total", "Datagrams lost unread, each with any number of updates.", dropped

@@ -22,7 +22,7 @@ from sketchd.cluster.settings import ClusterSettings
 from sketchd.db.panes.calendar import zone_named
 from sketchd.db.settings import StreamRules
 from sketchd.formats.encoding import GUESSES, encoding_of
-from sketchd.formats.mappings import FlowMapping, parse_mappings
+from sketchd.formats.mappings import FlowMapping, FlowTime, Tunnels, parse_mappings
 from sketchd.ingest.sources.listeners.settings import Listen
 from sketchd.ingest.sources.table import SOURCES
 from sketchd.model.limits import Limits
@@ -45,6 +45,8 @@ class General(msgspec.Struct, frozen=True, kw_only=True):
     notify: bool = False
     timezone: str = "UTC"
     log_format: Literal["plain", "json"] = "plain"
+    flow_time: FlowTime = "arrival"
+    tunnels: Tunnels = "outer"
 
     def __post_init__(self) -> None:
         if self.seed >> 64:
@@ -175,7 +177,7 @@ def _check_layout(file: Table) -> None:
                 _BAD, f"`{key}` is a list: start each entry with [[{key}]], in double brackets"
             )
         for entry in value if key in _LISTS else [value] if key in _TABLES else []:
-            if stray := entry.keys() & {"seed", "clock", "timezone", "log_format"}:
+            if stray := entry.keys() & {"seed", "clock", "timezone", "log_format", "flow_time", "tunnels"}:
                 raise SketchdError(
                     _BAD, f"`{min(stray)}` belongs at the top of the file, above every [table]"
                 )

@@ -31,8 +31,10 @@ from sketchd.db.clock import WallClock
 from sketchd.db.database import Database
 from sketchd.db.rates import StreamRates
 from sketchd.formats.lines import LineDecoder
+from sketchd.formats.mappings import FlowSettings
 from sketchd.ingest.captures import CaptureDecoders
 from sketchd.ingest.pipeline import Pipeline
+from sketchd.ingest.remarks import RemarkLog
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
 from sketchd.ingest.sources.source import Addresses, Setup, Source
 from sketchd.ingest.sources.table import SOURCES
@@ -102,12 +104,15 @@ class Daemon:
         rules = RuleBook(queries, self.schedule, log, self.now, partial(limits.check_count, refused))
         self.notifier = Notifier(rules, overrides.delivery._replace(now=self.wall.seconds))
 
+        self._remarks, flows = RemarkLog(self.pipeline), FlowSettings(general.flow_time, general.tunnels)
         lines, uploads = (
             LineDecoder(general.seed, limits.max_line_bytes),
-            Uploads(self.pipeline, overrides.uploads),
+            Uploads(self.pipeline, self._remarks, overrides.uploads),
         )
         allowlist = Allowlist(config.auth.networks(), limits.max_connections, self._denied, refused)
-        setup = Setup(config.sources, config.listen, config.mappings, allowlist, lines, database)
+        setup = Setup(
+            config.sources, config.listen, config.mappings, allowlist, lines, database, flows, self._remarks
+        )
         self.sources = [source(setup) for source in overrides.sources]
 
         store = None
@@ -140,7 +145,7 @@ class Daemon:
             cluster=cluster,
             uploads=uploads,
             lines=lines,
-            captures=CaptureDecoders(general.seed, config.mappings),
+            captures=CaptureDecoders(database, config.mappings, flows),
             store=store,
             work=work,
             refused=refused,
@@ -216,6 +221,7 @@ class Daemon:
             rate=pipeline.rate(),
             rate_by_stream=services.rates.latest,
             rejected_by_reason=dict(pipeline.rejected_by_reason),
+            skipped_by_reason=dict(self._remarks.skipped_by_reason),
             dropped_by_reason=dict(pipeline.dropped_by_reason),
             recent_rejects=list(pipeline.recent_rejects),
             streams=len(totals.streams),

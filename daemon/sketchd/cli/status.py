@@ -33,6 +33,8 @@ def _facts(health: Status) -> Iterator[tuple[str, str]]:
     yield "Listening", ", ".join(f"{kind} {at}" for kind, bound in health.listeners.items() for at in bound)
     yield "Accepted", f"{health.updates.accepted:,}, now {health.rate:,.0f} a second"
     yield "Rejected", _by_reason(health.updates.rejected, health.rejected_by_reason)
+    if skipped := health.skipped_by_reason:
+        yield "Skipped", _by_reason(sum(skipped.values()), skipped)
     yield "Dropped", _by_reason(health.updates.dropped, health.dropped_by_reason, "datagram")
     yield "Streams", f"{health.streams:,}, with {health.series:,} series"
     limit = f", limit {format_bytes(memory.limit)}" if memory.limit else ""

@@ -44,6 +44,8 @@ _BAD = "bad_settings"
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 Weight = Literal["records", "packets", "bytes"]
+FlowTime = Literal["arrival", "export"]
+Tunnels = Literal["outer", "inner"]
 
 
 class KeyPart(NamedTuple):
@@ -81,6 +83,18 @@ class FlowMapping(NamedTuple):
     weight: Weight = "records"
     fields: tuple[tuple[str, Parts], ...] = ()
 
+
+class FlowSettings(NamedTuple):
+    """Keys at the top of the config file."""
+
+    flow_time: FlowTime = "arrival"
+    tunnels: Tunnels = "outer"
+
+
+TUNNEL_HINT = (
+    "most packets are tunnels, such as GRE, ERSPAN or VXLAN, and count by their outer addresses; "
+    'to count the packets inside, set tunnels = "inner" at the top of the daemon\'s config file'
+)
 
 DEFAULT_MAPPINGS = tuple(
     FlowMapping(

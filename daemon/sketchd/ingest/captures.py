@@ -3,16 +3,17 @@
 import asyncio
 from collections.abc import Sequence
 
+from sketchd.db.database import Database
 from sketchd.formats.captures import decoder as captures
 from sketchd.formats.captures.framing import is_capture
-from sketchd.formats.mappings import FlowMapping
+from sketchd.formats.mappings import FlowMapping, FlowSettings
 from sketchd.model.batch import MAX_NAME_BYTES, Decoder
 from sketchd.model.messages import SketchdError
 
 
 class CaptureDecoders:
-    def __init__(self, seed: int, mappings: Sequence[FlowMapping]) -> None:
-        self._seed, self._mappings = seed, mappings
+    def __init__(self, database: Database, mappings: Sequence[FlowMapping], settings: FlowSettings) -> None:
+        self._database, self._mappings, self._settings = database, mappings, settings
         self._compiled: asyncio.Task[None] | None = None
 
     async def decoder_for(self, body: bytes | bytearray, exporter: str) -> Decoder:
@@ -25,4 +26,5 @@ class CaptureDecoders:
         if self._compiled is None:
             self._compiled = asyncio.create_task(asyncio.to_thread(captures.warm_up, self._mappings))
         await asyncio.shield(self._compiled)
-        return captures.CaptureDecoder(self._seed, self._mappings, exporter)
+        seed, latest = self._database.seed, self._database.latest_time
+        return captures.CaptureDecoder(seed, self._mappings, self._settings, exporter, latest)

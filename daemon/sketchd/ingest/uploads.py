@@ -8,8 +8,10 @@ from dataclasses import replace
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
+from msgspec.structs import asdict
 
 from sketchd.ingest.pipeline import Pipeline
+from sketchd.ingest.remarks import RemarkLog
 from sketchd.model.batch import Decoded, Decoder, Rejects
 from sketchd.model.changed_keys import ChangedKeys
 from sketchd.model.fields import declarable
@@ -47,6 +49,8 @@ class _StoredReceipt(msgspec.Struct, omit_defaults=True):
     rejected: int
     errors: list[_StoredReject]
     reasons: dict[str, int] = {}
+    skipped: dict[str, int] = {}
+    warnings: list[str] = []
 
 
 class _StoredUpload(msgspec.Struct):
@@ -58,23 +62,18 @@ class _StoredUpload(msgspec.Struct):
     @classmethod
     def of(cls, progress: Progress) -> "_StoredUpload":
         receipt, errors = progress.receipt, [_StoredReject.of(error) for error in progress.receipt.errors]
-        return cls(
-            _StoredReceipt(receipt.accepted, receipt.rejected, errors, receipt.reasons), progress.resume_at
-        )
+        return cls(_StoredReceipt(**asdict(receipt) | {"errors": errors}), progress.resume_at)
 
     def load(self) -> Progress:
         stored, errors = self.receipt, [error.load(Reject) for error in self.receipt.errors]
-        receipt = Receipt(
-            accepted=stored.accepted, rejected=stored.rejected, errors=errors, reasons=stored.reasons
-        )
-        return Progress(receipt, self.resume_at)
+        return Progress(Receipt(**asdict(stored) | {"errors": errors}), self.resume_at)
 
 
 class Uploads:
     """It is its own checkpoint, by idempotency key."""
 
-    def __init__(self, pipeline: Pipeline, sizes: UploadSizes) -> None:
-        self._pipeline, self._sizes = pipeline, sizes
+    def __init__(self, pipeline: Pipeline, remarks: RemarkLog, sizes: UploadSizes) -> None:
+        self._pipeline, self._remarks, self._sizes = pipeline, remarks, sizes
         self._running: dict[str, asyncio.Task[Receipt]] = {}
         self._remembered: OrderedDict[str, Progress] = OrderedDict()
         self._weight = 0
@@ -157,7 +156,10 @@ class Uploads:
     ) -> Receipt:
         async def submit(decoded: Decoded) -> Receipt:
             batch = replace(decoded.batch, declares=declares)
-            return await self._pipeline.submit(Decoded(batch, decoded.rejects), source)
+            receipt = await self._pipeline.submit(Decoded(batch, decoded.rejects), source)
+            self._remarks.note(remarks := batch.remarks)
+            warnings = [caution.text for caution in remarks.cautions] + remarks.hints
+            return msgspec.structs.replace(receipt, skipped=remarks.skipped, warnings=warnings)
 
         receipt, resume_at = self._remembered.get(key or "", Progress(_NOTHING))
         at, applied = 0, resume_at or 0
@@ -181,6 +183,8 @@ def _sum(first: Receipt, second: Receipt) -> Receipt:
         rejected=first.rejected + second.rejected,
         errors=[*first.errors, *second.errors][: Rejects.MAX_EXAMPLES],
         reasons=dict(Counter(first.reasons) + Counter(second.reasons)),
+        skipped=dict(Counter(first.skipped) + Counter(second.skipped)),
+        warnings=list(dict.fromkeys(first.warnings + second.warnings)),
     )
 
 

@@ -19,6 +19,7 @@ MAX_DELTA = 1 << 40
 MAX_NAME_BYTES = 200
 MAX_TEXT_BYTES = 256
 MAX_SECONDS = 10**11  # Anything later is a time in milliseconds.
+LATEST_TIME = MAX_SECONDS * 10**6
 NO_TIME = -1
 
 _SEPARATOR = re.compile(r"[\s,]")
@@ -91,6 +92,25 @@ class Rows(NamedTuple):
     text: Bytes
 
 
+class Caution(NamedTuple):
+    """A warning for the answers over a stream."""
+
+    stream: str
+    text: str
+    lasting: int
+
+
+@dataclass
+class Remarks:
+    """What a decoder has to say of input that is not bad."""
+
+    skipped: dict[str, int] = field(default_factory=dict)
+    """The records and frames that gave no update, by cause."""
+    cautions: list[Caution] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
+    """For the sender alone."""
+
+
 @dataclass(frozen=True)
 class Batch:
     """The engine stamps and reuses `records` in place, and keeps no reference to either array."""
@@ -100,6 +120,7 @@ class Batch:
     text: Bytes
     declares: tuple[str, ...] = ()
     """Fields for the streams that it creates."""
+    remarks: Remarks = field(default_factory=Remarks)
 
     def __len__(self) -> int:
         return len(self.records)

@@ -124,6 +124,9 @@ class Receipt(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     errors: list[Reject]
     reasons: dict[str, int] = {}
     """Every reject, counted by its code."""
+    skipped: dict[str, int] = {}
+    """The packets of a capture that are not bad and gave no update, such as ARP, by cause."""
+    warnings: list[str] = []
 
 
 class StreamInfo(msgspec.Struct, frozen=True, kw_only=True):

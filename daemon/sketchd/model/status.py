@@ -135,6 +135,8 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     rate_by_stream: dict[str, float]
     """The same for each of the busiest streams."""
     rejected_by_reason: dict[str, int]
+    skipped_by_reason: dict[str, int] = {}
+    """Flow records and packets that are not bad and gave no update, such as ARP."""
     dropped_by_reason: dict[str, int]
     dropped_unit: str = "datagrams"
     """What `dropped_by_reason` and `updates.dropped` count."""

@@ -10,11 +10,12 @@ import xxhash
 from sketchd.formats.captures.decoder import CaptureDecoder
 from sketchd.formats.datagrams import Datagrams
 from sketchd.formats.flows.decoder import FlowDecoder
-from sketchd.formats.mappings import COLUMN_NAMES, parse_mappings
+from sketchd.formats.mappings import COLUMN_NAMES, FlowSettings, parse_mappings
 from sketchd.model.fields import fields_in
 
 SEED = 11
 ROUTER = ("192.0.2.1", 4000)
+DEFAULTS, INNER = FlowSettings(), FlowSettings(tunnels="inner")
 PAIRS = [{"stream": "pairs", "key": ["src", "dst"]}]
 # The three updates of a flow show all that was read of it.
 EVERYTHING = [
@@ -34,9 +35,13 @@ class Update(NamedTuple):
     fields: tuple = ()
 
 
-class Outcome(NamedTuple):
+class _Counted(NamedTuple):
     updates: list
     rejects: Counter
+
+
+class Outcome(_Counted):
+    """Besides, it has `skipped` and `warnings`."""
 
     @property
     def keys(self):
@@ -62,8 +67,12 @@ def read_text(batch, record, start, length, hashed):
 
 def outcome_of(results):
     outcome = Outcome([], Counter())
+    outcome.skipped, outcome.warnings = Counter(), []
     for batch, rejects in results:
         outcome.rejects.update(rejects.counts)
+        outcome.skipped.update(batch.remarks.skipped)
+        said = [caution.text for caution in batch.remarks.cautions] + batch.remarks.hints
+        outcome.warnings = sorted({*outcome.warnings, *said})
         for record in batch.records:
             name = batch.table.names[record["series"]]
             key = read_text(batch, record, "key_start", "key_length", "hash")
@@ -84,15 +93,15 @@ def burst(payloads, senders):
 
 
 class Collector:
-    def __init__(self, mappings=PAIRS, **limits):
-        self.decoder = FlowDecoder(SEED, parse_mappings(mappings), **limits)
+    def __init__(self, mappings=PAIRS, settings=DEFAULTS, **limits):
+        self.decoder = FlowDecoder(SEED, parse_mappings(mappings), settings, **limits)
 
     def receive(self, *payloads, sender=ROUTER, now=0.0):
         return outcome_of([self.decoder.feed(burst(payloads, [sender] * len(payloads)), now=now)])
 
 
-def read_capture(capture, mappings=PAIRS, chunk=None):
-    decoder = CaptureDecoder(SEED, parse_mappings(mappings), "tap")
+def read_capture(capture, mappings=PAIRS, chunk=None, settings=DEFAULTS):
+    decoder = CaptureDecoder(SEED, parse_mappings(mappings), settings, "tap")
     size = chunk or len(capture) + 1
     results = [decoder.feed(capture[at : at + size]) for at in range(0, len(capture), size)]
     return outcome_of([*results, decoder.finish()])

@@ -18,14 +18,17 @@ from sketchd.formats.captures.framing import (
     Framing,
     Interface,
 )
-from sketchd.formats.flows.faults import BAD_BLOCK, BAD_TIME, NONE, add_packet_faults
-from sketchd.formats.flows.headers import read_packet
+from sketchd.formats.flows.faults import BAD_BLOCK, count_fault, new_tally
+from sketchd.formats.flows.frames import START, new_frames, put_frame, read_frames
 from sketchd.formats.flows.mapper import Mapper
 from sketchd.formats.flows.table import (
+    ABSENT,
     EXPORTER,
+    IMPOSSIBLE_TIME,
     LINE,
     RATE,
     TIME,
+    UNSAMPLED,
     Numbers,
     byte_at,
     clear_row,
@@ -33,18 +36,14 @@ from sketchd.formats.flows.table import (
     new_table,
     read32,
 )
-from sketchd.formats.mappings import FlowMapping
-from sketchd.model.batch import MAX_SECONDS, NO_TIME, Bytes, Decoded, Rejects
+from sketchd.formats.mappings import TUNNEL_HINT, FlowMapping, FlowSettings
+from sketchd.model.batch import LATEST_TIME, MAX_SECONDS, NO_TIME, Bytes, Decoded, Rejects
 from sketchd.model.durations import SECOND
 from sketchd.model.messages import Reject
 from sketchd.native.jit import borrowing_kernel, inline_kernel
 
 _LINK_TYPE, _SNAP_LENGTH, _TICKS_PER_SECOND, _OFFSET_SECONDS = range(len(Interface._fields))
-_IMPOSSIBLE_TIME = -2
 _PACKETS_A_CALL = 4096
-
-# The columns that locate a packet.
-_START, _END, _SIZE, _LINK, _MICROS = range(5)
 
 
 class _Section(NamedTuple):
@@ -52,15 +51,28 @@ class _Section(NamedTuple):
     interfaces: Numbers
 
 
+class _Places(NamedTuple):
+    frames: Numbers
+    times: Numbers
+
+
 class CaptureDecoder:
-    def __init__(self, seed: int, mappings: Sequence[FlowMapping], exporter: str) -> None:
+    def __init__(
+        self,
+        seed: int,
+        mappings: Sequence[FlowMapping],
+        settings: FlowSettings,
+        exporter: str,
+        latest: int = LATEST_TIME,
+    ) -> None:
+        """A packet's time after `latest` is not believed."""
         self._mapper = Mapper(seed, mappings)
-        self._exporter = exporter
+        self._settings, self._exporter, self._latest = settings, exporter, latest
         self._framing = Framing()
-        self._packets = 0
-        self._places = np.empty((_PACKETS_A_CALL, 5), np.int64)
+        self._packets = self._tunnels = 0
+        self._places = _Places(new_frames(_PACKETS_A_CALL), np.empty(_PACKETS_A_CALL, np.int64))
         self._tables: list[Numbers] = []
-        self._rejects = Rejects()
+        self._rejects, self._tally = Rejects(), new_tally()
 
     def feed(self, chunk: bytes | bytearray | memoryview) -> Decoded:
         self._framing.feed(chunk, self._walk)
@@ -69,8 +81,11 @@ class CaptureDecoder:
     def finish(self) -> Decoded:
         if fault := self._framing.finish():
             self._rejects.add(Reject(line=self._packets + 1, code="bad_capture", reason=fault))
-        self._framing, self._packets = Framing(), 0
-        return self._take()
+        decoded = self._take()
+        if 2 * self._tunnels > self._packets:
+            decoded.batch.remarks.hints.append(TUNNEL_HINT)
+        self._framing, self._packets, self._tunnels = Framing(), 0, 0
+        return decoded
 
     def _walk(self, buffer: bytes, at: int) -> int:
         data, framing = np.frombuffer(buffer, np.uint8), self._framing
@@ -79,16 +94,19 @@ class CaptureDecoder:
         )
         locate = _locate_blocks if framing.pcapng else _locate_records
         at, count = locate(data, at, section, self._places)
-        flows, faults = new_table(count), np.zeros(count, np.int64)
-        self._tables.append(flows[: _read_packets(data, self._places, self._packets + 1, flows, faults)])
-        add_packet_faults(self._rejects, faults, self._packets + 1)
+        flows = new_table(count)
+        rows = _start_rows(self._places, self._packets + 1, flows, self._tally)
+        frames = self._places.frames[:rows]
+        flows, tunnels = read_frames(data, flows[:rows], frames, self._settings, self._tally)
+        self._tables.append(flows)
+        self._tunnels += tunnels
         self._packets += count
         return at
 
     def _take(self) -> Decoded:
-        tables, rejects = self._tables, self._rejects
-        self._tables, self._rejects = [], Rejects()
-        return self._mapper.map(join_tables(tables), [self._exporter], rejects)
+        flows, rejects, tally = join_tables(self._tables), self._rejects, self._tally
+        self._tables, self._rejects, self._tally = [], Rejects(), new_tally()
+        return self._mapper.map(flows, [self._exporter], rejects, tally, self._latest)
 
 
 def warm_up(mappings: Sequence[FlowMapping]) -> None:
@@ -96,37 +114,32 @@ def warm_up(mappings: Sequence[FlowMapping]) -> None:
     pcap = struct.pack("<I36x", 0xA1B2C3D4)
     pcapng = struct.pack("<7I", 0x0A0D0D0A, 16, 0x1A2B3C4D, 16, SIMPLE_PACKET_BLOCK, 12, 12)
     for one_empty_packet in (pcap, pcapng):
-        CaptureDecoder(0, mappings, "").feed(one_empty_packet)
+        CaptureDecoder(0, mappings, FlowSettings(), "").feed(one_empty_packet)
 
 
 @borrowing_kernel
-def _read_packets(data: Bytes, places: Numbers, first_line: int, flows: Numbers, faults: Numbers) -> int:
-    row = 0
-    for packet in range(len(faults)):
-        start, end, time = places[packet, _START], places[packet, _END], places[packet, _MICROS]
+def _start_rows(places: _Places, first_line: int, flows: Numbers, tally: Numbers) -> int:
+    """One for each packet that was located. Their frames move up to match."""
+    frames, row = places.frames, 0
+    for packet in range(len(flows)):
+        if frames[packet, START] == ABSENT:
+            count_fault(tally, BAD_BLOCK, first_line + packet)
+            continue
         clear_row(flows, row)
-        if start > end:
-            outcome = BAD_BLOCK
-        elif time == _IMPOSSIBLE_TIME:
-            outcome = BAD_TIME
-        else:
-            outcome = read_packet(data, start, end, places[packet, _LINK], places[packet, _SIZE], flows, row)
-        if outcome == NONE:
-            flows[row, RATE] = 1
-            flows[row, TIME] = time
-            flows[row, EXPORTER] = 0
-            flows[row, LINE] = first_line + packet
-            row += 1
-        faults[packet] = max(outcome, NONE)
+        flows[row, RATE], flows[row, TIME] = UNSAMPLED, places.times[packet]
+        flows[row, EXPORTER], flows[row, LINE] = 0, first_line + packet
+        for column in range(frames.shape[1]):
+            frames[row, column] = frames[packet, column]
+        row += 1
     return row
 
 
 @borrowing_kernel
-def _locate_records(data: Bytes, at: int, section: _Section, places: Numbers) -> tuple[int, int]:
+def _locate_records(data: Bytes, at: int, section: _Section, places: _Places) -> tuple[int, int]:
     """Note where the whole pcap records from `at` on are. Returns their end and their number."""
     big, interfaces = section
     count = 0
-    while count < len(places) and at + PCAP_RECORD_BYTES <= len(data):
+    while count < len(places.times) and at + PCAP_RECORD_BYTES <= len(data):
         start, captured = at + PCAP_RECORD_BYTES, _number(data, at + 8, big)
         if captured > MAX_PACKET_BYTES or start + captured > len(data):
             break
@@ -140,17 +153,17 @@ def _locate_records(data: Bytes, at: int, section: _Section, places: Numbers) ->
 
 
 @borrowing_kernel
-def _locate_blocks(data: Bytes, at: int, section: _Section, places: Numbers) -> tuple[int, int]:
+def _locate_blocks(data: Bytes, at: int, section: _Section, places: _Places) -> tuple[int, int]:
     """The same for pcapng, up to the first block that holds no packet."""
     big, interfaces = section
     count = 0
-    while count < len(places) and at + MIN_BLOCK_BYTES <= len(data):
+    while count < len(places.times) and at + MIN_BLOCK_BYTES <= len(data):
         kind, size = _number(data, at, big), _number(data, at + 4, big)
         if kind not in PACKET_BLOCKS or size % 4 or not MIN_BLOCK_BYTES <= size <= MAX_BLOCK_BYTES:
             break
         if at + size > len(data) or _number(data, at + size - 4, big) != size:
             break
-        _put_place(places, count, 0, -1, 0, 0, 0)
+        places.frames[count, START] = ABSENT
         if kind == SIMPLE_PACKET_BLOCK:
             _locate_simple(data, at, at + size - 4, big, interfaces, places, count)
         else:
@@ -161,7 +174,7 @@ def _locate_blocks(data: Bytes, at: int, section: _Section, places: Numbers) -> 
 
 @inline_kernel
 def _locate_simple(
-    data: Bytes, at: int, end: int, big: bool, interfaces: Numbers, places: Numbers, row: int
+    data: Bytes, at: int, end: int, big: bool, interfaces: Numbers, places: _Places, row: int
 ) -> None:
     start = at + 12
     if start <= end and len(interfaces):
@@ -172,7 +185,7 @@ def _locate_simple(
 
 @inline_kernel
 def _locate_timed(
-    data: Bytes, at: int, end: int, big: bool, interfaces: Numbers, places: Numbers, row: int
+    data: Bytes, at: int, end: int, big: bool, interfaces: Numbers, places: _Places, row: int
 ) -> None:
     start = at + TIMED_BLOCK_HEADER_BYTES
     if start > end:
@@ -186,7 +199,7 @@ def _locate_timed(
         number = number >> 16 if big else number & 0xFFFF  # The other half counts drops.
     if number < len(interfaces) and start + captured <= end:
         time = (
-            _IMPOSSIBLE_TIME
+            IMPOSSIBLE_TIME
             if high >> 31
             else _micros(high << 32 | _number(data, at + 16, big), interfaces, number)
         )
@@ -196,9 +209,9 @@ def _locate_timed(
 
 
 @inline_kernel
-def _put_place(places: Numbers, row: int, start: int, captured: int, size: int, link: int, time: int) -> None:
-    places[row, _START], places[row, _END], places[row, _SIZE] = start, start + captured, size
-    places[row, _LINK], places[row, _MICROS] = link, time
+def _put_place(places: _Places, row: int, start: int, captured: int, size: int, link: int, time: int) -> None:
+    put_frame(places.frames, row, start, captured, size, link)
+    places.times[row] = time
 
 
 @inline_kernel
@@ -206,7 +219,7 @@ def _micros(ticks: int, interfaces: Numbers, number: int) -> int:
     per_second, offset = interfaces[number, _TICKS_PER_SECOND], interfaces[number, _OFFSET_SECONDS]
     seconds, rest = divmod(ticks, per_second)
     if not -offset <= seconds < MAX_SECONDS - offset:
-        return _IMPOSSIBLE_TIME
+        return IMPOSSIBLE_TIME
     fraction = rest // (per_second // SECOND) if per_second % SECOND == 0 else int(rest / per_second * SECOND)
     return int((seconds + offset) * SECOND + fraction)
 

@@ -1,26 +1,57 @@
 """Reads the records of NetFlow and IPFIX data sets, by the steps that their templates give.
 
-A record's fields go to *slots*. The first slots are the columns of the flow table. The rest hold
-what must be worked out first: which pair of addresses counts, and the sampling rate.
+A record is read into `slots`, and from there becomes a row of the flow table, or two with a reply.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
+from sketchd.formats.flows.connections import settle
+from sketchd.formats.flows.frames import START, new_frames, put_frame
+from sketchd.formats.flows.links import LINK_ETHERNET, LINK_RAW, LINK_WIFI
+from sketchd.formats.flows.rates import RateRule, rate_by_rules, stated_rate
 from sketchd.formats.flows.scan import is_zero
+from sketchd.formats.flows.slots import (
+    DST_6,
+    EVENT,
+    FRAME,
+    FRAME_END,
+    FRAME_SIZE,
+    FRAME_TYPE,
+    IP_PACKET,
+    NO_SLOT,
+    POST_BYTES,
+    POST_PACKETS,
+    REPLY_BYTES,
+    REPLY_FLAGS,
+    REPLY_PACKETS,
+    SLOTS,
+    SRC_6,
+)
 from sketchd.formats.flows.table import (
     ABSENT,
     ADDRESS_WORDS,
+    BYTES,
     DST,
+    DST_AS,
+    DST_PORT,
     EXPORTER,
-    IP_VERSION,
+    IN_IF,
     LINE,
+    MARKS,
+    OUT_IF,
+    PACKETS,
     RATE,
+    RATE_IN_DOUBT,
+    REPLY,
     SRC,
+    SRC_AS,
+    SRC_PORT,
     TCP_FLAGS,
+    TIME,
     WIDTH,
     Flags,
     Numbers,
@@ -33,16 +64,12 @@ from sketchd.formats.flows.templates import VARIABLE, Template
 from sketchd.model.batch import Bytes
 from sketchd.native.jit import borrowing_kernel, inline_kernel
 
-SRC_6 = WIDTH
-DST_6 = SRC_6 + ADDRESS_WORDS
-SAMPLER = DST_6 + ADDRESS_WORDS
-SAMPLED = SAMPLER + 1  # A run of this many packets is taken,
-PASSED = SAMPLED + 1  # then this many are passed over;
-POPULATION = PASSED + 1  # or they are drawn from this many.
-_SLOTS = POPULATION + 1
-
-NO_SLOT = -1
 _LARGEST = 1 << 61  # Numbers stop here, so that a sum of two cannot wrap.
+_WIFI_FRAME = 2
+_OPPOSITES = (
+    *((SRC + word, DST + word) for word in range(ADDRESS_WORDS)),
+    *((SRC_PORT, DST_PORT), (SRC_AS, DST_AS), (IN_IF, OUT_IF)),
+)
 
 
 class Step(NamedTuple):
@@ -58,78 +85,88 @@ class TemplateLayout(NamedTuple):
     steps: Numbers
     least_bytes: int
     """Whatever is shorter, at the end of a set, is padding."""
-    has_addresses: bool
+    filled: frozenset[int]
+    """The slots that its steps fill."""
+    marks: int
 
 
 class ReadPlan(NamedTuple):
-    """How to read the sets of one exporter and template."""
+    """How to read the sets of one exporter, domain and template."""
 
     layout: TemplateLayout
     exporter: int
-    rates: Sequence[tuple[int, int]]
-    """Sampler and rate. The last also stands for a record that names none of them."""
+    origin: int
+    """A hash of the exporter and the domain, within which connections are numbered."""
+    rates: Sequence[RateRule]
 
 
 class _Plans(NamedTuple):
-    """All plans in arrays. A row of `summaries` is exporter, least bytes, and its spans of the others."""
+    """All plans in arrays. A row of `summaries` is exporter, origin, marks, least bytes, and two spans."""
 
     summaries: Numbers
     steps: Numbers
     rates: Numbers
 
 
-def read_sets(data: Bytes, plans: Sequence[ReadPlan], sets: Numbers) -> tuple[Numbers, Numbers]:
-    """A row of `sets` is plan, line, start and end.
+class ReadSets(NamedTuple):
+    flows: Numbers
+    frames: Numbers
+    """For each flow its sampled frame. Empty if no template has one."""
+    overran: Flags
+    """For each set, whether a record ran past its end."""
 
-    Returns the flows, and the lines of the sets in which a record ran past the end.
-    """
+
+def read_sets(data: Bytes, plans: Sequence[ReadPlan], sets: Numbers, connections: Numbers) -> ReadSets:
+    """A row of `sets` is plan, line, start, end and time."""
     # Plans share layouts. A copy for each would let a few datagrams claim gigabytes.
-    steps = {id(plan.layout): plan.layout.steps for plan in plans}
-    first_steps = dict(zip(steps, accumulate(map(len, steps.values()), initial=0), strict=False))
-    rates: list[tuple[int, int]] = []
+    layouts = {id(plan.layout): plan.layout for plan in plans}
+    steps = [layout.steps for layout in layouts.values()]
+    first_steps = dict(zip(layouts, accumulate(map(len, steps), initial=0), strict=False))
+    rates: list[RateRule] = []
     summaries = []
-    for layout, exporter, plan_rates in plans:
+    for layout, exporter, origin, plan_rates in plans:
         first_step, first_rate = first_steps[id(layout)], len(rates)
         rates += plan_rates
         spans = first_step, first_step + len(layout.steps), first_rate, len(rates)
-        summaries.append((exporter, layout.least_bytes, *spans))
+        summaries.append((exporter, origin, layout.marks, layout.least_bytes, *spans))
     packed = _Plans(
         np.array(summaries, np.int64),
-        np.concatenate(list(steps.values())),
-        np.array(rates, np.int64).reshape(-1, 2),
+        np.concatenate(steps),
+        np.array(rates, np.int64).reshape(-1, len(RateRule._fields)),
     )
-    flows = new_table(((sets[:, 3] - sets[:, 2]) // packed.summaries[sets[:, 0], 1]).sum())
-    overran = np.zeros(len(sets), np.bool_)
-    rows = _read_sets(data, packed, sets, _new_slots(), flows, overran)
-    return flows[:rows], sets[overran, 1]
+    filled = frozenset().union(*(layout.filled for layout in layouts.values()))
+    room = ((sets[:, 3] - sets[:, 2]) // packed.summaries[sets[:, 0], 3]).sum()
+    room *= 2 if filled & {REPLY_BYTES, REPLY_PACKETS} else 1
+    frames = new_frames(room if filled & {FRAME, IP_PACKET} else 0)
+    found = ReadSets(new_table(room), frames, np.zeros(len(sets), np.bool_))
+    rows = _read_sets(data, packed, sets, connections, np.empty(SLOTS, np.int64), found)
+    return ReadSets(found.flows[:rows], frames[:rows], found.overran)
 
 
-def read_rates(body: Bytes, layout: TemplateLayout) -> list[tuple[int, int]]:
-    """The samplers and rates in a set of options records. A sampler without a number is ABSENT."""
-    rates, slots, at = [], _new_slots(), 0
-    while at != ABSENT and at + layout.least_bytes <= len(body):
-        at, rate = _read_rate(body, at, len(body), layout.steps, slots)
-        if rate != ABSENT:
-            rates.append((int(slots[SAMPLER]), int(rate)))
-    return rates
-
-
-def _new_slots() -> Numbers:
-    return np.full(_SLOTS, ABSENT, np.int64)
+def read_options(body: Bytes, layout: TemplateLayout) -> Iterator[tuple[list[int], int]]:
+    """The slots of each options record in a set, and the rate that it states or ABSENT."""
+    slots, at = np.full(SLOTS, ABSENT, np.int64), 0
+    while at + layout.least_bytes <= len(body):
+        start, (at, rate) = at, _read_option(body, at, layout.steps, slots)
+        if at == ABSENT:
+            return
+        if body[start:at].any():
+            yield slots.tolist(), int(rate)
 
 
 @borrowing_kernel
 def _read_sets(
-    data: Bytes, plans: _Plans, sets: Numbers, slots: Numbers, flows: Numbers, overran: Flags
+    data: Bytes, plans: _Plans, sets: Numbers, connections: Numbers, slots: Numbers, found: ReadSets
 ) -> int:
     row = 0
     summaries, steps, rates = plans
+    flows, frames, overran = found
     for number in range(len(sets)):
-        plan, line, at, end = sets[number]
-        exporter, least_bytes, first_step, last_step, first_rate, last_rate = summaries[plan]
-        for slot in range(_SLOTS):
+        plan, line, at, end, time = sets[number]
+        exporter, origin, marks, least_bytes, first_step, last_step, first_rate, last_rate = summaries[plan]
+        for slot in range(SLOTS):
             slots[slot] = ABSENT
-        slots[EXPORTER], slots[LINE], first_row = exporter, line, row
+        slots[EXPORTER], slots[LINE], slots[TIME], first_row = exporter, line, time, row
         while at + least_bytes <= end:
             start, at = at, _read_record(data, at, end, steps, first_step, last_step, slots)
             if at == ABSENT:
@@ -137,20 +174,27 @@ def _read_sets(
                 break
             if not data[start] and is_zero(data, start, at):
                 continue
+            slots[MARKS] = marks
+            if slots[EVENT] != ABSENT:
+                settle(connections, origin, slots)
             _fill_row(slots, flows, row)
-            rate = _own_rate(slots)
+            rate, is_sure = stated_rate(slots), True
             if rate == ABSENT:
-                rate = _sampler_rate(slots[SAMPLER], rates, first_rate, last_rate)
+                rate, is_sure = rate_by_rules(slots, rates, first_rate, last_rate)
             flows[row, RATE] = rate
+            flows[row, MARKS] |= 0 if is_sure else RATE_IN_DOUBT
+            if len(frames):
+                _locate_frame(slots, frames, row)
             row += 1
+            if slots[REPLY_BYTES] > 0 or slots[REPLY_PACKETS] > 0:
+                _add_reply(slots, flows, frames, row)
+                row += 1
     return row
 
 
 @borrowing_kernel
-def _read_rate(data: Bytes, at: int, end: int, steps: Numbers, slots: Numbers) -> tuple[int, int]:
-    following = _read_record(data, at, end, steps, 0, len(steps), slots)
-    is_padding = following == ABSENT or is_zero(data, at, following)
-    return following, ABSENT if is_padding else _own_rate(slots)
+def _read_option(data: Bytes, at: int, steps: Numbers, slots: Numbers) -> tuple[int, int]:
+    return _read_record(data, at, len(data), steps, 0, len(steps), slots), stated_rate(slots)
 
 
 @inline_kernel
@@ -164,10 +208,13 @@ def _read_record(
         if length == VARIABLE:
             if at + 1 > end or (byte_at(data, at) == 255 and at + 3 > end):
                 return ABSENT
-            length = 3 + read16(data, at + 1) if byte_at(data, at) == 255 else 1 + byte_at(data, at)
+            is_long = byte_at(data, at) == 255
+            length, at = (read16(data, at + 1), at + 3) if is_long else (byte_at(data, at), at + 1)
         if at + length > end:
             return ABSENT
-        if slot != NO_SLOT:
+        if slot >= FRAME:
+            slots[slot], slots[FRAME_END] = at, at + length
+        elif slot != NO_SLOT:
             slots[slot] = _read_number(data, at, length)
         at += length
     return at
@@ -193,36 +240,47 @@ def _fill_row(slots: Numbers, flows: Numbers, row: int) -> None:
         flows[row, column] = slots[column]
     if slots[TCP_FLAGS] > 0:
         flows[row, TCP_FLAGS] &= 0xFF  # IPFIX may send the header's whole 16 bits.
-    flows[row, IP_VERSION] = 4
-    # Where a record has both pairs of addresses, the unused one is all zeros.
-    if slots[SRC_6] != ABSENT and slots[SRC] <= 0 and slots[DST] <= 0:
-        bits = 0
-        for word in range(2 * ADDRESS_WORDS):
-            bits |= slots[SRC_6 + word]
-        if bits or slots[SRC] == ABSENT:
-            flows[row, IP_VERSION] = 6
-            for word in range(2 * ADDRESS_WORDS):
-                flows[row, SRC + word] = slots[SRC_6 + word]
+    # An exporter that counts on the way out may leave the usual counters at 0.
+    if slots[BYTES] <= 0 < slots[POST_BYTES]:
+        flows[row, BYTES] = slots[POST_BYTES]
+    if slots[PACKETS] <= 0 < slots[POST_PACKETS]:
+        flows[row, PACKETS] = slots[POST_PACKETS]
+    if slots[SRC_6] != ABSENT or slots[DST_6] != ABSENT:
+        _choose_addresses(slots, flows, row)
 
 
 @inline_kernel
-def _own_rate(slots: Numbers) -> int:
-    """The sampling rate that a record states, or ABSENT."""
-    sampled = slots[SAMPLED]
-    if sampled > 0 and slots[PASSED] != ABSENT:
-        return int(1 + (slots[PASSED] + sampled // 2) // sampled)
-    if sampled > 0 and slots[POPULATION] != ABSENT:
-        return int(max(1, (slots[POPULATION] + sampled // 2) // sampled))
-    # With no word of the packets passed over, their interval is the rate.
-    rate = max(slots[RATE], sampled)
-    return ABSENT if rate == ABSENT else int(max(1, rate))
+def _choose_addresses(slots: Numbers, flows: Numbers, row: int) -> None:
+    """Where a record has addresses of both versions, the unused ones are all zeros."""
+    highest = 0
+    for word in range(2 * ADDRESS_WORDS):
+        highest = max(highest, slots[SRC_6 + word])
+    is_ipv6 = highest > 0 and slots[SRC] <= 0 and slots[DST] <= 0
+    for column, slot in ((SRC, SRC_6), (DST, DST_6)):
+        if slots[slot] != ABSENT and (is_ipv6 or slots[column] == ABSENT):
+            for word in range(ADDRESS_WORDS):
+                flows[row, column + word] = slots[slot + word]
 
 
-@inline_kernel
-def _sampler_rate(sampler: int, rates: Numbers, first: int, last: int) -> int:
-    rate = 1
-    for row in range(first, last):
-        rate = rates[row, 1]
-        if rates[row, 0] == sampler != ABSENT:
-            break
-    return rate
+@borrowing_kernel
+def _locate_frame(slots: Numbers, frames: Numbers, row: int) -> None:
+    start = max(slots[FRAME], slots[IP_PACKET])  # A template fills one at most, and otherwise it is ABSENT.
+    link = LINK_WIFI if slots[FRAME_TYPE] == _WIFI_FRAME else LINK_ETHERNET
+    if slots[IP_PACKET] != ABSENT:
+        put_frame(frames, row, start, slots[FRAME_END] - start, ABSENT, LINK_RAW)
+    else:
+        put_frame(frames, row, start, slots[FRAME_END] - start, slots[FRAME_SIZE], link)
+
+
+@borrowing_kernel
+def _add_reply(slots: Numbers, flows: Numbers, frames: Numbers, row: int) -> None:
+    """The row before, turned round."""
+    for column in range(WIDTH):
+        flows[row, column] = flows[row - 1, column]
+    for one, other in _OPPOSITES:
+        flows[row, one], flows[row, other] = flows[row, other], flows[row, one]
+    flows[row, BYTES], flows[row, PACKETS] = slots[REPLY_BYTES], slots[REPLY_PACKETS]
+    flows[row, TCP_FLAGS] = ABSENT if slots[REPLY_FLAGS] == ABSENT else slots[REPLY_FLAGS] & 0xFF
+    flows[row, MARKS] |= REPLY
+    if len(frames):
+        frames[row, START] = ABSENT

@@ -6,11 +6,13 @@ import msgspec
 
 from sketchd.formats.flows.data_sets import TemplateLayout
 from sketchd.formats.flows.layouts import compile_layout
+from sketchd.formats.flows.rates import HIGHEST_RATE, Scope
 from sketchd.formats.flows.store import BoundedStore, Quota
+from sketchd.formats.flows.table import UNSAMPLED
 from sketchd.formats.flows.templates import Template
 
 TEMPLATE_BYTES = Quota(each=2 << 20, total=32 << 20)
-SAMPLERS = Quota(each=64, total=16_384)
+RATES = Quota(each=256, total=16_384)
 
 _ANY = -1
 _BYTES_A_TEMPLATE = 1024
@@ -24,9 +26,11 @@ class TemplateKey(NamedTuple):
     template_id: int
 
 
-class _Saved(msgspec.Struct):
+class _Saved(msgspec.Struct, omit_defaults=True):
     templates: list[tuple[str, TemplateKey, Template]]
     rates: list[tuple[str, int, int, Annotated[int, msgspec.Meta(ge=1)]]]
+    """Exporter, domain, sampler and a whole rate. Only format 1 has any."""
+    scoped_rates: list[tuple[str, Scope, Annotated[int, msgspec.Meta(ge=UNSAMPLED, le=HIGHEST_RATE)]]] = []
 
     def __post_init__(self) -> None:
         if not all(template.least_bytes() for *_, template in self.templates):
@@ -37,7 +41,7 @@ class Exporters:
     def __init__(self, columns: frozenset[int], template_bytes: Quota) -> None:
         self._columns = columns
         self._layouts: BoundedStore[TemplateKey, TemplateLayout] = BoundedStore(template_bytes)
-        self._rates: BoundedStore[tuple[int, int], int] = BoundedStore(SAMPLERS)
+        self._rates: BoundedStore[Scope, int] = BoundedStore(RATES)
         self.revision = 0
         """Rises when a template or a rate is new or changed, but not when one is repeated."""
 
@@ -56,21 +60,20 @@ class Exporters:
         own = self._layouts.use(exporter, key)
         return own if own or is_known_port else self._layouts.use(exporter, key._replace(port=_ANY))
 
-    def learn_rate(self, exporter: str, domain: int, sampler: int, rate: int) -> None:
-        self.revision += self._rates.use(exporter, (domain, sampler)) != rate
-        self._rates.put(exporter, (domain, sampler), rate)
+    def learn_rate(self, exporter: str, scope: Scope, rate: int) -> None:
+        self.revision += self._rates.use(exporter, scope) != rate
+        self._rates.put(exporter, scope, rate)
 
-    def rates(self, exporter: str, domain: int) -> list[tuple[int, int]]:
-        """Sampler and rate, the latest last. A domain that stated none takes the exporter's others."""
-        stated = self._rates.of(exporter)
-        own = [(sampler, rate) for (its_domain, sampler), rate in stated if its_domain == domain]
-        return own or [(sampler, rate) for (_, sampler), rate in stated]
+    def rates(self, exporter: str) -> list[tuple[Scope, int]]:
+        """The latest last."""
+        return self._rates.of(exporter)
 
     def export(self) -> dict[str, Any]:
         """Everything known, as plain data that JSON can carry."""
         saved = _Saved(
             [(exporter, key, known.template) for exporter, key, known in self._layouts],
-            [(exporter, domain, sampler, rate) for exporter, (domain, sampler), rate in self._rates],
+            [],
+            list(self._rates),
         )
         plain: dict[str, Any] = msgspec.to_builtins(saved)
         return plain
@@ -84,7 +87,9 @@ class Exporters:
         for exporter, key, template in saved.templates:
             self._put_layout(exporter, key, compile_layout(template, self._columns))
         for exporter, domain, sampler, rate in saved.rates:
-            self.learn_rate(exporter, domain, sampler, rate)
+            self.learn_rate(exporter, Scope(domain, sampler=sampler), min(rate * UNSAMPLED, HIGHEST_RATE))
+        for stated in saved.scoped_rates:
+            self.learn_rate(*stated)
 
     def _put_layout(self, exporter: str, key: TemplateKey, layout: TemplateLayout) -> None:
         cost = _BYTES_A_TEMPLATE + _BYTES_A_FIELD * len(layout.template.fields)

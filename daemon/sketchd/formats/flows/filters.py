@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.formats.flows.spelling import masked
-from sketchd.formats.flows.table import ABSENT, ADDRESS_WORDS, COLUMNS, DST, IP_VERSION, Numbers
+from sketchd.formats.flows.table import ABSENT, ADDRESS_WORDS, COLUMNS, DST, Numbers, is_ipv4
 from sketchd.formats.mappings import Filter, Network, ValueRange
 from sketchd.native.jit import borrowing_kernel, inline_kernel
 
@@ -50,9 +50,10 @@ def _matches(flows: Numbers, row: int, column: int, choices: Numbers, choice: in
         return bool(
             value != ABSENT and choices[choice, 0] <= value & choices[choice, 2] <= choices[choice, 1]
         )
-    if flows[row, IP_VERSION] != choices[choice, 0]:
+    version = 4 if is_ipv4(flows, row, column) else 6
+    if flows[row, column] == ABSENT or version != choices[choice, 0]:
         return False
-    for word in range(1 if flows[row, IP_VERSION] == 4 else ADDRESS_WORDS):
+    for word in range(1 if version == 4 else ADDRESS_WORDS):
         if masked(flows[row, column + word], word, choices[choice, 1]) != choices[choice, 2 + word]:
             return False
     return True

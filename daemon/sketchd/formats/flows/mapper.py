@@ -5,12 +5,21 @@ series of a table once, and never a flow.
 """
 
 from collections.abc import Sequence
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sketchd.formats.flows.faults import TOO_HEAVY, add_fault
+from sketchd.formats.flows.cautions import cautions_for
+from sketchd.formats.flows.faults import (
+    FILTERED,
+    MISSING_KEY,
+    NO_WEIGHT,
+    REPEATED_TEARDOWN,
+    TOO_HEAVY,
+    count_fault,
+    report_tally,
+)
 from sketchd.formats.flows.fields import Bounds, FlowFields
 from sketchd.formats.flows.filters import FlowFilter, Series
 from sketchd.formats.flows.spelling import PART_BYTES, SpelledParts, compile_parts, spell_all
@@ -20,10 +29,15 @@ from sketchd.formats.flows.table import (
     COLUMNS,
     EXPORTER,
     LINE,
+    MARKS,
     PACKETS,
     RATE,
+    REPEATED,
+    REPLY,
+    SAMPLED,
     TIME,
-    Flags,
+    UNSAMPLED,
+    UNTIMELY,
     Numbers,
 )
 from sketchd.formats.mappings import EXPORTER_LABEL, FlowMapping
@@ -36,10 +50,11 @@ from sketchd.model.batch import (
     Decoded,
     Records,
     Rejects,
+    Remarks,
     SeriesName,
     SeriesTable,
 )
-from sketchd.native.jit import borrowing_kernel
+from sketchd.native.jit import borrowing_kernel, inline_kernel
 
 MAX_NAMES = 1 << 16
 
@@ -55,6 +70,21 @@ class _Rule(NamedTuple):
     labels: dict[str, int]
     filters: list[FlowFilter]
     fields: FlowFields
+    is_weighted: bool
+
+
+class _RuleColumns(NamedTuple):
+    """Each has a row for each rule."""
+
+    shapes: Numbers
+    """Key, group and weight."""
+    series: Series
+    fields: Bounds
+    """Empty if no rule has any."""
+    remainders: NDArray[np.float64]
+    """What rounding left over of the weights, at rates that are not whole."""
+    marks: Numbers
+    """Those of all the flows that it counted."""
 
 
 class Mapper:
@@ -73,6 +103,7 @@ class Mapper:
                 {name: numbers[parts] for name, parts in one.labels},
                 [FlowFilter(where) for where in one.where],
                 FlowFields(one.fields, numbers),
+                one.weight != "records",
             )
             for one in mappings
         ]
@@ -90,11 +121,15 @@ class Mapper:
         )
         """Those that some mapping reads. A decoder may leave the others ABSENT."""
         self._forget_names()
-        self.sampled_streams: set[str] = set()
-        """The streams that the latest table gave sampled flows to."""
+        self._remainders = np.zeros(len(mappings))
 
-    def map(self, flows: Numbers, exporters: Sequence[str], rejects: Rejects) -> Decoded:
-        """The updates of each flow in turn, so that a capture's times stay in order."""
+    def map(
+        self, flows: Numbers, exporters: Sequence[str], rejects: Rejects, tally: Numbers, latest: int
+    ) -> Decoded:
+        """The updates of each flow in turn, so that a capture's times stay in order.
+
+        `tally` has the faults so far. A flow from after `latest` is dated before every window.
+        """
         if len(self._series) > self._max_names + 2 * self._table.in_use:
             self._forget_names()
         room = sum(rule.fields.most_bytes for rule in self._rules)
@@ -104,7 +139,8 @@ class Mapper:
         for number, rule in enumerate(self._rules):
             # A rule with labels names its series later, from the flows that pass.
             known = [0 if rule.labels else self._series_of(number, name, 0, {}) for name in exporters]
-            _by_exporter(flows, spelled.lengths[rule.key], np.array(known, np.int32), series[number])
+            keys = spelled.lengths[rule.key]
+            _by_exporter(flows, keys, np.array(known, np.int32), rule.is_weighted, series[number])
             for where in rule.filters:
                 where.narrow(flows, series[number])
             if rule.labels:
@@ -112,12 +148,15 @@ class Mapper:
             if rule.fields.names:
                 end = rule.fields.write(spelled, series[number], text, end, fields[number])
         records = np.empty(series.size, RECORD)
-        sampled = np.zeros(len(self._rules), np.bool_)
-        count, too_heavy, line = _emit(flows, spelled, self._shapes, series, fields, records, sampled)
-        if too_heavy:
-            add_fault(rejects, TOO_HEAVY, int(line), count=too_heavy)
-        self.sampled_streams = {rule.stream for rule in compress(self._rules, sampled)}
-        return Decoded(Batch(self._table, records[:count], text[: end + PART_BYTES]), rejects)
+        marks = np.zeros(len(self._rules), np.int64)
+        rules = _RuleColumns(self._shapes, series, fields, self._remainders, marks)
+        count = _emit(flows, spelled, rules, latest, records, tally)
+        remarks = Remarks()
+        report_tally(tally, rejects, remarks)
+        for rule, seen in zip(self._rules, marks.tolist(), strict=True):
+            remarks.cautions += cautions_for(rule.stream, seen, rule.is_weighted)
+        batch = Batch(self._table, records[:count], text[: end + PART_BYTES], remarks=remarks)
+        return Decoded(batch, rejects)
 
     def _forget_names(self) -> None:
         self._names: list[SeriesName] = []
@@ -168,42 +207,45 @@ def _text_of(spelled: SpelledParts, text: Bytes, spelling: int, row: int) -> str
 
 
 @borrowing_kernel
-def _by_exporter(flows: Numbers, key_lengths: Numbers, known: Series, series: Series) -> None:
+def _by_exporter(flows: Numbers, key_lengths: Numbers, known: Series, replies: bool, series: Series) -> None:
     for row in range(len(flows)):
-        series[row] = known[flows[row, EXPORTER]] if key_lengths[row] else ABSENT
+        counts = key_lengths[row] and (replies or not flows[row, MARKS] & REPLY)
+        series[row] = known[flows[row, EXPORTER]] if counts else ABSENT
 
 
 @borrowing_kernel
 def _emit(
-    flows: Numbers,
-    spelled: SpelledParts,
-    shapes: Numbers,
-    series: Series,
-    fields: Bounds,
-    records: Records,
-    sampled: Flags,
-) -> tuple[int, int, int]:
-    """A row of `shapes` is a rule's key, group and weight. Those of `fields` are empty if no rule has any.
-
-    Returns the number of records, the number that were too heavy, and the line of one of those.
-    """
+    flows: Numbers, spelled: SpelledParts, rules: _RuleColumns, latest: int, records: Records, tally: Numbers
+) -> int:
+    """Returns the number of records."""
     starts, lengths, hashes = spelled
-    count = too_heavy = heavy_line = 0
+    shapes, series, fields, remainders, seen = rules
+    count, is_accounted_for = 0, False
     for row in range(len(flows)):
-        rate = flows[row, RATE]
+        rate, time, marks = flows[row, RATE], flows[row, TIME], flows[row, MARKS]
+        is_accounted_for = is_accounted_for and marks & REPLY != 0
+        marks |= SAMPLED if rate > UNSAMPLED else 0
+        if time > latest:
+            time, marks = 0, marks | UNTIMELY
         for rule in range(len(shapes)):
             key, group, weight = shapes[rule, 0], shapes[rule, 1], shapes[rule, 2]
             if series[rule, row] == ABSENT or (weight != ABSENT and flows[row, weight] <= 0):
                 continue
-            if weight != ABSENT and flows[row, weight] > MAX_DELTA // rate:
-                too_heavy, heavy_line = too_heavy + 1, flows[row, LINE]
-                continue
-            if rate > 1:
-                sampled[rule] = True
+            is_accounted_for, delta = True, 1
+            if weight != ABSENT:
+                scaled = flows[row, weight] * (rate / UNSAMPLED)
+                if scaled > MAX_DELTA:
+                    count_fault(tally, TOO_HEAVY, flows[row, LINE])
+                    continue
+                delta = int(scaled)
+                if delta != scaled:
+                    delta = int(scaled + remainders[rule] + 0.5)
+                    remainders[rule] += scaled - delta
+            seen[rule] |= marks
             record = records[count]
             record["hash"] = hashes[key, row]
-            record["delta"] = 1 if weight == ABSENT else flows[row, weight] * rate
-            record["time"] = flows[row, TIME]
+            record["delta"] = delta
+            record["time"] = time
             record["p"] = 1.0
             record["key_start"] = starts[key, row]
             record["key_length"] = min(lengths[key, row], MAX_TEXT_BYTES)
@@ -217,4 +259,19 @@ def _emit(
             record["series"] = series[rule, row]
             record["line"] = flows[row, LINE]
             count += 1
-    return count, too_heavy, heavy_line
+        if not is_accounted_for and not (row + 1 < len(flows) and flows[row + 1, MARKS] & REPLY):
+            first = row - 1 if marks & REPLY else row
+            count_fault(tally, _why_skipped(flows, lengths, rules, first), 0)
+    return count
+
+
+@inline_kernel
+def _why_skipped(flows: Numbers, lengths: Numbers, rules: _RuleColumns, row: int) -> int:
+    """By the rule with which it got furthest."""
+    cause = MISSING_KEY
+    for rule in range(len(rules.shapes)):
+        if rules.series[rule, row] != ABSENT:
+            return REPEATED_TEARDOWN if flows[row, MARKS] & REPEATED else NO_WEIGHT
+        if lengths[rules.shapes[rule, 0], row]:
+            cause = FILTERED
+    return cause

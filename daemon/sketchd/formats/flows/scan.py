@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchd.formats.flows.faults import BAD_LENGTH, NONE, NOT_FLOWS
+from sketchd.formats.flows.frames import new_frames
 from sketchd.formats.flows.sflow import MIN_SAMPLE_BYTES, SFLOW_MAGIC, address_size, read_sflow
 from sketchd.formats.flows.table import LINE, Numbers, new_table, read16, read32
 from sketchd.model.batch import Bytes
+from sketchd.model.durations import SECOND
 from sketchd.native.jit import borrowing_kernel
 
 NETFLOW_5 = 5
@@ -31,29 +33,34 @@ _SET_HEADER_BYTES = 4
 
 class DatagramScan(NamedTuple):
     sets: Numbers
-    """Rows of datagram, version, domain, id, start, end. For v5 the id is the sampling interval."""
+    """Rows of datagram, version, domain, id, start, end, export time. For v5 the id is the sampling rate."""
     samples: Numbers
     """The flows of the sFlow datagrams, still without their EXPORTER."""
+    frames: Numbers
+    """For each of those, its sampled frame."""
     agent_sizes: Numbers
     """For each datagram, the size of the agent address at its byte 8. It is 0 unless it gave samples."""
     faults: Numbers
     """For each datagram, a fault or NONE."""
 
 
-def scan(data: Bytes, ends: Numbers) -> DatagramScan:
+def scan(data: Bytes, ends: Numbers, tally: Numbers) -> DatagramScan:
     size = int(ends[-1]) if len(ends) else 0
     found = DatagramScan(
-        sets=np.empty((size // _SET_HEADER_BYTES, 6), np.int64),
+        sets=np.empty((size // _SET_HEADER_BYTES, 7), np.int64),
         samples=new_table(size // MIN_SAMPLE_BYTES + 1),
+        frames=new_frames(size // MIN_SAMPLE_BYTES + 1),
         agent_sizes=np.zeros(len(ends), np.int64),
         faults=np.zeros(len(ends), np.int64),
     )
-    sets, samples = _scan(data, ends, found)
-    return found._replace(sets=found.sets[:sets], samples=found.samples[:samples])
+    sets, samples = _scan(data, ends, found, tally)
+    return found._replace(
+        sets=found.sets[:sets], samples=found.samples[:samples], frames=found.frames[:samples]
+    )
 
 
 @borrowing_kernel
-def _scan(data: Bytes, ends: Numbers, found: DatagramScan) -> tuple[int, int]:
+def _scan(data: Bytes, ends: Numbers, found: DatagramScan, tally: Numbers) -> tuple[int, int]:
     sets = samples = 0
     for datagram in range(len(ends)):
         start, end = ends[datagram - 1] if datagram else 0, ends[datagram]
@@ -66,7 +73,7 @@ def _scan(data: Bytes, ends: Numbers, found: DatagramScan) -> tuple[int, int]:
         elif version == IPFIX:
             sets, fault = _scan_ipfix(data, start, end, found.sets, sets)
         elif version == 0 and read32(data, start) == SFLOW_MAGIC:
-            samples, fault = read_sflow(data, start, end, found.samples, samples)
+            samples, fault = read_sflow(data, start, end, found.samples, found.frames, samples, tally)
         else:
             fault = NOT_FLOWS
         found.faults[datagram] = fault
@@ -86,7 +93,8 @@ def _scan_v5(data: Bytes, start: int, end: int, sets: Numbers, row: int) -> tupl
     last = first + _V5_RECORD_BYTES * read16(data, start + 2)
     if last > end:
         return row, BAD_LENGTH
-    _put_set(sets, row, NETFLOW_5, 0, read16(data, start + 22) & 0x3FFF, first, last)
+    time = read32(data, start + 8) * SECOND + min(read32(data, start + 12) // 1000, SECOND - 1)
+    _put_set(sets, row, (NETFLOW_5, 0, read16(data, start + 22) & 0x3FFF, first, last, time))
     return row + 1, NONE
 
 
@@ -107,21 +115,21 @@ def _scan_ipfix(data: Bytes, start: int, end: int, sets: Numbers, row: int) -> t
 def _scan_sets(data: Bytes, header: int, at: int, end: int, sets: Numbers, row: int) -> tuple[int, int]:
     if at > end:
         return row, BAD_LENGTH
-    version, domain = read16(data, header), read32(data, at - 4)
+    version, time, domain = read16(data, header), read32(data, at - 12) * SECOND, read32(data, at - 4)
     while at + _SET_HEADER_BYTES <= end:
         length = read16(data, at + 2)
         if length < _SET_HEADER_BYTES or at + length > end:
             # Some exporters fill the rest of a datagram with zeros.
             return row, NONE if is_zero(data, at, end) else BAD_LENGTH
-        _put_set(sets, row, version, domain, read16(data, at), at + _SET_HEADER_BYTES, at + length)
+        _put_set(sets, row, (version, domain, read16(data, at), at + _SET_HEADER_BYTES, at + length, time))
         row += 1
         at += length
     return row, NONE
 
 
 @borrowing_kernel
-def _put_set(sets: Numbers, row: int, version: int, domain: int, set_id: int, start: int, end: int) -> None:
-    for column, value in enumerate((version, domain, set_id, start, end), 1):
+def _put_set(sets: Numbers, row: int, values: tuple[int, ...]) -> None:
+    for column, value in enumerate(values, 1):
         sets[row, column] = value
 
 

@@ -4,22 +4,27 @@ datagram     version, agent address, sub-agent, sequence, uptime, number of samp
 flow sample  sequence, source, rate, pool, drops, input, output, number of records
 """
 
-from sketchd.formats.flows.faults import BAD_LENGTH, NONE
-from sketchd.formats.flows.headers import LINK_ETHERNET, LINK_RAW, TCP, WITH_PORTS, read_packet
+import numpy as np
+
+from sketchd.formats.flows import links
+from sketchd.formats.flows.faults import BAD_LENGTH, NONE, NOT_A_FLOW, count_fault
+from sketchd.formats.flows.frames import START, put_frame
+from sketchd.formats.flows.headers import TCP, WITH_PORTS
 from sketchd.formats.flows.table import (
     ABSENT,
     BYTES,
     DST_AS,
     DST_PORT,
     IN_IF,
-    IP_VERSION,
     OUT_IF,
     PACKETS,
     PROTOCOL,
     RATE,
+    SRC,
     SRC_AS,
     SRC_PORT,
     TCP_FLAGS,
+    UNSAMPLED,
     Numbers,
     clear_row,
     read32,
@@ -29,7 +34,7 @@ from sketchd.model.batch import Bytes
 from sketchd.native.jit import borrowing_kernel
 
 SFLOW_MAGIC = 5
-MIN_SAMPLE_BYTES = 80  # Of one that gives a flow.
+MIN_SAMPLE_BYTES = 40  # Of a flow sample.
 
 _FLOW_SAMPLE = 1
 _EXPANDED_FLOW_SAMPLE = 3
@@ -38,8 +43,18 @@ _IPV4_DATA = 3
 _IPV6_DATA = 4
 _GATEWAY = 1003
 
-_HEADER_ETHERNET = 1
-_HEADERS_IP = (11, 12)
+_LINKS_BY_HEADER = {
+    1: links.LINK_ETHERNET,
+    4: links.LINK_FDDI,
+    5: links.LINK_FRAME_RELAY,
+    7: links.LINK_PPP,
+    11: links.LINK_RAW,
+    12: links.LINK_RAW,
+    13: links.LINK_MPLS,
+    14: links.LINK_PPP,
+    15: links.LINK_WIFI,
+}
+_LINKS = np.array([_LINKS_BY_HEADER.get(header, ABSENT) for header in range(max(_LINKS_BY_HEADER) + 1)])
 _NO_INTERFACE = 0x3FFFFFFF
 
 
@@ -51,32 +66,32 @@ def address_size(data: Bytes, at: int) -> int:
 
 
 @borrowing_kernel
-def read_sflow(data: Bytes, start: int, end: int, flows: Numbers, first_row: int) -> tuple[int, int]:
+def read_sflow(
+    data: Bytes, start: int, end: int, flows: Numbers, frames: Numbers, first_row: int, tally: Numbers
+) -> tuple[int, int]:
     """Add a datagram's flows from `first_row` on. Returns the next free row, and a fault or NONE.
 
-    A datagram with impossible lengths adds nothing. A bad sampled packet costs only itself.
+    A datagram with impossible lengths adds nothing.
     """
     if start + 8 > end or address_size(data, start + 4) == ABSENT:
         return first_row, BAD_LENGTH
     at = start + 24 + address_size(data, start + 4)
     if at > end:
         return first_row, BAD_LENGTH
-    row, fault = first_row, NONE
+    row = first_row
     for _ in range(read32(data, at - 4)):
         sample_end = _item_end(data, at, end)
         if sample_end == ABSENT:
             return first_row, BAD_LENGTH
         kind = read32(data, at)
-        if kind in (_FLOW_SAMPLE, _EXPANDED_FLOW_SAMPLE):
-            outcome = _read_sample(data, at + 8, sample_end, kind == _EXPANDED_FLOW_SAMPLE, flows, row)
-            if outcome == BAD_LENGTH:
-                return first_row, BAD_LENGTH
-            if flows[row, IP_VERSION] != ABSENT:
-                row += 1
-            elif outcome > NONE:
-                fault = outcome
+        if kind not in (_FLOW_SAMPLE, _EXPANDED_FLOW_SAMPLE):
+            count_fault(tally, NOT_A_FLOW, 0)
+        elif _read_sample(data, at + 8, sample_end, kind == _EXPANDED_FLOW_SAMPLE, flows, frames, row):
+            return first_row, BAD_LENGTH
+        else:
+            row += 1
         at = sample_end
-    return row, fault
+    return row, NONE
 
 
 @borrowing_kernel
@@ -88,12 +103,15 @@ def _item_end(data: Bytes, at: int, end: int) -> int:
 
 
 @borrowing_kernel
-def _read_sample(data: Bytes, start: int, end: int, expanded: bool, flows: Numbers, row: int) -> int:
+def _read_sample(
+    data: Bytes, start: int, end: int, expanded: bool, flows: Numbers, frames: Numbers, row: int
+) -> int:
     at = start + (44 if expanded else 32)
     if at > end:
         return BAD_LENGTH
     clear_row(flows, row)
-    flows[row, RATE] = max(1, read32(data, start + (12 if expanded else 8)))
+    frames[row, START] = ABSENT
+    flows[row, RATE] = UNSAMPLED * max(1, read32(data, start + (12 if expanded else 8)))
     flows[row, IN_IF] = _interface(data, start + (24 if expanded else 20), expanded)
     flows[row, OUT_IF] = _interface(data, start + (32 if expanded else 24), expanded)
     outcome = NONE
@@ -101,9 +119,9 @@ def _read_sample(data: Bytes, start: int, end: int, expanded: bool, flows: Numbe
         record_end = _item_end(data, at, end)
         if record_end == ABSENT:
             return BAD_LENGTH
-        kind, wanted = read32(data, at), flows[row, IP_VERSION] == ABSENT
-        if kind == _RAW_HEADER and wanted:
-            outcome = _read_raw_header(data, at + 8, record_end, flows, row)
+        kind, wanted = read32(data, at), flows[row, SRC] == ABSENT
+        if kind == _RAW_HEADER and wanted and frames[row, START] == ABSENT:
+            outcome = _locate_frame(data, at + 8, record_end, frames, row)
         elif kind in (_IPV4_DATA, _IPV6_DATA) and wanted:
             outcome = _read_ip_data(data, at + 8, record_end, 4 if kind == _IPV4_DATA else 6, flows, row)
         elif kind == _GATEWAY:
@@ -123,13 +141,13 @@ def _interface(data: Bytes, at: int, expanded: bool) -> int:
 
 
 @borrowing_kernel
-def _read_raw_header(data: Bytes, at: int, end: int, flows: Numbers, row: int) -> int:
+def _locate_frame(data: Bytes, at: int, end: int, frames: Numbers, row: int) -> int:
     if at + 16 > end or at + 16 + read32(data, at + 12) > end:
         return BAD_LENGTH
     protocol = read32(data, at)
-    link = LINK_ETHERNET if protocol == _HEADER_ETHERNET else LINK_RAW if protocol in _HEADERS_IP else ABSENT
-    size = read32(data, at + 4) - read32(data, at + 8)
-    return read_packet(data, at + 16, at + 16 + read32(data, at + 12), link, size, flows, row)
+    link = _LINKS[protocol] if protocol < len(_LINKS) else ABSENT
+    put_frame(frames, row, at + 16, read32(data, at + 12), read32(data, at + 4) - read32(data, at + 8), link)
+    return NONE
 
 
 @borrowing_kernel

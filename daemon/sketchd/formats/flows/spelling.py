@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchd.formats.column_text import put_digits
-from sketchd.formats.flows.table import ABSENT, COLUMNS, DST, IP_VERSION, PROTOCOL, Numbers
+from sketchd.formats.flows.table import ABSENT, COLUMNS, DST, PROTOCOL, Numbers, is_ipv4
 from sketchd.formats.mappings import PROTOCOLS, Parts
 from sketchd.model.batch import Bytes
 from sketchd.native.hashing import hash_span
@@ -85,7 +85,7 @@ def _spell(
                 is_named = column == PROTOCOL and value < len(_PROTOCOLS)
                 at = _put_word(text, at, _PROTOCOLS, value) if is_named else _put_number(text, at, value)
                 continue
-            if flows[row, IP_VERSION] == 4:
+            if is_ipv4(flows, row, column):
                 bits = parts[part, 1]
                 at = _put_ipv4(text, at, masked(value, 0, bits))
             else:

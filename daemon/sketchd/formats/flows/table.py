@@ -1,7 +1,7 @@
 """The table that every format fills: a row for each flow record or packet, all of it int64.
 
-An address is four 32-bit words, of which IPv4 uses the first. So no value is negative, and -1 can
-stand for a column that the source did not give.
+An address is four 32-bit words, of which IPv4 has only the first. So no value is negative, and -1
+can stand for a word or a column that the source did not give.
 """
 
 import numpy as np
@@ -18,22 +18,34 @@ ADDRESS_WORDS = 4
 
 SRC = 0
 DST = 4
-IP_VERSION = 8
-SRC_PORT = 9
-DST_PORT = 10
-PROTOCOL = 11
-TCP_FLAGS = 12
-SRC_AS = 13
-DST_AS = 14
-IN_IF = 15
-OUT_IF = 16
-PACKETS = 17
-BYTES = 18
-RATE = 19  # One packet in this many was sampled.
-TIME = 20  # As in a batch, where ABSENT is NO_TIME.
-EXPORTER = 21  # An index into the names that come with the table.
-LINE = 22  # The number of the datagram in its burst, or of the packet in its capture.
+SRC_PORT = 8
+DST_PORT = 9
+PROTOCOL = 10
+TCP_FLAGS = 11
+SRC_AS = 12
+DST_AS = 13
+IN_IF = 14
+OUT_IF = 15
+PACKETS = 16
+BYTES = 17
+RATE = 18  # How many packets each sampled one stands for, in millionths.
+TIME = 19  # As in a batch, where ABSENT is NO_TIME.
+EXPORTER = 20  # An index into the names that come with the table.
+LINE = 21  # The number of the datagram in its burst, or of the packet in its capture.
+MARKS = 22
 WIDTH = 23
+
+UNSAMPLED = 10**6
+IMPOSSIBLE_TIME = 1 << 62
+
+# The bits of MARKS.
+REPLY = 1  # The reverse direction of the row before. Only weighted mappings count it.
+REPEATED = 2  # A teardown whose counters had come in updates.
+SAMPLED = 4
+UNTIMELY = 8
+RUNNING_TOTAL = 16
+RATE_IN_DOUBT = 32
+CROWDED_OUT = 64  # To remember this connection, another was forgotten.
 
 COLUMNS = {
     "src": SRC,
@@ -80,13 +92,18 @@ def read32(data: Bytes, at: int) -> int:
 def clear_row(flows: Numbers, row: int) -> None:
     for column in range(WIDTH):
         flows[row, column] = ABSENT
+    flows[row, MARKS] = 0
+
+
+@inline_kernel
+def is_ipv4(flows: Numbers, row: int, column: int) -> bool:
+    return bool(flows[row, column + 1] == ABSENT)
 
 
 @inline_kernel
 def set_addresses(flows: Numbers, row: int, version: int, data: Bytes, at: int) -> None:
     """From a source address at `at` with the destination right behind it, as every header has them."""
-    flows[row, IP_VERSION] = version
     words = 1 if version == 4 else ADDRESS_WORDS
-    for word in range(words):
-        flows[row, SRC + word] = read32(data, at + 4 * word)
-        flows[row, DST + word] = read32(data, at + 4 * (words + word))
+    for word in range(ADDRESS_WORDS):
+        flows[row, SRC + word] = read32(data, at + 4 * word) if word < words else ABSENT
+        flows[row, DST + word] = read32(data, at + 4 * (words + word)) if word < words else ABSENT

@@ -11,12 +11,15 @@ from sketchd.formats.flows.scan import IPFIX, NETFLOW_9
 FIRST_DATA_SET = 256
 VARIABLE = 0xFFFF  # In place of a length: each record gives its own.
 VENDOR_FIELD = 0  # Reserved by IANA, so it can stand for any field that we have no name for.
+REVERSE = 1 << 16  # Added to an element that describes the reverse direction, as in RFC 5103.
 
 _TEMPLATE_SETS = {(NETFLOW_9, 0): False, (NETFLOW_9, 1): True, (IPFIX, 2): False, (IPFIX, 3): True}
 _ENTERPRISE_BIT = 0x8000
+_REVERSE_ENTERPRISE = (0, 29305)
+# The scopes of v9 have numbers of their own. These are the elements for an interface and a template.
+_V9_SCOPES = {2: 10, 5: 145}
 
-_Word = Annotated[int, Meta(ge=0, le=0xFFFF)]
-Field = tuple[_Word, _Word]
+Field = tuple[Annotated[int, Meta(ge=0, lt=2 * REVERSE)], Annotated[int, Meta(ge=0, le=VARIABLE)]]
 """An information element, and its length in a record."""
 
 
@@ -51,8 +54,7 @@ def parse_templates(version: int, set_id: int, body: bytes) -> Iterator[tuple[in
         if options and version == NETFLOW_9:
             scopes, count = count // 4, (count + words[at + 2]) // 4
         fields, at = _parse_fields(words, at + (3 if options else 2), count, version)
-        # The scopes of v9 have numbers of their own, which clash with those of fields.
-        fields[:scopes] = [(VENDOR_FIELD, length) for _, length in fields[:scopes]]
+        fields[:scopes] = [(_V9_SCOPES.get(scope, VENDOR_FIELD), length) for scope, length in fields[:scopes]]
         template = Template(tuple(fields), options)
         if template_id < FIRST_DATA_SET or not template.least_bytes():
             raise TemplateError
@@ -66,7 +68,11 @@ def _parse_fields(words: tuple[int, ...], at: int, count: int, version: int) -> 
         following = at + (4 if is_vendors else 2)
         if following > len(words):
             raise TemplateError
-        fields.append((VENDOR_FIELD if is_vendors else words[at], words[at + 1]))
+        element = words[at]
+        if is_vendors:
+            is_reverse = words[at + 2 : following] == _REVERSE_ENTERPRISE
+            element = element - _ENTERPRISE_BIT + REVERSE if is_reverse else VENDOR_FIELD
+        fields.append((element, words[at + 1]))
         at = following
     return fields, at
 

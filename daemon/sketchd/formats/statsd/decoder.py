@@ -29,11 +29,15 @@ from sketchd.model.messages import spell
 from sketchd.native.intrinsics import load_byte
 from sketchd.native.jit import borrowing_kernel
 
-_NAME_AND_SEPARATOR = re.compile(rb"([^,;]*)(.?)", re.DOTALL)
+# Influx puts its tags after a comma, Graphite after a semicolon and Librato after a `#`. SignalFx
+# has them in brackets, anywhere in the name. With no `=` in them, `#` and brackets are part of a name.
+_START_OF_TAGS = re.compile(rb"[,;]|#(?=[^,;#=]*=)")
+_BRACKETED_TAGS = re.compile(rb"([^,;\[]*)\[([^\[\]=]*=[^\[\]]*)\]")
+_SPACE = re.compile(r"\s")
 
 
 class StatsdDecoder(TextDecoder):
-    """Forks share gauges and counters, so a series may arrive over several sockets."""
+    """Forks share gauges and remainders, so a series may arrive over several sockets."""
 
     TEXT_PER_BYTE = 2 + LONGEST_NUMBER // len(b":+1")
     SHORTEST_RECORD = len(b":1")
@@ -54,7 +58,7 @@ class StatsdDecoder(TextDecoder):
         self._meters = Meters()
 
     def changed_meters(self) -> dict[SeriesName, float]:
-        """The gauge readings and counter remainders that may have changed since the last call."""
+        """The gauge readings and remainders that may have changed since the last call."""
         return self._meters.changes(self._workspace.names.table.names)
 
     def restore_meters(self, numbers: dict[SeriesName, float]) -> None:
@@ -73,17 +77,27 @@ class StatsdDecoder(TextDecoder):
 
     @staticmethod
     def _read_name(form: int, first: bytes, second: bytes) -> SeriesName:
-        name = _NAME_AND_SEPARATOR.match(first)
-        assert name, "the pattern matches the empty string"
-        # Influx puts its tags after commas, Graphite after semicolons.
-        tags = [tag.partition(b"=") for tag in first[name.end() :].split(name[2] or b",") if tag]
+        name, pairs = _split_name(first)
+        tags = [tag.partition(b"=") for tag in pairs if tag]
         tags += [tag.partition(b":") for tag in second.split(b",") if tag]
         values = defaultdict(set)
         for label, separator, value in tags:
             values[spell(label)].add(spell(value) if separator else "true")
         # DogStatsD lets one tag have several values.
         labels = {label: ",".join(sorted(found - {""})) for label, found in values.items()}
-        return SeriesName.checked(name[1].decode("utf-8", "surrogateescape"), labels, KINDS[form])
+        stream = _SPACE.sub("_", name.decode("utf-8", "surrogateescape"))
+        return SeriesName.checked(stream, labels, KINDS[form])
+
+
+def _split_name(text: bytes) -> tuple[bytes, list[bytes]]:
+    """The name itself, and the tags that were written in it."""
+    tags = []
+    if (found := _BRACKETED_TAGS.match(text)) and not _START_OF_TAGS.search(found[1]):
+        text, tags = found[1] + text[found.end() :], found[2].split(b",")
+    if found := _START_OF_TAGS.search(text):
+        tags += text[found.end() :].split(b";" if found[0] == b";" else b",")
+        text = text[: found.start()]
+    return text, tags
 
 
 @borrowing_kernel

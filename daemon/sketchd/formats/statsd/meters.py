@@ -1,4 +1,4 @@
-"""What StatsD remembers between lines: a gauge's last reading, and a counter's fraction left over."""
+"""What StatsD remembers between lines: a gauge's last reading, and a counter's or timer's remainder."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchd.formats.statsd.metrics import COUNTER, GAUGE, READING
+from sketchd.formats.statsd.metrics import COUNTER, GAUGE, READING, TIMER
 from sketchd.formats.text.scan import Scan, set_key
 from sketchd.model.batch import Bytes, SeriesName
 from sketchd.native.hashing import hash_span
@@ -77,7 +77,7 @@ class Meters:
 def apply_readings(
     scan: Scan, readings: NDArray[np.void], meters: NDArray[np.float64], absolute: bool
 ) -> None:
-    """Give counters their key and whole deltas, and adjusted gauges their new key."""
+    """Give counters and timers whole deltas, counters their key, and adjusted gauges their new key."""
     text, cursor = scan.text, scan.cursor[0]
     if cursor["records"] == 0:
         return
@@ -97,6 +97,10 @@ def apply_readings(
                 counter_key,
                 len(_COUNTER_KEY),
             )
+            meters[record["series"]] = value - record["delta"]
+        elif kind == TIMER and value != 1:
+            value += meters[record["series"]]
+            record["delta"] = int(value + 0.5 + _TOLERANCE)
             meters[record["series"]] = value - record["delta"]
         elif kind == GAUGE:
             sign = load_byte(text, record["key_start"])

@@ -22,7 +22,7 @@ KINDS = ("set", "counter", "gauge", "timer")
 SET, COUNTER, GAUGE, TIMER = range(len(KINDS))
 
 READING = np.dtype([("kind", np.int64), ("value", np.float64)])
-"""A counter's value is already divided by its rate."""
+"""A counter's value is already divided by its rate. A timer's is how many events it stands for."""
 
 _PIPE, _COLON, _RATE_MARK, _TAGS_MARK, _TIME_MARK = b"|:@#T"
 _MILLISECONDS = np.uint64(int.from_bytes(b"ms", "little"))
@@ -129,11 +129,8 @@ def _read_numbers(
         record, reading = records[count], readings[count]
         if count > first:
             start_record(record, records[first]["line"])
-        if kind == COUNTER:
-            value = weight
-        else:
-            record["delta"] = int(weight + 0.5)
+        if kind != COUNTER:
             set_key(record, text, at, stop, scan.cursor[0]["seed"])
-        reading["kind"], reading["value"] = kind, value
+        reading["kind"], reading["value"] = kind, value if kind == GAUGE else weight
         at, count = stop + 1, count + 1
     return faults.NONE, count

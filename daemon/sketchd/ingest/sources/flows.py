@@ -1,6 +1,7 @@
 """NetFlow, IPFIX and sFlow, over UDP and through the daemon's mappings."""
 
 import asyncio
+import logging
 import socket
 import time
 from collections.abc import Iterator, Mapping
@@ -16,20 +17,21 @@ from sketchd.ingest.sources.listeners.datagrams import SenderListener
 from sketchd.ingest.sources.listeners.listening import ListeningSource
 from sketchd.ingest.sources.listeners.sockets import bind_network
 from sketchd.ingest.sources.source import Setup
-from sketchd.model.durations import DAY
 from sketchd.storage.checkpoints import Checkpoint
 
-SAMPLED_WARNING = (
-    "some flows were sampled: keys that the exporter did not sample are missing, "
-    "and only packet and byte weights are scaled up"
+_CLOCK_STANDS = (
+    "flows arrive, but nothing has moved the event clock, so windows and alerts stand still; "
+    'set flow_time = "export", which sFlow lacks, or use the wall clock'
 )
-_FOR_GOOD = 36_500 * DAY  # As long as a whole stream holds its sampled flows.
+
+logger = logging.getLogger(__name__)
 
 
 class FlowSource(ListeningSource):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self.decoder = flows.FlowDecoder(setup.database.seed, setup.mappings)
+        self.decoder = flows.FlowDecoder(setup.database.seed, setup.mappings, setup.flows)
+        self._has_logged_clock = False
 
     def checkpoints(self) -> Mapping[str, Checkpoint]:
         return {"templates": _Templates(self.decoder.exporters)}
@@ -52,9 +54,15 @@ class FlowSource(ListeningSource):
                 await asyncio.sleep(1)
 
     async def _take(self, datagrams: Datagrams, origin: Origin, sink: Pipeline) -> None:
-        await sink.submit(self.decoder.feed(datagrams, now=time.monotonic()), origin)
-        for stream in self.decoder.sampled_streams:
-            sink.warn(stream, SAMPLED_WARNING, _FOR_GOOD)
+        database = self.setup.database
+        decoded = self.decoder.feed(datagrams, now=time.monotonic(), latest=database.latest_time)
+        receipt = await sink.submit(decoded, origin)
+        self.setup.remarks.note(decoded.batch.remarks)
+        if receipt.accepted and database.clock == "event" and not database.now:
+            sink.warn(None, _CLOCK_STANDS)  # It lapses when the clock moves.
+            if not self._has_logged_clock:
+                self._has_logged_clock = True
+                logger.warning(_CLOCK_STANDS)
 
 
 class _Templates:

@@ -8,8 +8,9 @@ import msgspec
 
 from sketchd.db.database import Database
 from sketchd.formats.lines import LineDecoder
-from sketchd.formats.mappings import FlowMapping
+from sketchd.formats.mappings import FlowMapping, FlowSettings
 from sketchd.ingest.pipeline import Pipeline
+from sketchd.ingest.remarks import RemarkLog
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
 from sketchd.ingest.sources.listeners.settings import Listen
 from sketchd.storage.checkpoints import Checkpoint
@@ -28,6 +29,8 @@ class Setup(NamedTuple):
     """Fork it. It has the seed and the longest line."""
     database: Database
     """To read. Updates go to the sink."""
+    flows: FlowSettings
+    remarks: RemarkLog
 
 
 class Source(Protocol):

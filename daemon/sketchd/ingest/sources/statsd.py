@@ -50,7 +50,7 @@ class StatsdSource(ListeningSource):
 
 
 class _Meters:
-    """Gauges' readings and counters' remainders, by stream, labels and type."""
+    """Gauges' readings and the others' remainders, by stream, labels and type."""
 
     def __init__(self, decoder: StatsdDecoder, database: Database) -> None:
         self._decoder, self._database = decoder, database
