@@ -2,15 +2,13 @@
 
 from sketchd.formats.flows.table import CROWDED_OUT, RATE_IN_DOUBT, RUNNING_TOTAL, SAMPLED, UNTIMELY
 from sketchd.model.batch import Caution
-from sketchd.model.durations import DAY, HOUR
-
-_FOR_GOOD = 36_500 * DAY  # As long as a whole stream holds those flows.
+from sketchd.model.durations import DAY, FOR_GOOD, HOUR
 
 _FOR_ANY = {
     SAMPLED: (
         "some flows were sampled: keys that the exporter did not sample are missing, "
         "and only packet and byte weights are scaled up",
-        _FOR_GOOD,
+        FOR_GOOD,
     ),
     UNTIMELY: (
         "some packets or flows have an impossible or future time, "
@@ -22,7 +20,7 @@ _FOR_WEIGHTED = _FOR_ANY | {
     RUNNING_TOTAL: (
         "some flows gave only running totals (fields 85 and 86), which are added as deltas, "
         "so a flow that is reported more than once counts too much",
-        _FOR_GOOD,
+        FOR_GOOD,
     ),
     RATE_IN_DOUBT: (
         "the sampling rate of some flows is unknown, so their weights may be off; "
