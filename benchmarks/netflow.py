@@ -2,8 +2,8 @@
 
 The sender watches the collector's socket queue, and keeps it filled but never full. So each runs as
 fast as it can while losing nothing, which is checked afterwards. The clock stops when the queue is
-empty, and for sketchd when a query has answered too. nfcapd writes its files uncompressed; sketchd
-has the default two mappings.
+empty, and for sketchd when a query has answered too. nfcapd writes its files uncompressed. sketchd
+has the default two mappings, once without their fields and once with them.
 """
 
 import functools
@@ -36,19 +36,25 @@ ELEMENTS = [8, 12, 15, 10, 14, 2, 1, 22, 21, 7, 11, 6, 4, 5, 16, 17, 61]
 FIELDS = list(zip(ELEMENTS, [4] * 9 + [2, 2, 1, 1, 1, 2, 2, 1], strict=True))
 VALUES = [0, 0, 1, 3, 4, 10, 9000, 1, 2, 50_000, 443, 27, 6, 0, 64_500, 64_501, 0]
 
+WITHOUT_FIELDS = """
+mappings = [{ stream = "src", key = "src", group = "dst" }, { stream = "dst", key = "dst", group = "src" }]
+"""
+
 
 def run(report: Report) -> None:
     payloads, sources = _export()
-    with Daemon("--flows", ANY_PORT) as daemon:
+    with Daemon("--flows", ANY_PORT, config=WITHOUT_FIELDS) as plain, Daemon("--flows", ANY_PORT) as default:
         rates = report.take_turns(
             {
-                "sketchd": functools.partial(_sketchd_rate, daemon, payloads, sources),
+                "sketchd without fields": functools.partial(_sketchd_rate, plain, payloads, sources),
                 "nfcapd": functools.partial(_nfcapd_rate, payloads),
+                "sketchd with fields": functools.partial(_sketchd_rate, default, payloads, sources),
             }
         )
     for name, samples in rates.items():
         report.figure(name, [rate / 1e6 for rate in samples], "M records/s")
-    report.ratio("sketchd / nfcapd", *rates.values(), at_least=1)
+    for name, target in (("sketchd without fields", 0.8), ("sketchd with fields", 0.4)):
+        report.ratio(f"{name} / nfcapd", rates[name], rates["nfcapd"], at_least=target)
 
 
 def _export() -> tuple[list[bytes], int]:

@@ -54,6 +54,7 @@ HELD_BYTES = Quota(each=1 << 20, total=16 << 20)
 _BYTES_A_HELD_SET = 512
 _HELD_LINE = 0
 _NO_FLOWS = -1
+_AS_ONE_NUMBER = np.array([1 << 48, 1 << 16, 1])  # A version, a domain and a set id.
 
 
 class _HeldSet(NamedTuple):
@@ -129,15 +130,15 @@ class FlowDecoder:
             sets[sets[:, -1] == 0, -1] = IMPOSSIBLE_TIME
         else:
             sets[:, -1] = NO_TIME
-        numbers, versions, domains, set_ids = sets[:, :4].T.tolist()
-        senders = map(datagrams.senders.__getitem__, numbers)
-        planned: dict[tuple[Sender, int, int, int], int] = {}
+        senders = map(datagrams.senders.__getitem__, sets[:, 0].tolist())
+        kinds = sets[:, 1:4] @ _AS_ONE_NUMBER
+        planned: dict[tuple[Sender, int], int] = {}
         plans: list[int] = []
-        for name in zip(senders, versions, domains, set_ids, strict=True):
+        for name in zip(senders, kinds.tolist(), strict=True):
             plan = planned.get(name)
             if plan is None:
-                (host, port), version, domain, set_id = name
-                datagram, *_, start, end, time = sets[len(plans)].tolist()
+                host, port = name[0]
+                datagram, version, domain, set_id, start, end, time = sets[len(plans)].tolist()
                 key, revision = TemplateKey(port, version, domain, set_id), self.exporters.revision
                 plan = self._plan_set(burst, host, key, datagrams.data[start:end], datagram + 1, time)
                 if self.exporters.revision != revision:

@@ -54,8 +54,11 @@ def scan(data: Bytes, ends: Numbers, tally: Numbers) -> DatagramScan:
         faults=np.zeros(len(ends), np.int64),
     )
     sets, samples = _scan(data, ends, found, tally)
+    # Copies free the room for the worst case, which the steps that follow then use again.
     return found._replace(
-        sets=found.sets[:sets], samples=found.samples[:samples], frames=found.frames[:samples]
+        sets=found.sets[:sets].copy(),
+        samples=found.samples[:samples].copy(),
+        frames=found.frames[:samples].copy(),
     )
 
 

@@ -126,22 +126,16 @@ def _after_labels(data: Bytes, at: int, end: int, wire_end: int) -> tuple[int, i
         return ETHERNET, at + 4
     if _is_ether_type(ether_type):
         return ETHERNET, at
-    # A trailer or an unknown size spoils the proof. Settle for a checksum left to the card, or for
-    # a source in a range that is in use.
+    # A trailer or a wrong size spoils the proof. Settle for a checksum left to the card, or for a
+    # source in a range that is in use.
     source = peek(data, at + 8, end, 1)
     is_likely = not peek(data, at + 10, end, 2) if version == 4 else source >> 5 == 1 or source >= 0xFC
-    fits = wire_end == ABSENT or at + _ip_length(data, at, end) <= wire_end
-    return (ANY_IP, at) if version in (4, 6) and is_likely and fits else (-UNKNOWN_PROTOCOL, at + 1)
+    return (ANY_IP, at) if version in (4, 6) and is_likely else (-UNKNOWN_PROTOCOL, at + 1)
 
 
 @borrowing_kernel
 def _is_ether_type(number: int) -> bool:
     return number in (IPV4, IPV6, MPLS) or _row_of(_FIXED, number) != ABSENT
-
-
-@borrowing_kernel
-def _ip_length(data: Bytes, at: int, end: int) -> int:
-    return peek(data, at + 2, end, 2) if peek(data, at, end, 1) >> 4 == 4 else 40 + peek(data, at + 4, end, 2)
 
 
 @borrowing_kernel
@@ -153,4 +147,5 @@ def _is_surely_ip(data: Bytes, at: int, end: int, wire_end: int) -> bool:
     total = 0
     for word in range(at, at + 4 * (first & 0xF) if first >> 4 == 4 else at, 2):
         total += peek(data, word, end, 2)
-    return wire_end - at - _ip_length(data, at, end) in (0, 4) or (total > 0 and total % 0xFFFF == 0)
+    length = peek(data, at + 2, end, 2) if first >> 4 == 4 else 40 + peek(data, at + 4, end, 2)
+    return wire_end - at - length in (0, 4) or (total > 0 and total % 0xFFFF == 0)

@@ -13,6 +13,7 @@ from sketchd.formats.datagrams import Datagrams
 from sketchd.formats.flows import decoder as flows
 from sketchd.formats.flows.exporters import Exporters
 from sketchd.ingest.pipeline import Origin, Pipeline
+from sketchd.ingest.sources.listeners import bulk
 from sketchd.ingest.sources.listeners.datagrams import SenderListener
 from sketchd.ingest.sources.listeners.listening import ListeningSource
 from sketchd.ingest.sources.listeners.sockets import bind_network
@@ -39,6 +40,7 @@ class FlowSource(ListeningSource):
     def warm_up(self) -> None:
         if self.setup.listen.addresses("flows"):
             flows.warm_up(self.setup.mappings)
+            bulk.warm_up()
 
     def bind(self) -> Iterator[tuple[str, str]]:
         for address in self.setup.listen.addresses("flows"):

@@ -13,12 +13,16 @@ from sketchd.formats.text.decoder import TextDecoder
 from sketchd.formats.text.scan import LF
 from sketchd.ingest.pipeline import Origin, Pipeline
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
-from sketchd.ingest.sources.listeners.bulk import BulkReader
+from sketchd.ingest.sources.listeners.bulk import SPARE_BYTES, BulkReader
 from sketchd.ingest.sources.listeners.senders import plain_host, with_sender
 from sketchd.ingest.sources.listeners.slices import SliceSize, Turns
 from sketchd.ingest.sources.listeners.sockets import kernel_drops
 
 TURN_DATAGRAMS = 2048
+
+_FLOW_TURNS = Turns(
+    datagram_bytes=512 << 10
+)  # A burst of flows has more overhead to share than one of lines.
 
 
 class DatagramListener(ABC):
@@ -27,6 +31,7 @@ class DatagramListener(ABC):
         self._allowlist, self._source, self._turns = allowlist, source, turns
         self._buffer = np.empty(turns.datagram_bytes + turns.largest_datagram + 1, np.uint8)
         self._slice = SliceSize(turns.datagram_bytes)
+        self._bulk = BulkReader(bound) if BulkReader.suits(bound) and not allowlist.checks_senders else None
         self._drops = 0
 
     async def read(self, sink: Pipeline) -> bool:
@@ -52,7 +57,6 @@ class TextListener(DatagramListener):
     ) -> None:
         super().__init__(bound, allowlist, source, turns)
         self._decoder = decoder.fork()
-        self._bulk = BulkReader(bound) if BulkReader.suits(bound) and not allowlist.checks_senders else None
 
     async def _take_in(self, enough: int, sink: Pipeline) -> int:
         if self._bulk:
@@ -126,10 +130,24 @@ class SenderListener(DatagramListener):
         source: str,
         take: Callable[[Datagrams, Origin, Pipeline], Awaitable[None]],
     ) -> None:
-        super().__init__(bound, allowlist, source, Turns())
+        super().__init__(bound, allowlist, source, _FLOW_TURNS)
         self._take = take
+        self._buffer = np.empty(self._turns.datagram_bytes + SPARE_BYTES, np.uint8)
 
     async def _take_in(self, enough: int, sink: Pipeline) -> int:
+        bulk = self._bulk
+        datagrams = bulk.packed(self._buffer, enough, TURN_DATAGRAMS) if bulk else self._read_singly(enough)
+        senders = datagrams.senders
+
+        def origin(datagram: int) -> tuple[str, int]:
+            """They count from 1. Data that had to wait is of none of them, and has 0."""
+            return (with_sender(self._source, senders[datagram - 1]), 1) if datagram else (self._source, 0)
+
+        if senders:
+            await self._take(datagrams, origin, sink)
+        return len(datagrams.data)
+
+    def _read_singly(self, enough: int) -> Datagrams:
         buffer, receive = self._buffer.data, self.socket.recvfrom_into
         ends: list[int] = []
         senders = []
@@ -148,11 +166,4 @@ class SenderListener(DatagramListener):
                 break
         if self.socket.family == socket.AF_INET6:
             senders = [(plain_host(host), port) for host, port, *_ in senders]
-
-        def origin(datagram: int) -> tuple[str, int]:
-            """They count from 1. Data that had to wait is of none of them, and has 0."""
-            return (with_sender(self._source, senders[datagram - 1]), 1) if datagram else (self._source, 0)
-
-        if ends:
-            await self._take(Datagrams(self._buffer[:end], ends, senders), origin, sink)
-        return end
+        return Datagrams(self._buffer[:end], ends, senders)
