@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import ipaddress
 import resource
 import socket
 import struct
@@ -222,13 +223,15 @@ async def test_idle_connections_hold_little_memory(listeners, pipeline):
         assert tracemalloc.get_traced_memory()[0] < count * 3000
 
 
-async def test_flows_reach_their_decoder_with_their_senders(pipeline):
+@pytest.mark.parametrize("in_bulk", [True, False])
+async def test_flows_reach_their_decoder_with_their_senders(pipeline, in_bulk):
     received, bound = [], bind_network(ANY_PORT, socket.SOCK_DGRAM)
 
     async def take(datagrams, *_):
         received.extend((bytes(payload), sender) for payload, sender in datagrams)
 
-    listener, address = SenderListener(bound, Allowlist(), "flows", take), bound_address(bound)
+    allowlist = Allowlist() if in_bulk else Allowlist([ipaddress.ip_network("127.0.0.0/8")])
+    listener, address = SenderListener(bound, allowlist, "flows", take), bound_address(bound)
     with bound, connect(address, socket.SOCK_DGRAM) as first, connect(address, socket.SOCK_DGRAM) as second:
         sent = [(b"one", first), (b"", second), (b"x" * 65_000, first)]
         for payload, sender in sent:

@@ -1,7 +1,7 @@
 """Runs the decoders, and turns their batches into plain values."""
 
 import itertools
-from collections import Counter
+from collections import Counter, namedtuple
 from typing import NamedTuple
 
 import numpy as np
@@ -35,13 +35,15 @@ class Update(NamedTuple):
     fields: tuple = ()
 
 
-class _Counted(NamedTuple):
-    updates: list
-    rejects: Counter
+class Outcome(namedtuple("Outcome", "updates rejects")):
+    """Besides, it has `skipped`, and `warnings` with their streams."""
 
+    @property
+    def deltas(self):
+        return [update.delta for update in self.updates]
 
-class Outcome(_Counted):
-    """Besides, it has `skipped` and `warnings`."""
+    def warns(self, words):
+        return any(words in text for _, text in self.warnings)
 
     @property
     def keys(self):
@@ -67,12 +69,12 @@ def read_text(batch, record, start, length, hashed):
 
 def outcome_of(results):
     outcome = Outcome([], Counter())
-    outcome.skipped, outcome.warnings = Counter(), []
+    outcome.skipped, outcome.warnings = Counter(), set()
     for batch, rejects in results:
         outcome.rejects.update(rejects.counts)
         outcome.skipped.update(batch.remarks.skipped)
-        said = [caution.text for caution in batch.remarks.cautions] + batch.remarks.hints
-        outcome.warnings = sorted({*outcome.warnings, *said})
+        outcome.warnings.update((caution.stream, caution.text) for caution in batch.remarks.cautions)
+        outcome.warnings.update((None, hint) for hint in batch.remarks.hints)
         for record in batch.records:
             name = batch.table.names[record["series"]]
             key = read_text(batch, record, "key_start", "key_length", "hash")

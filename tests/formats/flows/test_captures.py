@@ -6,9 +6,10 @@ import dpkt
 import pytest
 
 from sketchd.formats.captures.pieces import CaptureSplitter
-from tests.formats.flows.decoding import EVERYTHING, read_capture
+from tests.formats.flows import wire
+from tests.formats.flows.decoding import EVERYTHING, INNER, read_capture
 from tests.formats.flows.traffic import FLOW, FLOW_6, START, as_read, random_capture, random_packet
-from tests.formats.flows.wire import ARP, LINKS, Pcapng, ethernet, ip_packet, pcap
+from tests.formats.flows.wire import ARP, LINKS, TUNNELS, Pcapng, ethernet, ip_packet, pcap
 
 FRAME = ethernet(ip_packet(FLOW))
 
@@ -87,9 +88,46 @@ def test_bytes_are_the_ip_packets_own_whatever_was_captured():
     assert [flow["bytes"] for flow in outcome.flows] == [1040, 1040]
 
 
-def test_only_the_outer_header_of_a_tunnel_counts():
-    tunnel = ip_packet({"src": "10.9.9.1", "dst": "10.9.9.2", "protocol": 4}, ip_packet(FLOW))
-    assert read_capture(pcap([(START, ethernet(tunnel))])).keys == ["10.9.9.1|10.9.9.2"]
+@pytest.mark.parametrize("tunnel", TUNNELS)
+def test_a_tunnel_counts_by_its_outer_header_or_by_its_inner_one(tunnel):
+    rng = random.Random(tunnel)
+    packets = [random_packet(rng) for _ in range(20)]
+    capture = pcap([(START, TUNNELS[tunnel](packet)) for packet in packets])
+    shut, opened = read_capture(capture), read_capture(capture, EVERYTHING, settings=INNER)
+    assert (shut.keys, shut.warns('tunnels = "inner"')) == (["10.9.9.1|10.9.9.2"] * 20, True)
+    assert (opened.flows, opened.warnings) == ([dpkt_flow(ethernet(packet)) for packet in packets], set())
+
+
+def test_a_few_tunnels_bring_no_hint():
+    frames = TUNNELS["gre"](ip_packet(FLOW)), FRAME, wire.outer(17, bytes(30), 4789)
+    outcome = read_capture(pcap([(START, frame) for frame in frames]))
+    assert (len(outcome.updates), outcome.warnings) == (3, set())
+
+
+def test_each_packet_of_an_aggregated_wifi_frame_counts():
+    bodies = [wire.snap(ip_packet(FLOW | {"src": f"10.0.1.{host}"}, bytes(host))) for host in range(5)]
+    subframes = b"".join(wire.padded(struct.pack(">12xH", len(body)) + body) for body in bodies)
+    outcome = read_capture(pcap([(START, wire.wifi(subframes, kind=0x88, more=b"\x80\0"))], link=105))
+    assert outcome.keys == [f"10.0.1.{host}|10.0.0.2" for host in range(5)]
+
+
+@pytest.mark.parametrize(
+    ("link", "frame", "cause"),
+    [
+        (1, ARP, "not_ip"),
+        (1, wire.mpls(b"\x45" + ARP[1:]), "not_ip"),
+        (1, wire.mpls(b"\x45" * 60), "unknown_protocol"),
+        (1, wire.tagged(0x1234, 40, b""), "unknown_protocol"),
+        (1, wire.tagged(0x88E5, 0, b"\x0c" + bytes(40)), "encrypted"),
+        (105, wire.wifi(bytes(40), kind=0x80), "not_ip"),
+        (105, wire.wifi(b"\x5a" * 60, flags=0x41), "encrypted"),
+        (127, wire.radiotap(wire.wifi(wire.snap(ip_packet(FLOW))), flags=0x40), "bad_checksum"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_frame_without_readable_ip_is_counted_by_its_cause(link, frame, cause):
+    outcome = read_capture(pcap([(START, frame)], link=link))
+    assert (outcome, outcome.skipped) == (([], {}), {cause: 1})
 
 
 NG = Pcapng()
@@ -107,14 +145,21 @@ NG = Pcapng()
         (NG.packet(START, FRAME, interface=2), {"bad_packet": 1}),
         (NG.block(6, struct.pack("<5I", 0, 0, 0, 999, 999) + FRAME), {"bad_packet": 1}),
         (NG.block(6, b""), {"bad_packet": 1}),
-        (NG.packet(1000 * START, FRAME), {"bad_time": 1}),
-        (NG.packet((1 << 64) - 1, FRAME), {"bad_time": 1}),
     ],
 )
 def test_a_bad_packet_is_counted_and_its_neighbours_stand(block, rejects):
     good = NG.packet(START, FRAME)
-    outcome = read_capture(NG.section() + NG.interface() + NG.interface(link=127) + good + block + good)
+    outcome = read_capture(NG.section() + NG.interface() + NG.interface(link=147) + good + block + good)
     assert (len(outcome.updates), outcome.rejects) == (2, rejects)
+
+
+@pytest.mark.parametrize("ticks", [1000 * START, (1 << 64) - 1])
+def test_a_packet_with_an_impossible_time_is_dated_before_every_window(ticks):
+    capture = NG.section() + NG.interface() + NG.packet(ticks, FRAME) + NG.packet(START, FRAME)
+    outcome = read_capture(capture)
+    assert (times_of(outcome), outcome.rejects) == ([0, START], {})
+    assert outcome.warns("impossible or future time")
+    assert [piece.time for piece in CaptureSplitter(span=1.0).feed(capture)] == [START / 10**6]
 
 
 @pytest.mark.parametrize(

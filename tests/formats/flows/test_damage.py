@@ -2,6 +2,7 @@
 
 import os
 import random
+import struct
 import subprocess
 import sys
 from collections import Counter
@@ -10,7 +11,7 @@ from sketchd.formats.captures.pieces import CaptureSplitter
 from sketchd.native.jit import COMPILED
 from tests.bounds import bounds_checked
 from tests.formats.flows import wire
-from tests.formats.flows.decoding import Collector, read_capture
+from tests.formats.flows.decoding import INNER, Collector, read_capture
 from tests.formats.flows.traffic import START, random_capture, random_export, random_flow, random_packet
 
 SEEDS = range(20 if COMPILED else 2)
@@ -47,6 +48,10 @@ def random_datagrams(rng):
         yield wire.message(
             version, wire.options_template_set(version, 300, scope, stating), rates, template, data
         )
+    yield wire.export(wire.IPFIX, [(312, 2), (315, wire.VARIABLE)], [300, wire.ethernet(random_packet(rng))])
+    firewall = [*wire.IPV4_PAIR, (148, 4), (233, 1), (231, 8), (232, 4), (311, 8)]
+    events = (["10.0.0.1", "10.0.0.2", 7, event, 60, 900, struct.pack(">d", 0.25)] for event in (1, 5, 2))
+    yield wire.export(wire.NETFLOW_9, firewall, *events)
     header = wire.raw_header(wire.ethernet(random_packet(rng), [0x8100]))
     yield wire.sflow(
         wire.flow_sample(wire.ip_data(random_flow(rng), 99), expanded=True),
@@ -71,13 +76,15 @@ def damage_datagrams(rng):
 
 
 def damage_frames(rng):
-    for link, wrap in wire.LINKS.values():
-        frame = wrap(random_packet(rng))[:110]
-        (key,) = read_capture(wire.pcap([(START, frame)], link=link)).keys
-        for length in rng.sample(range(len(frame)), 10):
-            cut = read_capture(wire.pcap([(START, frame[:length])], link=link))
-            assert cut.keys in ([], [key]), "a cut invented a record"
-            read_capture(wire.pcap([(START, corrupt(rng, frame))], link=link), MAPPINGS)
+    for link, wrap in [*wire.LINKS.values(), *((1, wrap) for wrap in wire.TUNNELS.values())]:
+        frame = wrap(random_packet(rng))
+        (key,) = read_capture(wire.pcap([(START, frame)], link=link), settings=INNER).keys
+        (outer_key,) = read_capture(wire.pcap([(START, frame)], link=link)).keys
+        for length in rng.sample(range(min(len(frame), 220)), 10):
+            cut = read_capture(wire.pcap([(START, frame)], link=link, snap=length), settings=INNER)
+            assert cut.keys in ([], [key], [outer_key]), "a cut invented a record"
+            assert len(cut.keys) + cut.rejects.total() + cut.skipped.total() == 1, "a frame went uncounted"
+            read_capture(wire.pcap([(START, corrupt(rng, frame[:220]))], link=link), MAPPINGS, settings=INNER)
 
 
 def damage_captures(rng):

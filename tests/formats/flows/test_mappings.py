@@ -150,8 +150,21 @@ def test_only_streams_that_took_sampled_flows_are_marked():
     collector = Collector(
         [{"stream": name, "key": "src", "where": {"protocol": name}} for name in ("tcp", "udp")]
     )
-    collector.receive(wire.netflow_5([FLOW], sampling=100), wire.netflow_5([FLOW | {"protocol": 6}]))
-    assert collector.decoder.sampled_streams == {"udp"}
+    outcome = collector.receive(
+        wire.netflow_5([FLOW], sampling=100), wire.netflow_5([FLOW | {"protocol": 6}])
+    )
+    assert [stream for stream, text in outcome.warnings if "sampled" in text] == ["udp"]
+
+
+def test_a_record_that_gives_no_update_is_counted_by_its_cause():
+    collector = Collector([{"stream": "s", "key": "src", "where": {"protocol": "udp"}, "weight": "bytes"}])
+    keyless = wire.template_set(10, 256, [(12, 4)]), wire.data_set(256, [(12, 4)], ["10.0.0.2"])
+    outcome = collector.receive(
+        wire.netflow_5([FLOW, FLOW | {"protocol": 6}, FLOW | {"protocol": 1}, FLOW | {"bytes": 0}]),
+        wire.message(10, *keyless, wire.flow_set(99, bytes(8))),
+    )
+    assert (outcome.deltas, outcome.rejects) == ([900], {})
+    assert outcome.skipped == {"filtered": 2, "no_weight": 1, "missing_key": 1, "not_a_flow": 1}
 
 
 def test_a_weight_past_the_largest_delta_is_rejected_and_never_wraps():

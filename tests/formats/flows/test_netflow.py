@@ -7,9 +7,11 @@ import pytest
 
 from sketchd.formats.flows import decoder
 from sketchd.formats.flows.store import Quota
+from sketchd.formats.mappings import FlowSettings
+from sketchd.model.batch import NO_TIME
 from tests.formats.flows import wire
 from tests.formats.flows.decoding import EVERYTHING, ROUTER, Collector, burst
-from tests.formats.flows.traffic import as_read, random_export, random_flow
+from tests.formats.flows.traffic import FLOW, FLOW_6, as_read, random_export, random_flow
 from tests.formats.flows.wire import IPFIX, IPV4_PAIR, IPV6_PAIR, NETFLOW_9, data_set, message, template_set
 
 both_versions = pytest.mark.parametrize("version", [NETFLOW_9, IPFIX])
@@ -23,10 +25,6 @@ WEIGHED = [{"stream": "s", "key": "src", "weight": "packets"}]
 
 def template(fields=IPV4_PAIR, version=IPFIX, template_id=256, domain=0):
     return message(version, template_set(version, template_id, fields), domain=domain)
-
-
-def deltas(outcome):
-    return [update.delta for update in outcome.updates]
 
 
 @pytest.mark.parametrize(("sampling", "rate"), [(0, 1), (0x4000 | 100, 100), (0xC000, 1)])
@@ -155,12 +153,48 @@ def test_of_two_address_pairs_the_one_that_is_not_zero_counts():
     assert outcome.keys == ["0.0.0.0|255.255.255.255", "::|ff02::1", *FORWARD]
 
 
-def test_records_without_both_addresses_give_nothing():
-    fields = [(8, 4), (28, 16)]
-    assert Collector().receive(template(fields), message(IPFIX, data_set(256, fields, [A, "::1"]))) == (
-        [],
-        {},
-    )
+@pytest.mark.parametrize(
+    ("fields", "values", "updates"),
+    [
+        ([(8, 4), (225, 4)], [A, B], [("src", A, "")]),
+        ([(28, 16)], ["::1"], [("dst", "::1", "")]),
+        ([(8, 4), (28, 16)], [A, "::1"], [("src", A, "::1"), ("dst", "::1", A)]),
+    ],
+)
+def test_a_record_counts_with_the_addresses_that_it_has(fields, values, updates):
+    outcome = Collector([]).receive(wire.export(IPFIX, fields, values))
+    assert [(update.stream, update.key, update.group) for update in outcome.updates] == updates
+
+
+@pytest.mark.parametrize(
+    ("version", "element", "length", "wrap"),
+    [
+        (IPFIX, 315, wire.VARIABLE, wire.ethernet),
+        (IPFIX, 313, 96, bytes),
+        (NETFLOW_9, 104, 96, wire.ethernet),
+    ],
+)
+@pytest.mark.parametrize("flow", [FLOW, FLOW_6])
+def test_a_sampled_frame_stands_in_for_addresses(version, element, length, wrap, flow):
+    packet, fields = wire.ip_packet(flow, bytes(500)), [(10, 4), (element, length), (34, 4)]
+    rows = [7, wrap(packet)[:96], 10], [7, wire.ARP.ljust(96, b"\0"), 10]
+    outcome = Collector(EVERYTHING).receive(wire.export(version, fields, *rows))
+    assert outcome.flows == [as_read(flow | {"in_if": 7, "packets": 1, "bytes": len(packet)}, 10)]
+    assert outcome.skipped == {"not_ip": 1}
+
+
+def test_flows_take_their_datagrams_time_if_asked_to():
+    start = 1_700_000_000
+    v5 = bytearray(wire.netflow_5([FLOW]))
+    v5[8:16] = struct.pack(">II", start, 250_000_000)
+    early = message(IPFIX, DATA, time=start + 2)
+    datagrams = v5, early, wire.export(NETFLOW_9, IPV4_PAIR, [A, B], time=start + 1), template()
+    outcome = Collector(settings=FlowSettings(flow_time="export")).receive(*datagrams)
+    assert [update.time / 1e6 - start for update in outcome.updates] == [0.25, 1, 2]
+    assert not outcome.warnings
+    assert [update.time for update in Collector().receive(*datagrams).updates] == [NO_TIME] * 3
+    undated = Collector(settings=FlowSettings(flow_time="export")).receive(wire.netflow_5([FLOW]))
+    assert (undated.keys, undated.warns("impossible or future time")) == (FORWARD, True)
 
 
 def test_zeros_that_fill_a_set_or_a_datagram_are_not_flows():
@@ -185,9 +219,8 @@ def test_zeros_that_fill_a_set_or_a_datagram_are_not_flows():
 def test_a_sampling_rate_comes_in_the_record_or_in_options(version, elements, values, rate):
     counted, stating, scope = [*IPV4_PAIR, (2, 4)], [(element, 4) for element in elements], [(1, 4)]
     own = data_set(256, counted + stating, [A, B, 3, *values])
-    assert deltas(
-        Collector(WEIGHED).receive(template(counted + stating, version), message(version, own))
-    ) == [3 * rate]
+    outcome = Collector(WEIGHED).receive(template(counted + stating, version), message(version, own))
+    assert outcome.deltas == [3 * rate]
 
     options = (
         wire.options_template_set(version, 300, scope, stating),
@@ -195,7 +228,7 @@ def test_a_sampling_rate_comes_in_the_record_or_in_options(version, elements, va
     )
     flow = message(version, data_set(256, counted, [A, B, 3]))
     outcome = Collector(WEIGHED).receive(template(counted, version), flow, message(version, *options), flow)
-    assert deltas(outcome) == [3, 3 * rate]
+    assert outcome.deltas == [3, 3 * rate]
 
 
 def test_each_sampler_has_its_rate_and_other_domains_borrow_them():
@@ -206,7 +239,7 @@ def test_each_sampler_has_its_rate_and_other_domains_borrow_them():
     collector.receive(message(9, wire.options_template_set(9, 300, scope, stating), rates))
     for domain in (0, 5):
         outcome = collector.receive(template(counted, 9, domain=domain), message(9, flows, domain=domain))
-        assert deltas(outcome) == [10, 500]
+        assert outcome.deltas == [10, 500]
 
 
 def test_templates_and_rates_come_back_from_plain_data():
@@ -216,7 +249,7 @@ def test_templates_and_rates_come_back_from_plain_data():
     before.receive(template(counted), message(IPFIX, *options))
     saved = json.loads(json.dumps(before.decoder.exporters.export()))
     after.decoder.exporters.restore(saved)
-    assert deltas(after.receive(message(IPFIX, data_set(256, counted, [A, B, 3])))) == [21]
+    assert after.receive(message(IPFIX, data_set(256, counted, [A, B, 3]))).deltas == [21]
 
     revision = after.decoder.exporters.revision
     after.receive(template(counted), message(IPFIX, *options))

@@ -47,9 +47,9 @@ def test_a_discard_or_an_internal_port_is_no_interface():
 
 def test_counters_vendor_records_and_frames_without_ip_are_skipped():
     vendors, arp = sflow_item(4413 << 12 | 1, bytes(30)), raw_header(wire.ARP)
-    assert (
-        len(flows_of(sflow_item(2, bytes(90)), vendors, flow_sample(arp), flow_sample(vendors, HEADER))) == 1
-    )
+    samples = sflow_item(2, bytes(90)), vendors, flow_sample(arp), flow_sample(vendors, HEADER)
+    outcome = Collector().receive(sflow(*samples))
+    assert (len(outcome.updates), outcome.rejects, outcome.skipped) == (1, {}, {"not_a_flow": 2, "not_ip": 1})
 
 
 def test_the_exporter_is_the_agent_that_the_datagram_names():

@@ -48,7 +48,7 @@ def empty(daemon):
 
 @pytest.fixture(scope="module")
 def default_daemon():
-    with Daemon("--flows", ANY_PORT) as daemon:
+    with Daemon("--flows", ANY_PORT, "--statsd", ANY_PORT) as daemon:
         yield daemon
 
 
@@ -68,12 +68,12 @@ def replayer(mapping_daemon):
     return empty(mapping_daemon)
 
 
-def export(daemon, datagrams, outcomes):
+def export(daemon, datagrams, outcomes, listener="flows"):
     """Send from one socket, and wait for this many updates and rejects."""
     before = sum(daemon.status()["updates"].values())
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as router:
         for datagram in datagrams:
-            router.sendto(datagram, daemon.address("flows"))
+            router.sendto(datagram, daemon.address(listener))
     daemon.wait_for_updates(before + outcomes)
 
 
@@ -110,6 +110,73 @@ def test_the_public_cases(default_daemon, kind, least):
                 case["case"],
                 q,
             )
+
+
+def test_the_cases_in_the_shapes_of_bug_reports(default_daemon):
+    folder = shared_file("cases/inputs")
+    cases = json.loads((folder / "cases.json").read_text())["cases"]
+    cases = [case for case in cases if case["kind"] != "file" or case["case"].startswith("pcap")]
+    assert len(cases) >= 10
+    for case in cases:
+        daemon, rejected = empty(default_daemon), default_daemon.status()["updates"]["rejected"]
+        if case["kind"] == "flows":
+            datagrams = [(folder / name).read_bytes() for name in case["files"]]
+            export(daemon, datagrams, case["expected"]["count(src)"])
+        elif case["kind"] == "statsd":
+            lines = "\n".join(case["datagrams"]).splitlines()
+            export(daemon, [text.encode() for text in case["datagrams"]], len(lines), "statsd")
+        for name, *flags in case.get("sends", []):
+            sent(daemon.url, folder / name, *flags)
+        assert {q: daemon.value(q) for q in case["expected"]} == case["expected"], case["case"]
+        assert daemon.status()["updates"]["rejected"] == rejected, case["case"]
+
+
+def test_a_firewalls_recording_drives_the_event_clock_and_counts_each_way():
+    paths = sorted(shared_file("data/flows/netflow9-cisco-asa-replies").iterdir())
+    datagrams = [path.read_bytes() for path in paths]
+    config = """
+        flow_time = "export"
+        tunnels = "inner"
+        mappings = [{ stream = "b", key = "src", weight = "bytes" }]
+    """
+    with Daemon("--flows", ANY_PORT, "--clock", "event", config=config) as daemon:
+        export(daemon, datagrams, 16)
+        sums = [
+            sum(daemon.value(f'frequency(b, "192.168.0.{host}")') for host in side)
+            for side in ((1, 2), (17, 18))
+        ]
+        assert sums == [606, 64_997]
+        answer = daemon.query("count(b)")
+        assert (answer["time"], answer["warnings"]) == (int.from_bytes(datagrams[-1][8:12]), [])
+        assert daemon.status()["skipped_by_reason"]["repeated_teardown"] == 7
+
+        tunnel = wire.TUNNELS["vxlan"](wire.ip_packet(FLOW))
+        daemon.request("POST", "/v1/packets", wire.pcap([(START, tunnel)]))
+        assert daemon.value('frequency(b, "10.0.0.1")') == 40
+
+
+def test_flows_warn_of_an_event_clock_until_it_moves():
+    with Daemon("--flows", ANY_PORT, "--clock", "event") as daemon:
+        export(daemon, [wire.netflow_5([FLOW])], 2)
+        assert any('flow_time = "export"' in text for text in daemon.query("count(src)")["warnings"])
+        daemon.send([f"other key t={START // 10**6}"])
+        assert not any("flow_time" in text for text in daemon.query("count(src)")["warnings"])
+
+
+def test_a_post_tells_what_it_skipped_and_a_future_packet_is_in_no_window(collector):
+    now, tunnel = int(time.time() * 10**6), wire.TUNNELS["gre"](wire.ip_packet(FLOW))
+    before = collector.status().get("skipped_by_reason", {}).get("not_ip", 0)
+    _, receipt = collector.request(
+        "POST", "/v1/packets", wire.pcap([(now, wire.ARP), (now + 86_400 * 10**6, tunnel), (now, tunnel)])
+    )
+    assert (receipt["accepted"], receipt["rejected"], receipt["skipped"]) == (4, 0, {"not_ip": 1})
+    untimely, hint = receipt["warnings"]
+    assert "future time" in untimely
+    assert 'tunnels = "inner"' in hint
+    assert (collector.value("count(src)"), collector.value("count(src[5m])")) == (2, 1)
+    assert untimely in collector.query("count(src)")["warnings"]
+    assert f'sketchd_records_skipped_total{{reason="not_ip"}} {before + 1}' in collector.get("/metrics")
+    assert "not_ip" in sketchd(collector.url, "status").stdout
 
 
 @pytest.mark.parametrize("version", [5, 9, 10])

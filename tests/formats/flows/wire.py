@@ -41,11 +41,11 @@ def netflow_5(flows, sampling=0):
     return struct.pack(">HH18xH", 5, len(flows), sampling) + b"".join(records)
 
 
-def message(version, *sets, domain=0, sequence=0):
+def message(version, *sets, domain=0, sequence=0, time=0):
     body = b"".join(sets)
     if version == NETFLOW_9:
-        return struct.pack(">HH8xII", version, len(sets), sequence, domain) + body
-    return struct.pack(">HH4xII", version, 16 + len(body), sequence, domain) + body
+        return struct.pack(">HH4xIII", version, len(sets), time, sequence, domain) + body
+    return struct.pack(">HHIII", version, 16 + len(body), time, sequence, domain) + body
 
 
 def flow_set(set_id, body):
@@ -90,6 +90,17 @@ def record(fields, values):
 
 def data_set(template_id, fields, *rows):
     return flow_set(template_id, b"".join(record(fields, row) for row in rows))
+
+
+def export(version, fields, *rows, template_id=256, **header):
+    """A template and its records."""
+    sets = template_set(version, template_id, fields), data_set(template_id, fields, *rows)
+    return message(version, *sets, **header)
+
+
+def options(version, scopes, fields, *rows, **header):
+    sets = options_template_set(version, 300, scopes, fields), data_set(300, scopes + fields, *rows)
+    return message(version, *sets, **header)
 
 
 def sflow(*samples, agent="192.0.2.250"):
@@ -153,8 +164,41 @@ def ethernet(packet, tags=()):
 
 
 def pppoe(packet):
-    carried = 0x21 if packet[0] >> 4 == 4 else 0x57
-    return bytes(12) + struct.pack(">HBxHHH", 0x8864, 0x11, 1, len(packet) + 2, carried) + packet
+    return bytes(12) + struct.pack(">HBxHHx", 0x8864, 0x11, 1, len(packet) + 2) + ppp(packet)
+
+
+def snap(packet):
+    return b"\xaa\xaa\x03\0\0\0" + ether_type(packet) + packet
+
+
+def tagged(tag, size, inside):
+    return bytes(12) + struct.pack(">H", tag) + bytes(size) + inside
+
+
+def mpls(inside):
+    return bytes(12) + struct.pack(">HII", 0x8847, 16 << 12, 17 << 12 | 256) + inside
+
+
+def wifi(body, *, kind=0x08, flags=0x01, more=b""):
+    """`more` is what the control bits add to the header."""
+    return bytes([kind, flags]) + bytes(22) + more + body
+
+
+def radiotap(frame, flags=0):
+    """With a second word of presence bits, a time and flags."""
+    return struct.pack("<2xHII4x8xBx", 26, 0x80000003, 0, flags) + frame
+
+
+def nflog(packet, order):
+    prefix, payload = (
+        struct.pack(f"{order}HH5s3x", 9, 10, b"drop"),
+        struct.pack(f"{order}HH", 4 + len(packet), 9),
+    )
+    return b"\x02\0\0\x07" + prefix + payload + padded(packet)
+
+
+def ppp(packet):
+    return (b"\x21" if packet[0] >> 4 == 4 else b"\x57") + packet
 
 
 LINKS = {
@@ -165,12 +209,54 @@ LINKS = {
     ),
     "two vlan tags": (1, lambda packet: ethernet(packet, [0x88A8, 0x8100])),
     "pppoe": (1, pppoe),
-    "mpls": (1, lambda packet: bytes(12) + struct.pack(">HII", 0x8847, 16 << 12, 17 << 12 | 256) + packet),
-    "llc": (1, lambda packet: bytes(12) + b"\x01\x00\xaa\xaa\x03\0\0\0" + ether_type(packet) + packet),
+    "mpls": (1, mpls),
+    "pseudowire": (1, lambda packet: mpls(ethernet(packet))),
+    "pseudowire with a control word": (1, lambda packet: mpls(bytes(4) + ethernet(packet, [0x8100]))),
+    "pseudowire to a MAC that starts as IPv4": (1, lambda packet: mpls(b"\x45" + ethernet(packet)[1:])),
+    "pseudowire to a MAC that starts as IPv6": (
+        1,
+        lambda packet: mpls(b"\x60" + ethernet(packet, [0x8100])[1:]),
+    ),
+    "vn-tag": (1, lambda packet: tagged(0x8926, 4, ethernet(packet, [0x8100])[12:])),
+    "e-tag": (1, lambda packet: tagged(0x893F, 6, ethernet(packet)[12:])),
+    "macsec in the clear": (1, lambda packet: tagged(0x88E5, 6, ethernet(packet)[12:])),
+    "fabricpath": (1, lambda packet: tagged(0x8903, 2, ethernet(packet))),
+    "backbone bridge": (1, lambda packet: tagged(0x88E7, 4, ethernet(packet, [0x88A8]))),
+    "trill": (1, lambda packet: tagged(0x22F3, 6, ethernet(packet))),
+    "nsh": (1, lambda packet: tagged(0x894F, 0, b"\0\x02\x02\x03" + bytes(4) + ethernet(packet))),
+    "wifi": (105, lambda packet: wifi(snap(packet))),
+    "wifi bridge": (127, lambda packet: radiotap(wifi(snap(packet), kind=0x88, flags=0x83, more=bytes(12)))),
+    "wifi after prism": (119, lambda packet: bytes(144) + wifi(snap(packet))),
+    "ppi": (192, lambda packet: struct.pack("<2xHI", 8, 105) + wifi(snap(packet))),
+    "nflog": (239, lambda packet: nflog(packet, "<")),
+    "nflog, big-endian": (239, lambda packet: nflog(packet, ">")),
+    "pflog": (117, lambda packet: b"\x3d" + bytes(63) + packet),
+    "ppp": (9, lambda packet: b"\xff\x03\0" + ppp(packet)),
+    "compressed ppp": (9, ppp),
+    "cisco hdlc": (104, lambda packet: b"\x0f\0" + ether_type(packet) + packet),
+    "llc": (1, lambda packet: bytes(12) + b"\x01\x00" + snap(packet)),
     "loopback": (0, lambda packet: b"\x02\0\0\0" + packet),
     "cooked": (113, lambda packet: bytes(14) + ether_type(packet) + packet),
     "cooked 2": (276, lambda packet: ether_type(packet) + bytes(18) + packet),
 } | {f"raw {link}": (link, bytes) for link in (12, 14, 101, 228, 229)}
+
+
+def outer(protocol, payload, port=2):
+    flow = {"src": "10.9.9.1", "dst": "10.9.9.2", "protocol": protocol, "dst_port": port}
+    return ethernet(ip_packet(flow, payload))
+
+
+TUNNELS = {
+    "ip in ip": lambda packet: outer(4 if packet[0] >> 4 == 4 else 41, packet),
+    "gre": lambda packet: outer(47, bytes(2) + ether_type(packet) + packet),
+    "gre with all options": lambda packet: outer(47, b"\xb0\0\x65\x58" + bytes(12) + ethernet(packet)),
+    "erspan 1": lambda packet: outer(47, b"\0\0\x88\xbe" + ethernet(packet)),
+    "erspan 2": lambda packet: outer(47, b"\x10\0\x88\xbe" + bytes(12) + ethernet(packet)),
+    "erspan 3": lambda packet: outer(47, b"\x10\0\x22\xeb" + bytes(15) + b"\1" + bytes(8) + ethernet(packet)),
+    "vxlan": lambda packet: outer(17, b"\x08" + bytes(7) + ethernet(packet), 4789),
+    "geneve": lambda packet: outer(17, b"\x01\0\x65\x58" + bytes(8) + ethernet(packet), 6081),
+    "vxlan in erspan": lambda packet: outer(47, b"\0\0\x88\xbe" + TUNNELS["vxlan"](packet)),
+}
 
 
 def pcap(packets, *, link=1, order="<", nanoseconds=False, snap=1 << 18):

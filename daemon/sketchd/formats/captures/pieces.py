@@ -20,6 +20,7 @@ from sketchd.formats.captures.framing import (
     TIMED_BLOCK_HEADER_BYTES,
     Framing,
 )
+from sketchd.model.batch import MAX_SECONDS
 
 
 class Piece(NamedTuple):
@@ -120,7 +121,8 @@ class CaptureSplitter:
         interface = self._framing.interface(number)
         if interface is None:
             return None
-        return float(interface.offset_seconds + seconds + ticks / interface.ticks_per_second)
+        time = float(interface.offset_seconds + seconds + ticks / interface.ticks_per_second)
+        return time if 0 <= time < MAX_SECONDS else None  # A paced replay would wait for ever.
 
     def _close_piece(self) -> None:
         if self._packets:

@@ -1,10 +1,11 @@
 """What a firewall has reported of each open connection.
 
 Cisco's ASA sends updates, each with the traffic since the last, and then a teardown with all of it.
-So a teardown counts only what its updates did not.
+So a teardown counts only what its updates did not, and so does an update that it overtook.
 
-A row is a connection's hash, or 0 if it is free, and the sums of its four counters. A connection is
-in one of the rows that follow the place of its hash. If all are taken, the first gives way.
+A row is a connection's hash and four counters. While it is open, they are the sums of its updates.
+Once it is torn down, the hash is negated and they are what the teardown added. A connection is in
+one of the rows that follow the place of its hash. If all of those are open, the first gives way.
 """
 
 import numpy as np
@@ -41,25 +42,30 @@ def new_connections(count: int) -> Numbers:
 
 @borrowing_kernel
 def settle(connections: Numbers, origin: int, slots: Numbers) -> None:
-    """Note an update's counters, or take from a teardown's what was noted."""
+    """Take from a record's counters what others of its connection have reported."""
     event = slots[EVENT]
     if event not in (_CREATED, _DELETED, _UPDATED):
         return
     key = _hash(origin, slots)
     row = _row_for(connections, key)
-    is_known = connections[row, 0] == key
-    if event == _UPDATED:
-        slots[MARKS] |= CROWDED_OUT if connections[row, 0] and not is_known else 0
-        connections[row, 0] = key
-        for column, slot in enumerate(_COUNTERS, 1):
-            before = connections[row, column] if is_known else 0
-            connections[row, column] = min(before + max(slots[slot], 0), _LARGEST_SUM)
-    elif is_known:
-        connections[row, 0] = 0
+    held = connections[row, 0]
+    is_open, is_late = held == key, held == -key and event == _UPDATED
+    if event == _CREATED or (event == _DELETED and held > 0 and not is_open):
+        connections[row, 0] = 0 if abs(held) == key else held
+        return
+    is_repeat = is_late or (is_open and event == _DELETED)
+    slots[MARKS] |= REPEATED if is_repeat else CROWDED_OUT if held > 0 and not is_open else 0
+    left = 0
+    for column, slot in enumerate(_COUNTERS, 1):
+        before, given = connections[row, column] if is_open or is_late else 0, max(slots[slot], 0)
+        repeated = min(before, given) if is_repeat else 0
+        slots[slot] -= repeated
         if event == _DELETED:
-            slots[MARKS] |= REPEATED
-            for column, slot in enumerate(_COUNTERS, 1):
-                slots[slot] -= min(connections[row, column], max(slots[slot], 0))
+            connections[row, column] = given - repeated
+        else:
+            connections[row, column] = before - repeated if is_late else min(before + given, _LARGEST_SUM)
+        left |= connections[row, column]
+    connections[row, 0] = key if event == _UPDATED and not is_late else -key if left else 0
 
 
 @borrowing_kernel
@@ -73,12 +79,12 @@ def _hash(origin: int, slots: Numbers) -> int:
 
 @borrowing_kernel
 def _row_for(connections: Numbers, key: int) -> int:
-    """Its own, or else a free one, or else the one that gives way."""
+    """Its own, or else one that is not open, or else the one that gives way."""
     best = key % len(connections)
     for step in range(_CHOICES):
         row = (key + step) % len(connections)
-        if connections[row, 0] == key:
+        if abs(connections[row, 0]) == key:
             return row
-        if connections[best, 0] and not connections[row, 0]:
+        if connections[best, 0] > 0 >= connections[row, 0]:
             best = row
     return best

@@ -36,20 +36,15 @@ from sketchd.formats.flows.table import (
     ADDRESS_WORDS,
     BYTES,
     DST,
-    DST_AS,
-    DST_PORT,
     EXPORTER,
-    IN_IF,
     LINE,
     MARKS,
-    OUT_IF,
+    OPPOSITES,
     PACKETS,
     RATE,
     RATE_IN_DOUBT,
     REPLY,
     SRC,
-    SRC_AS,
-    SRC_PORT,
     TCP_FLAGS,
     TIME,
     WIDTH,
@@ -66,10 +61,6 @@ from sketchd.native.jit import borrowing_kernel, inline_kernel
 
 _LARGEST = 1 << 61  # Numbers stop here, so that a sum of two cannot wrap.
 _WIFI_FRAME = 2
-_OPPOSITES = (
-    *((SRC + word, DST + word) for word in range(ADDRESS_WORDS)),
-    *((SRC_PORT, DST_PORT), (SRC_AS, DST_AS), (IN_IF, OUT_IF)),
-)
 
 
 class Step(NamedTuple):
@@ -277,7 +268,7 @@ def _add_reply(slots: Numbers, flows: Numbers, frames: Numbers, row: int) -> Non
     """The row before, turned round."""
     for column in range(WIDTH):
         flows[row, column] = flows[row - 1, column]
-    for one, other in _OPPOSITES:
+    for one, other in OPPOSITES:
         flows[row, one], flows[row, other] = flows[row, other], flows[row, one]
     flows[row, BYTES], flows[row, PACKETS] = slots[REPLY_BYTES], slots[REPLY_PACKETS]
     flows[row, TCP_FLAGS] = ABSENT if slots[REPLY_FLAGS] == ABSENT else slots[REPLY_FLAGS] & 0xFF

@@ -41,6 +41,7 @@ from sketchd.formats.flows.table import (
 )
 from sketchd.formats.flows.templates import (
     FIRST_DATA_SET,
+    TEMPLATE_SETS,
     V5_TEMPLATE,
     TemplateError,
     parse_templates,
@@ -159,6 +160,7 @@ class FlowDecoder:
         if key.version == NETFLOW_5:
             return burst.add_plan(host, 0, self._v5_layout, [RateRule(UNSAMPLED * max(1, key.template_id))])
         if key.template_id < FIRST_DATA_SET:
+            burst.tally[NOT_A_FLOW, 0] += (key.version, key.template_id) not in TEMPLATE_SETS
             try:
                 for template_id, template in parse_templates(key.version, key.template_id, body.tobytes()):
                     self.exporters.learn_template(host, key._replace(template_id=template_id), template)

@@ -59,6 +59,8 @@ def compile_layout(template: Template, columns: frozenset[int]) -> TemplateLayou
     fields = template.fields
     # Of an element that repeats, the first is the outer header's.
     in_words = {fields.index(field): slot for field, slot in _IN_WORDS.items() if field in fields}
+    if columns & _WEIGHTS.keys():
+        columns = columns.union(*(pair for pair in table.OPPOSITES if columns.intersection(pair)))
     wanted = {slot: elements for slot, elements in _COLUMNS.items() if slot in columns} | _SAMPLING
     for weight in columns & _WEIGHTS.keys():
         wanted |= _WEIGHTS[weight]

@@ -40,7 +40,7 @@ IMPOSSIBLE_TIME = 1 << 62
 
 # The bits of MARKS.
 REPLY = 1  # The reverse direction of the row before. Only weighted mappings count it.
-REPEATED = 2  # A teardown whose counters had come in updates.
+REPEATED = 2  # A teardown whose counters had come in updates, or the reverse.
 SAMPLED = 4
 UNTIMELY = 8
 RUNNING_TOTAL = 16
@@ -59,6 +59,11 @@ COLUMNS = {
     "in_if": IN_IF,
     "out_if": OUT_IF,
 }
+OPPOSITES = (
+    *((SRC + word, DST + word) for word in range(ADDRESS_WORDS)),
+    *((SRC_PORT, DST_PORT), (SRC_AS, DST_AS), (IN_IF, OUT_IF)),
+)
+"""The columns that change places in a reply."""
 
 
 def new_table(rows: int) -> Numbers:

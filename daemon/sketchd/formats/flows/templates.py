@@ -12,8 +12,9 @@ FIRST_DATA_SET = 256
 VARIABLE = 0xFFFF  # In place of a length: each record gives its own.
 VENDOR_FIELD = 0  # Reserved by IANA, so it can stand for any field that we have no name for.
 REVERSE = 1 << 16  # Added to an element that describes the reverse direction, as in RFC 5103.
+TEMPLATE_SETS = {(NETFLOW_9, 0): False, (NETFLOW_9, 1): True, (IPFIX, 2): False, (IPFIX, 3): True}
+"""By version and set id, whether it describes options. The other low ids are reserved."""
 
-_TEMPLATE_SETS = {(NETFLOW_9, 0): False, (NETFLOW_9, 1): True, (IPFIX, 2): False, (IPFIX, 3): True}
 _ENTERPRISE_BIT = 0x8000
 _REVERSE_ENTERPRISE = (0, 29305)
 # The scopes of v9 have numbers of their own. These are the elements for an interface and a template.
@@ -39,7 +40,7 @@ class TemplateError(Exception):
 
 def parse_templates(version: int, set_id: int, body: bytes) -> Iterator[tuple[int, Template]]:
     """The ids and templates in a set below FIRST_DATA_SET. Raises TemplateError at a malformed one."""
-    options = _TEMPLATE_SETS.get((version, set_id))
+    options = TEMPLATE_SETS.get((version, set_id))
     if options is None:
         return
     words = struct.unpack_from(f">{len(body) // 2}H", body)
