@@ -61,12 +61,14 @@ class _StoredUpload(msgspec.Struct):
 
     @classmethod
     def of(cls, progress: Progress) -> "_StoredUpload":
-        receipt, errors = progress.receipt, [_StoredReject.of(error) for error in progress.receipt.errors]
-        return cls(_StoredReceipt(**asdict(receipt) | {"errors": errors}), progress.resume_at)
+        parts = asdict(progress.receipt)
+        parts["errors"] = [_StoredReject.of(error) for error in progress.receipt.errors]
+        return cls(_StoredReceipt(**parts), progress.resume_at)
 
     def load(self) -> Progress:
-        stored, errors = self.receipt, [error.load(Reject) for error in self.receipt.errors]
-        return Progress(Receipt(**asdict(stored) | {"errors": errors}), self.resume_at)
+        parts = asdict(self.receipt)
+        parts["errors"] = [error.load(Reject) for error in self.receipt.errors]
+        return Progress(Receipt(**parts), self.resume_at)
 
 
 class Uploads:

@@ -91,7 +91,7 @@ class StatsdDecoder(TextDecoder):
 
 def _split_name(text: bytes) -> tuple[bytes, list[bytes]]:
     """The name itself, and the tags that were written in it."""
-    tags = []
+    tags: list[bytes] = []
     if (found := _BRACKETED_TAGS.match(text)) and not _START_OF_TAGS.search(found[1]):
         text, tags = found[1] + text[found.end() :], found[2].split(b",")
     if found := _START_OF_TAGS.search(text):
