@@ -67,6 +67,12 @@ def read_text(batch, record, start, length, hashed):
     return text.decode()
 
 
+def _flow_by_flow(batch):
+    """Streams may take turns in runs. Under EVERYTHING, the updates of one flow share their key's text."""
+    is_everything = any(name.stream == "records" for name in batch.table.names)
+    return batch.records["key_start"].argsort(kind="stable") if is_everything else slice(None)
+
+
 def outcome_of(results):
     outcome = Outcome([], Counter())
     outcome.skipped, outcome.warnings = Counter(), set()
@@ -75,7 +81,7 @@ def outcome_of(results):
         outcome.skipped.update(batch.remarks.skipped)
         outcome.warnings.update((caution.stream, caution.text) for caution in batch.remarks.cautions)
         outcome.warnings.update((None, hint) for hint in batch.remarks.hints)
-        for record in batch.records:
+        for record in batch.records[_flow_by_flow(batch)]:
             name = batch.table.names[record["series"]]
             key = read_text(batch, record, "key_start", "key_length", "hash")
             group = read_text(batch, record, "group_start", "group_length", "group_hash")

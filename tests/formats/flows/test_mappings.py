@@ -5,7 +5,7 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
-from sketchd.formats.mappings import parse_mappings
+from sketchd.formats.mappings import FlowSettings, parse_mappings
 from sketchd.model.fields import shortened
 from sketchd.model.messages import SketchdError
 from tests.formats.flows import wire
@@ -95,11 +95,26 @@ def test_mappings_equal_their_twin(seed):
         )
         for number, (where, passes) in enumerate(rng.sample(FILTERS, 4))
     ]
-    collector = Collector([entry for entry, _ in rules])
+    entries = [entry for entry, _ in rules]
+    collector, timed = Collector(entries), Collector(entries, FlowSettings(flow_time="export"))
     for _ in range(4):
         template, data, flows = random_export(rng, wire.IPFIX, 30)
-        expected = [update for flow in flows for rule in rules for update in twin_updates(flow, *rule)]
-        assert collector.receive(wire.message(wire.IPFIX, template, data)).updates == expected
+        datagram = wire.message(wire.IPFIX, template, data, time=7)
+        expected = [update for rule in rules for flow in flows for update in twin_updates(flow, *rule)]
+        assert collector.receive(datagram).updates == expected
+        in_turn = [update for flow in flows for rule in rules for update in twin_updates(flow, *rule)]
+        assert timed.receive(datagram).updates == [update._replace(time=7 * 10**6) for update in in_turn]
+
+
+def test_a_stream_gets_its_flows_in_order_from_one_mapping_or_several():
+    flows = [FLOW | {"src_port": 2 * number, "dst_port": 2 * number + 1} for number in range(600)]
+    for streams, step in (("ab", 2), ("aa", 1)):
+        ends = zip(streams, ("src_port", "dst_port"), strict=True)
+        updates, _ = Collector([{"stream": name, "key": key} for name, key in ends]).receive(
+            wire.netflow_5(flows)
+        )
+        assert [int(update.key) for update in updates if update.stream == "a"] == list(range(0, 1200, step))
+        assert len(updates) == 1200
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Reads the records of NetFlow and IPFIX data sets, by the steps that their templates give.
 
 A record is read into `slots`, and from there becomes a row of the flow table, or two with a reply.
+Most sets need none of that, and are read straight into the table, a column at a time.
 """
 
 from collections.abc import Iterator, Sequence
@@ -79,6 +80,8 @@ class TemplateLayout(NamedTuple):
     filled: frozenset[int]
     """The slots that its steps fill."""
     marks: int
+    is_plain: bool
+    """Whether its records are of one size, and have only what goes into the table as it is."""
 
 
 class ReadPlan(NamedTuple):
@@ -92,7 +95,7 @@ class ReadPlan(NamedTuple):
 
 
 class _Plans(NamedTuple):
-    """All plans in arrays. A row of `summaries` is exporter, origin, marks, least bytes, and two spans."""
+    """All plans in arrays. A summary is exporter, origin, marks, least bytes, plainness and two spans."""
 
     summaries: Numbers
     steps: Numbers
@@ -119,7 +122,8 @@ def read_sets(data: Bytes, plans: Sequence[ReadPlan], sets: Numbers, connections
         first_step, first_rate = first_steps[id(layout)], len(rates)
         rates += plan_rates
         spans = first_step, first_step + len(layout.steps), first_rate, len(rates)
-        summaries.append((exporter, origin, layout.marks, layout.least_bytes, *spans))
+        is_plain = layout.is_plain and not (plan_rates and plan_rates[0].is_narrow)
+        summaries.append((exporter, origin, layout.marks, layout.least_bytes, is_plain, *spans))
     packed = _Plans(
         np.array(summaries, np.int64),
         np.concatenate(steps),
@@ -154,10 +158,16 @@ def _read_sets(
     flows, frames, overran = found
     for number in range(len(sets)):
         plan, line, at, end, time = sets[number]
-        exporter, origin, marks, least_bytes, first_step, last_step, first_rate, last_rate = summaries[plan]
+        exporter, origin, marks, least_bytes, is_plain = summaries[plan, :5]
+        first_step, last_step, first_rate, last_rate = summaries[plan, 5:]
         for slot in range(SLOTS):
             slots[slot] = ABSENT
         slots[EXPORTER], slots[LINE], slots[TIME], first_row = exporter, line, time, row
+        if is_plain and not _has_blank(data, at, end, least_bytes):
+            slots[RATE], is_sure = rate_by_rules(slots, rates, first_rate, last_rate)
+            slots[MARKS], row = marks | (0 if is_sure else RATE_IN_DOUBT), row + (end - at) // least_bytes
+            _read_columns(data, at, least_bytes, steps[first_step:last_step], slots, flows[first_row:row])
+            continue
         while at + least_bytes <= end:
             start, at = at, _read_record(data, at, end, steps, first_step, last_step, slots)
             if at == ABSENT:
@@ -181,6 +191,27 @@ def _read_sets(
                 _add_reply(slots, flows, frames, row)
                 row += 1
     return row
+
+
+@inline_kernel
+def _has_blank(data: Bytes, start: int, end: int, size: int) -> bool:
+    while start + size <= end and (byte_at(data, start) or not is_zero(data, start, start + size)):
+        start += size
+    return start + size <= end
+
+
+@inline_kernel
+def _read_columns(data: Bytes, at: int, size: int, steps: Numbers, common: Numbers, flows: Numbers) -> None:
+    for row in range(len(flows)):
+        for column in range(WIDTH):
+            flows[row, column] = common[column]
+    for step in range(len(steps)):
+        at, length, column = at + steps[step, 0], steps[step, 1], steps[step, 2]
+        if 0 <= column < WIDTH:
+            mask = 0xFF if column == TCP_FLAGS else -1
+            for row in range(len(flows)):
+                flows[row, column] = _read_number(data, at + row * size, length) & mask
+        at += length
 
 
 @borrowing_kernel

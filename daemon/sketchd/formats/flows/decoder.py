@@ -96,7 +96,7 @@ class FlowDecoder:
         connections: int = CONNECTIONS,
     ) -> None:
         self._settings, self._connections = settings, new_connections(connections)
-        self._mapper = Mapper(seed, mappings, max_names)
+        self._mapper = Mapper(seed, mappings, max_names, is_timed=settings.flow_time == "export")
         self._v5_layout = compile_layout(V5_TEMPLATE, self._mapper.columns)
         self._held: BoundedStore[int, _HeldSet] = BoundedStore(HELD_BYTES)
         self._sets_held = 0

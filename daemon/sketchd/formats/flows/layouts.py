@@ -50,6 +50,7 @@ _SECTIONS = {315: slots.FRAME, 104: slots.FRAME, 313: slots.IP_PACKET}
 
 _ADDRESSES = {(8, 4): table.SRC, (12, 4): table.DST, (27, 16): slots.SRC_6, (28, 16): slots.DST_6}
 _IN_WORDS = _ADDRESSES | {(311, 4): slots.PROBABILITY, (311, 8): slots.PROBABILITY}
+_PLAIN_SLOTS = {*range(table.WIDTH), slots.DIRECTION}  # That matters only to the rate of an interface.
 _BY_INITIATOR = {231, 232, 298, 299}
 _RUNNING_TOTALS = {85, 86, REVERSE + 85, REVERSE + 86}
 
@@ -73,7 +74,9 @@ def compile_layout(template: Template, columns: frozenset[int]) -> TemplateLayou
         whole |= _positions(fields, _FRAMES) | {sections[0]: _SECTIONS[fields[sections[0]][0]]}
     filled = frozenset([*in_words.values(), *whole.values()])
     marks = table.RUNNING_TOTAL if elements & _RUNNING_TOTALS else 0
-    return TemplateLayout(template, _steps(fields, in_words, whole), template.least_bytes(), filled, marks)
+    is_plain = filled <= _PLAIN_SLOTS and all(length != VARIABLE for _, length in fields)
+    steps = _steps(fields, in_words, whole)
+    return TemplateLayout(template, steps, template.least_bytes(), filled, marks, is_plain)
 
 
 def _positions(fields: tuple[Field, ...], wanted: dict[int, tuple[int, ...]]) -> dict[int, int]:

@@ -38,6 +38,7 @@ from sketchd.formats.flows.table import (
     TIME,
     UNSAMPLED,
     UNTIMELY,
+    Flags,
     Numbers,
 )
 from sketchd.formats.mappings import EXPORTER_LABEL, FlowMapping
@@ -59,6 +60,7 @@ from sketchd.native.jit import borrowing_kernel, inline_kernel
 MAX_NAMES = 1 << 16
 
 _WEIGHT_COLUMNS = {"records": ABSENT, "packets": PACKETS, "bytes": BYTES}
+_RUN = 256  # The database takes in a run of one series at half the cost.
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -85,10 +87,17 @@ class _RuleColumns(NamedTuple):
     """What rounding left over of the weights, at rates that are not whole."""
     marks: Numbers
     """Those of all the flows that it counted."""
+    is_taken: Flags
+    """Not by rule: for each flow, whether any took it."""
 
 
 class Mapper:
-    def __init__(self, seed: int, mappings: Sequence[FlowMapping], max_names: int = MAX_NAMES) -> None:
+    def __init__(
+        self, seed: int, mappings: Sequence[FlowMapping], max_names: int = MAX_NAMES, *, is_timed: bool = True
+    ) -> None:
+        """Flows that bring no time need their order only within each stream."""
+        shares_streams = len({one.stream for one in mappings}) < len(mappings)
+        self._run = 1 if is_timed or shares_streams else _RUN
         self._seed = seed
         self._max_names = max_names
         used = [parts for one in mappings for parts in (one.key, one.group, *dict(one.labels).values())]
@@ -126,10 +135,7 @@ class Mapper:
     def map(
         self, flows: Numbers, exporters: Sequence[str], rejects: Rejects, tally: Numbers, latest: int
     ) -> Decoded:
-        """The updates of each flow in turn, so that a capture's times stay in order.
-
-        `tally` has the faults so far. A flow from after `latest` is dated before every window.
-        """
+        """`tally` has the faults so far. A flow from after `latest` is dated before every window."""
         if len(self._series) > self._max_names + 2 * self._table.in_use:
             self._forget_names()
         room = sum(rule.fields.most_bytes for rule in self._rules)
@@ -149,8 +155,10 @@ class Mapper:
                 end = rule.fields.write(spelled, series[number], text, end, fields[number])
         records = np.empty(series.size, RECORD)
         marks = np.zeros(len(self._rules), np.int64)
-        rules = _RuleColumns(self._shapes, series, fields, self._remainders, marks)
-        count = _emit(flows, spelled, rules, latest, records, tally)
+        rules = _RuleColumns(
+            self._shapes, series, fields, self._remainders, marks, np.zeros(len(flows), np.bool_)
+        )
+        count = _emit(flows, spelled, rules, self._run, latest, records, tally)
         remarks = Remarks()
         report_tally(tally, rejects, remarks)
         for rule, seen in zip(self._rules, marks.tolist(), strict=True):
@@ -210,58 +218,80 @@ def _text_of(spelled: SpelledParts, text: Bytes, spelling: int, row: int) -> str
 def _by_exporter(flows: Numbers, key_lengths: Numbers, known: Series, replies: bool, series: Series) -> None:
     for row in range(len(flows)):
         counts = key_lengths[row] and (replies or not flows[row, MARKS] & REPLY)
-        series[row] = known[flows[row, EXPORTER]] if counts else ABSENT
+        series[row] = known[np.uint64(flows[row, EXPORTER])] if counts else ABSENT
 
 
 @borrowing_kernel
 def _emit(
-    flows: Numbers, spelled: SpelledParts, rules: _RuleColumns, latest: int, records: Records, tally: Numbers
+    flows: Numbers,
+    spelled: SpelledParts,
+    rules: _RuleColumns,
+    run: int,
+    latest: int,
+    records: Records,
+    tally: Numbers,
 ) -> int:
-    """Returns the number of records."""
-    starts, lengths, hashes = spelled
-    shapes, series, fields, remainders, seen = rules
-    count, is_accounted_for = 0, False
+    """Each rule in turn takes a run of so many flows. Returns the number of records."""
+    count = 0
+    for first in range(0, len(flows), run):
+        for rule in range(len(rules.shapes)):
+            rows = first, min(first + run, len(flows))
+            count = _emit_run(flows, spelled, rules, rule, rows, latest, records, count, tally)
     for row in range(len(flows)):
-        rate, time, marks = flows[row, RATE], flows[row, TIME], flows[row, MARKS]
-        is_accounted_for = is_accounted_for and marks & REPLY != 0
-        marks |= SAMPLED if rate > UNSAMPLED else 0
-        if time > latest:
-            time, marks = 0, marks | UNTIMELY
-        for rule in range(len(shapes)):
-            key, group, weight = shapes[rule, 0], shapes[rule, 1], shapes[rule, 2]
-            if series[rule, row] == ABSENT or (weight != ABSENT and flows[row, weight] <= 0):
+        if rules.is_taken[row] or flows[row, MARKS] & REPLY:
+            continue
+        if not (row + 1 < len(flows) and flows[row + 1, MARKS] & REPLY and rules.is_taken[row + 1]):
+            count_fault(tally, _why_skipped(flows, spelled.lengths, rules, row), 0)
+    return count
+
+
+@inline_kernel
+def _emit_run(
+    flows: Numbers,
+    spelled: SpelledParts,
+    rules: _RuleColumns,
+    rule: int,
+    rows: tuple[int, int],
+    latest: int,
+    records: Records,
+    count: int,
+    tally: Numbers,
+) -> int:
+    starts, lengths, hashes = spelled
+    series, fields, seen = rules.series[rule], rules.fields[rule], 0
+    key, group = np.uint64(rules.shapes[rule, 0]), np.uint64(max(rules.shapes[rule, 1], 0))
+    longest_group, weight = 0 if rules.shapes[rule, 1] == ABSENT else MAX_TEXT_BYTES, rules.shapes[rule, 2]
+    for row in range(max(rows[0], 0), rows[1]):  # Or numba would test each index for a sign.
+        if series[row] == ABSENT or (weight != ABSENT and flows[row, weight] <= 0):
+            continue
+        rules.is_taken[row], rate, time, delta = True, flows[row, RATE], flows[row, TIME], 1
+        if weight != ABSENT:
+            scaled = flows[row, weight] * (rate / UNSAMPLED)
+            if scaled > MAX_DELTA:
+                count_fault(tally, TOO_HEAVY, flows[row, LINE])
                 continue
-            is_accounted_for, delta = True, 1
-            if weight != ABSENT:
-                scaled = flows[row, weight] * (rate / UNSAMPLED)
-                if scaled > MAX_DELTA:
-                    count_fault(tally, TOO_HEAVY, flows[row, LINE])
-                    continue
-                delta = int(scaled)
-                if delta != scaled:
-                    delta = int(scaled + remainders[rule] + 0.5)
-                    remainders[rule] += scaled - delta
-            seen[rule] |= marks
-            record = records[count]
-            record["hash"] = hashes[key, row]
-            record["delta"] = delta
-            record["time"] = time
-            record["p"] = 1.0
-            record["key_start"] = starts[key, row]
-            record["key_length"] = min(lengths[key, row], MAX_TEXT_BYTES)
-            record["group_hash"] = hashes[max(group, 0), row]
-            record["group_start"] = starts[max(group, 0), row]
-            record["group_length"] = 0 if group == ABSENT else min(lengths[group, row], MAX_TEXT_BYTES)
-            record["fields_start"] = record["fields_length"] = 0
-            if fields.shape[1]:
-                record["fields_start"] = fields[rule, row]
-                record["fields_length"] = fields[rule, row + 1] - fields[rule, row]
-            record["series"] = series[rule, row]
-            record["line"] = flows[row, LINE]
-            count += 1
-        if not is_accounted_for and not (row + 1 < len(flows) and flows[row + 1, MARKS] & REPLY):
-            first = row - 1 if marks & REPLY else row
-            count_fault(tally, _why_skipped(flows, lengths, rules, first), 0)
+            delta = int(scaled)
+            if delta != scaled:
+                delta = int(scaled + rules.remainders[rule] + 0.5)
+                rules.remainders[rule] += scaled - delta
+        seen |= flows[row, MARKS] | (SAMPLED if rate > UNSAMPLED else 0) | (UNTIMELY if time > latest else 0)
+        record = records[np.uint64(count)]
+        record["hash"] = hashes[key, row]
+        record["delta"] = delta
+        record["time"] = 0 if time > latest else time
+        record["p"] = 1.0
+        record["key_start"] = starts[key, row]
+        record["key_length"] = min(lengths[key, row], MAX_TEXT_BYTES)
+        record["group_hash"] = hashes[group, row]
+        record["group_start"] = starts[group, row]
+        record["group_length"] = min(lengths[group, row], longest_group)
+        record["fields_start"] = record["fields_length"] = 0
+        if len(fields):
+            record["fields_start"], record["fields_length"] = fields[row], fields[row + 1] - fields[row]
+        record["series"] = series[row]
+        record["line"] = flows[row, LINE]
+        count += 1
+    rules.marks[rule] |= seen
     return count
 
 

@@ -45,6 +45,10 @@ class RateRule(NamedTuple):
     sampler: int = ABSENT
     is_sure: bool = True
 
+    @property
+    def is_narrow(self) -> bool:
+        return max(self.interface, self.out_interface, self.sampler) != ABSENT
+
 
 def scope_of(slots: Sequence[int], domain: int) -> Scope:
     """Of an options record that came in `domain`. That is its domain, unless it names a wider or another."""
