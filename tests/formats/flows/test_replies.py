@@ -37,7 +37,9 @@ def test_reverse_counters_count_the_other_way_and_only_as_weights(weight, counte
     out, back = f"{CLIENT}|5000", f"{SERVER}|443"
     assert (outcome.keys, outcome.deltas) == ([out, back, back, out], [60, 900, 7, 5])
     assert not outcome.skipped
-    assert Collector().receive(datagram).keys == [f"{CLIENT}|{SERVER}"] * 3
+    for others in ([], [BYTES[0] | {"weight": weight}]):
+        updates, _ = Collector([{"stream": "plain", "key": "src"}, *others]).receive(datagram)
+        assert [update.key for update in updates if update.stream == "plain"] == [CLIENT] * 3
 
 
 @pytest.mark.parametrize(

@@ -142,11 +142,12 @@ class Mapper:
         spelled, text, end = spell_all(flows, self._spellings, self._hashed, self._seed, room * len(flows))
         series = np.empty((len(self._rules), len(flows)), np.int32)
         fields = np.zeros((len(self._rules), len(flows) + 1 if room else 0), np.uint32)
+        has_replies = any(rule.is_weighted for rule in self._rules)  # They are read only as weights.
         for number, rule in enumerate(self._rules):
             # A rule with labels names its series later, from the flows that pass.
             known = [0 if rule.labels else self._series_of(number, name, 0, {}) for name in exporters]
-            keys = spelled.lengths[rule.key]
-            _by_exporter(flows, keys, np.array(known, np.int32), rule.is_weighted, series[number])
+            keys, shunned = spelled.lengths[rule.key], REPLY if has_replies and not rule.is_weighted else 0
+            _by_exporter(flows, keys, np.array(known, np.int32), shunned, series[number])
             for where in rule.filters:
                 where.narrow(flows, series[number])
             if rule.labels:
@@ -215,10 +216,12 @@ def _text_of(spelled: SpelledParts, text: Bytes, spelling: int, row: int) -> str
 
 
 @borrowing_kernel
-def _by_exporter(flows: Numbers, key_lengths: Numbers, known: Series, replies: bool, series: Series) -> None:
+def _by_exporter(flows: Numbers, key_lengths: Numbers, known: Series, shunned: int, series: Series) -> None:
+    """Flows with a `shunned` mark get none. It reads the table only where it must, as that is slow."""
     for row in range(len(flows)):
-        counts = key_lengths[row] and (replies or not flows[row, MARKS] & REPLY)
-        series[row] = known[np.uint64(flows[row, EXPORTER])] if counts else ABSENT
+        exporter = flows[row, EXPORTER] if len(known) > 1 else 0
+        counts = key_lengths[row] > 0 and not (shunned and flows[row, MARKS] & shunned)
+        series[row] = known[exporter] if counts else ABSENT
 
 
 @borrowing_kernel
