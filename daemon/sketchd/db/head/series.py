@@ -198,7 +198,8 @@ class Series:
         # Up to a fifth more, by chance, or series that fill at one rate would all fold at one moment.
         head.tails.clear(self.slot, rows + state.latest_hash % (rows // 5), [[tail], *self._readers])
         if future:
-            head.worker.wait(leaving=1)  # After the start, so that the thread never runs dry.
+            # After the start, so that the thread never runs dry. Streams of one source fill up together.
+            head.worker.wait(leaving=2)
         else:
             with without_pauses():
                 self.change(job())
