@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import ipaddress
 import resource
 import socket
 import struct
@@ -15,9 +16,10 @@ import pytest
 
 from sketchd.alerting.schedule import Schedule
 from sketchd.formats.lines import LineDecoder
-from sketchd.formats.mappings import DEFAULT_MAPPINGS
+from sketchd.formats.mappings import DEFAULT_MAPPINGS, FlowSettings
 from sketchd.formats.statsd import StatsdDecoder
 from sketchd.ingest.pipeline import Pipeline
+from sketchd.ingest.remarks import RemarkLog
 from sketchd.ingest.sources.lines import LineSource
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
 from sketchd.ingest.sources.listeners.datagrams import SenderListener
@@ -66,7 +68,14 @@ class Listeners:
             self._pipeline.engine.database,
         )
         setup = Setup(
-            {"statsd": StatsdSettings()}, listen, DEFAULT_MAPPINGS, self._allowlist, LineDecoder(0), database
+            {"statsd": StatsdSettings()},
+            listen,
+            DEFAULT_MAPPINGS,
+            self._allowlist,
+            LineDecoder(0),
+            database,
+            FlowSettings(),
+            RemarkLog(self._pipeline),
         )
         self.source = (StatsdSource if flag == "statsd" else LineSource)(setup, **options)
         (bound,) = self._open.enter_context(self.source.opened())[flag]
@@ -214,13 +223,15 @@ async def test_idle_connections_hold_little_memory(listeners, pipeline):
         assert tracemalloc.get_traced_memory()[0] < count * 3000
 
 
-async def test_flows_reach_their_decoder_with_their_senders(pipeline):
+@pytest.mark.parametrize("in_bulk", [True, False])
+async def test_flows_reach_their_decoder_with_their_senders(pipeline, in_bulk):
     received, bound = [], bind_network(ANY_PORT, socket.SOCK_DGRAM)
 
     async def take(datagrams, *_):
         received.extend((bytes(payload), sender) for payload, sender in datagrams)
 
-    listener, address = SenderListener(bound, Allowlist(), "flows", take), bound_address(bound)
+    allowlist = Allowlist() if in_bulk else Allowlist([ipaddress.ip_network("127.0.0.0/8")])
+    listener, address = SenderListener(bound, allowlist, "flows", take), bound_address(bound)
     with bound, connect(address, socket.SOCK_DGRAM) as first, connect(address, socket.SOCK_DGRAM) as second:
         sent = [(b"one", first), (b"", second), (b"x" * 65_000, first)]
         for payload, sender in sent:

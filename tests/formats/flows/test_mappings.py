@@ -5,7 +5,7 @@ from ipaddress import ip_address, ip_network
 
 import pytest
 
-from sketchd.formats.mappings import parse_mappings
+from sketchd.formats.mappings import FlowSettings, parse_mappings
 from sketchd.model.fields import shortened
 from sketchd.model.messages import SketchdError
 from tests.formats.flows import wire
@@ -95,11 +95,26 @@ def test_mappings_equal_their_twin(seed):
         )
         for number, (where, passes) in enumerate(rng.sample(FILTERS, 4))
     ]
-    collector = Collector([entry for entry, _ in rules])
+    entries = [entry for entry, _ in rules]
+    collector, timed = Collector(entries), Collector(entries, FlowSettings(flow_time="export"))
     for _ in range(4):
         template, data, flows = random_export(rng, wire.IPFIX, 30)
-        expected = [update for flow in flows for rule in rules for update in twin_updates(flow, *rule)]
-        assert collector.receive(wire.message(wire.IPFIX, template, data)).updates == expected
+        datagram = wire.message(wire.IPFIX, template, data, time=7)
+        expected = [update for rule in rules for flow in flows for update in twin_updates(flow, *rule)]
+        assert collector.receive(datagram).updates == expected
+        in_turn = [update for flow in flows for rule in rules for update in twin_updates(flow, *rule)]
+        assert timed.receive(datagram).updates == [update._replace(time=7 * 10**6) for update in in_turn]
+
+
+def test_a_stream_gets_its_flows_in_order_from_one_mapping_or_several():
+    flows = [FLOW | {"src_port": 2 * number, "dst_port": 2 * number + 1} for number in range(600)]
+    for streams, step in (("ab", 2), ("aa", 1)):
+        ends = zip(streams, ("src_port", "dst_port"), strict=True)
+        updates, _ = Collector([{"stream": name, "key": key} for name, key in ends]).receive(
+            wire.netflow_5(flows)
+        )
+        assert [int(update.key) for update in updates if update.stream == "a"] == list(range(0, 1200, step))
+        assert len(updates) == 1200
 
 
 @pytest.mark.parametrize(
@@ -150,8 +165,21 @@ def test_only_streams_that_took_sampled_flows_are_marked():
     collector = Collector(
         [{"stream": name, "key": "src", "where": {"protocol": name}} for name in ("tcp", "udp")]
     )
-    collector.receive(wire.netflow_5([FLOW], sampling=100), wire.netflow_5([FLOW | {"protocol": 6}]))
-    assert collector.decoder.sampled_streams == {"udp"}
+    outcome = collector.receive(
+        wire.netflow_5([FLOW], sampling=100), wire.netflow_5([FLOW | {"protocol": 6}])
+    )
+    assert [stream for stream, text in outcome.warnings if "sampled" in text] == ["udp"]
+
+
+def test_a_record_that_gives_no_update_is_counted_by_its_cause():
+    collector = Collector([{"stream": "s", "key": "src", "where": {"protocol": "udp"}, "weight": "bytes"}])
+    keyless = wire.template_set(10, 256, [(12, 4)]), wire.data_set(256, [(12, 4)], ["10.0.0.2"])
+    outcome = collector.receive(
+        wire.netflow_5([FLOW, FLOW | {"protocol": 6}, FLOW | {"protocol": 1}, FLOW | {"bytes": 0}]),
+        wire.message(10, *keyless, wire.flow_set(99, bytes(8))),
+    )
+    assert (outcome.deltas, outcome.rejects) == ([900], {})
+    assert outcome.skipped == {"filtered": 2, "no_weight": 1, "missing_key": 1, "not_a_flow": 1}
 
 
 def test_a_weight_past_the_largest_delta_is_rejected_and_never_wraps():

@@ -5,12 +5,21 @@ series of a table once, and never a flow.
 """
 
 from collections.abc import Sequence
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sketchd.formats.flows.faults import TOO_HEAVY, add_fault
+from sketchd.formats.flows.cautions import cautions_for
+from sketchd.formats.flows.faults import (
+    FILTERED,
+    MISSING_KEY,
+    NO_WEIGHT,
+    REPEATED_TEARDOWN,
+    TOO_HEAVY,
+    count_fault,
+    report_tally,
+)
 from sketchd.formats.flows.fields import Bounds, FlowFields
 from sketchd.formats.flows.filters import FlowFilter, Series
 from sketchd.formats.flows.spelling import PART_BYTES, SpelledParts, compile_parts, spell_all
@@ -20,9 +29,15 @@ from sketchd.formats.flows.table import (
     COLUMNS,
     EXPORTER,
     LINE,
+    MARKS,
     PACKETS,
     RATE,
+    REPEATED,
+    REPLY,
+    SAMPLED,
     TIME,
+    UNSAMPLED,
+    UNTIMELY,
     Flags,
     Numbers,
 )
@@ -36,14 +51,16 @@ from sketchd.model.batch import (
     Decoded,
     Records,
     Rejects,
+    Remarks,
     SeriesName,
     SeriesTable,
 )
-from sketchd.native.jit import borrowing_kernel
+from sketchd.native.jit import borrowing_kernel, inline_kernel
 
 MAX_NAMES = 1 << 16
 
 _WEIGHT_COLUMNS = {"records": ABSENT, "packets": PACKETS, "bytes": BYTES}
+_RUN = 256  # The database takes in a run of one series at half the cost.
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -55,10 +72,32 @@ class _Rule(NamedTuple):
     labels: dict[str, int]
     filters: list[FlowFilter]
     fields: FlowFields
+    is_weighted: bool
+
+
+class _RuleColumns(NamedTuple):
+    """Each has a row for each rule."""
+
+    shapes: Numbers
+    """Key, group and weight."""
+    series: Series
+    fields: Bounds
+    """Empty if no rule has any."""
+    remainders: NDArray[np.float64]
+    """What rounding left over of the weights, at rates that are not whole."""
+    marks: Numbers
+    """Those of all the flows that it counted."""
+    is_taken: Flags
+    """Not by rule: for each flow, whether any took it."""
 
 
 class Mapper:
-    def __init__(self, seed: int, mappings: Sequence[FlowMapping], max_names: int = MAX_NAMES) -> None:
+    def __init__(
+        self, seed: int, mappings: Sequence[FlowMapping], max_names: int = MAX_NAMES, *, is_timed: bool = True
+    ) -> None:
+        """Flows that bring no time need their order only within each stream."""
+        shares_streams = len({one.stream for one in mappings}) < len(mappings)
+        self._run = 1 if is_timed or shares_streams else _RUN
         self._seed = seed
         self._max_names = max_names
         used = [parts for one in mappings for parts in (one.key, one.group, *dict(one.labels).values())]
@@ -73,6 +112,7 @@ class Mapper:
                 {name: numbers[parts] for name, parts in one.labels},
                 [FlowFilter(where) for where in one.where],
                 FlowFields(one.fields, numbers),
+                one.weight != "records",
             )
             for one in mappings
         ]
@@ -90,21 +130,24 @@ class Mapper:
         )
         """Those that some mapping reads. A decoder may leave the others ABSENT."""
         self._forget_names()
-        self.sampled_streams: set[str] = set()
-        """The streams that the latest table gave sampled flows to."""
+        self._remainders = np.zeros(len(mappings))
 
-    def map(self, flows: Numbers, exporters: Sequence[str], rejects: Rejects) -> Decoded:
-        """The updates of each flow in turn, so that a capture's times stay in order."""
+    def map(
+        self, flows: Numbers, exporters: Sequence[str], rejects: Rejects, tally: Numbers, latest: int
+    ) -> Decoded:
+        """`tally` has the faults so far. A flow from after `latest` is dated before every window."""
         if len(self._series) > self._max_names + 2 * self._table.in_use:
             self._forget_names()
         room = sum(rule.fields.most_bytes for rule in self._rules)
         spelled, text, end = spell_all(flows, self._spellings, self._hashed, self._seed, room * len(flows))
         series = np.empty((len(self._rules), len(flows)), np.int32)
         fields = np.zeros((len(self._rules), len(flows) + 1 if room else 0), np.uint32)
+        has_replies = any(rule.is_weighted for rule in self._rules)  # They are read only as weights.
         for number, rule in enumerate(self._rules):
             # A rule with labels names its series later, from the flows that pass.
             known = [0 if rule.labels else self._series_of(number, name, 0, {}) for name in exporters]
-            _by_exporter(flows, spelled.lengths[rule.key], np.array(known, np.int32), series[number])
+            keys, shunned = spelled.lengths[rule.key], REPLY if has_replies and not rule.is_weighted else 0
+            _by_exporter(flows, keys, np.array(known, np.int32), shunned, series[number])
             for where in rule.filters:
                 where.narrow(flows, series[number])
             if rule.labels:
@@ -112,12 +155,17 @@ class Mapper:
             if rule.fields.names:
                 end = rule.fields.write(spelled, series[number], text, end, fields[number])
         records = np.empty(series.size, RECORD)
-        sampled = np.zeros(len(self._rules), np.bool_)
-        count, too_heavy, line = _emit(flows, spelled, self._shapes, series, fields, records, sampled)
-        if too_heavy:
-            add_fault(rejects, TOO_HEAVY, int(line), count=too_heavy)
-        self.sampled_streams = {rule.stream for rule in compress(self._rules, sampled)}
-        return Decoded(Batch(self._table, records[:count], text[: end + PART_BYTES]), rejects)
+        marks = np.zeros(len(self._rules), np.int64)
+        rules = _RuleColumns(
+            self._shapes, series, fields, self._remainders, marks, np.zeros(len(flows), np.bool_)
+        )
+        count = _emit(flows, spelled, rules, self._run, latest, records, tally)
+        remarks = Remarks()
+        report_tally(tally, rejects, remarks)
+        for rule, seen in zip(self._rules, marks.tolist(), strict=True):
+            remarks.cautions += cautions_for(rule.stream, seen, rule.is_weighted)
+        batch = Batch(self._table, records[:count], text[: end + PART_BYTES], remarks=remarks)
+        return Decoded(batch, rejects)
 
     def _forget_names(self) -> None:
         self._names: list[SeriesName] = []
@@ -168,53 +216,95 @@ def _text_of(spelled: SpelledParts, text: Bytes, spelling: int, row: int) -> str
 
 
 @borrowing_kernel
-def _by_exporter(flows: Numbers, key_lengths: Numbers, known: Series, series: Series) -> None:
+def _by_exporter(flows: Numbers, key_lengths: Numbers, known: Series, shunned: int, series: Series) -> None:
+    """Flows with a `shunned` mark get none. It reads the table only where it must, as that is slow."""
     for row in range(len(flows)):
-        series[row] = known[flows[row, EXPORTER]] if key_lengths[row] else ABSENT
+        exporter = flows[row, EXPORTER] if len(known) > 1 else 0
+        counts = key_lengths[row] > 0 and not (shunned and flows[row, MARKS] & shunned)
+        series[row] = known[exporter] if counts else ABSENT
 
 
 @borrowing_kernel
 def _emit(
     flows: Numbers,
     spelled: SpelledParts,
-    shapes: Numbers,
-    series: Series,
-    fields: Bounds,
+    rules: _RuleColumns,
+    run: int,
+    latest: int,
     records: Records,
-    sampled: Flags,
-) -> tuple[int, int, int]:
-    """A row of `shapes` is a rule's key, group and weight. Those of `fields` are empty if no rule has any.
-
-    Returns the number of records, the number that were too heavy, and the line of one of those.
-    """
-    starts, lengths, hashes = spelled
-    count = too_heavy = heavy_line = 0
+    tally: Numbers,
+) -> int:
+    """Each rule in turn takes a run of so many flows. Returns the number of records."""
+    count = 0
+    for first in range(0, len(flows), run):
+        for rule in range(len(rules.shapes)):
+            rows = first, min(first + run, len(flows))
+            count = _emit_run(flows, spelled, rules, rule, rows, latest, records, count, tally)
     for row in range(len(flows)):
-        rate = flows[row, RATE]
-        for rule in range(len(shapes)):
-            key, group, weight = shapes[rule, 0], shapes[rule, 1], shapes[rule, 2]
-            if series[rule, row] == ABSENT or (weight != ABSENT and flows[row, weight] <= 0):
+        if rules.is_taken[row] or flows[row, MARKS] & REPLY:
+            continue
+        if not (row + 1 < len(flows) and flows[row + 1, MARKS] & REPLY and rules.is_taken[row + 1]):
+            count_fault(tally, _why_skipped(flows, spelled.lengths, rules, row), 0)
+    return count
+
+
+@inline_kernel
+def _emit_run(
+    flows: Numbers,
+    spelled: SpelledParts,
+    rules: _RuleColumns,
+    rule: int,
+    rows: tuple[int, int],
+    latest: int,
+    records: Records,
+    count: int,
+    tally: Numbers,
+) -> int:
+    starts, lengths, hashes = spelled
+    series, fields, seen = rules.series[rule], rules.fields[rule], 0
+    key, group = np.uint64(rules.shapes[rule, 0]), np.uint64(max(rules.shapes[rule, 1], 0))
+    longest_group, weight = 0 if rules.shapes[rule, 1] == ABSENT else MAX_TEXT_BYTES, rules.shapes[rule, 2]
+    for row in range(max(rows[0], 0), rows[1]):  # Or numba would test each index for a sign.
+        if series[row] == ABSENT or (weight != ABSENT and flows[row, weight] <= 0):
+            continue
+        rules.is_taken[row], rate, time, delta = True, flows[row, RATE], flows[row, TIME], 1
+        if weight != ABSENT:
+            scaled = flows[row, weight] * (rate / UNSAMPLED)
+            if scaled > MAX_DELTA:
+                count_fault(tally, TOO_HEAVY, flows[row, LINE])
                 continue
-            if weight != ABSENT and flows[row, weight] > MAX_DELTA // rate:
-                too_heavy, heavy_line = too_heavy + 1, flows[row, LINE]
-                continue
-            if rate > 1:
-                sampled[rule] = True
-            record = records[count]
-            record["hash"] = hashes[key, row]
-            record["delta"] = 1 if weight == ABSENT else flows[row, weight] * rate
-            record["time"] = flows[row, TIME]
-            record["p"] = 1.0
-            record["key_start"] = starts[key, row]
-            record["key_length"] = min(lengths[key, row], MAX_TEXT_BYTES)
-            record["group_hash"] = hashes[max(group, 0), row]
-            record["group_start"] = starts[max(group, 0), row]
-            record["group_length"] = 0 if group == ABSENT else min(lengths[group, row], MAX_TEXT_BYTES)
-            record["fields_start"] = record["fields_length"] = 0
-            if fields.shape[1]:
-                record["fields_start"] = fields[rule, row]
-                record["fields_length"] = fields[rule, row + 1] - fields[rule, row]
-            record["series"] = series[rule, row]
-            record["line"] = flows[row, LINE]
-            count += 1
-    return count, too_heavy, heavy_line
+            delta = int(scaled)
+            if delta != scaled:
+                delta = int(scaled + rules.remainders[rule] + 0.5)
+                rules.remainders[rule] += scaled - delta
+        seen |= flows[row, MARKS] | (SAMPLED if rate > UNSAMPLED else 0) | (UNTIMELY if time > latest else 0)
+        record = records[np.uint64(count)]
+        record["hash"] = hashes[key, row]
+        record["delta"] = delta
+        record["time"] = 0 if time > latest else time
+        record["p"] = 1.0
+        record["key_start"] = starts[key, row]
+        record["key_length"] = min(lengths[key, row], MAX_TEXT_BYTES)
+        record["group_hash"] = hashes[group, row]
+        record["group_start"] = starts[group, row]
+        record["group_length"] = min(lengths[group, row], longest_group)
+        record["fields_start"] = record["fields_length"] = 0
+        if len(fields):
+            record["fields_start"], record["fields_length"] = fields[row], fields[row + 1] - fields[row]
+        record["series"] = series[row]
+        record["line"] = flows[row, LINE]
+        count += 1
+    rules.marks[rule] |= seen
+    return count
+
+
+@inline_kernel
+def _why_skipped(flows: Numbers, lengths: Numbers, rules: _RuleColumns, row: int) -> int:
+    """By the rule with which it got furthest."""
+    cause = MISSING_KEY
+    for rule in range(len(rules.shapes)):
+        if rules.series[rule, row] != ABSENT:
+            return REPEATED_TEARDOWN if flows[row, MARKS] & REPEATED else NO_WEIGHT
+        if lengths[rules.shapes[rule, 0], row]:
+            cause = FILTERED
+    return cause

@@ -8,9 +8,10 @@ import msgspec
 
 from sketchd.db.database import Database
 from sketchd.formats.lines import LineDecoder
-from sketchd.formats.mappings import FlowMapping
+from sketchd.formats.mappings import FlowMapping, FlowSettings
 from sketchd.ingest.mirror import Mirror
 from sketchd.ingest.pipeline import Pipeline
+from sketchd.ingest.remarks import RemarkLog
 from sketchd.ingest.sources.listeners.allowlist import Allowlist
 from sketchd.ingest.sources.listeners.settings import Listen
 from sketchd.ingest.sources.postgres.settings import Followed
@@ -30,6 +31,8 @@ class Setup(NamedTuple):
     """Fork it. It has the seed and the longest line."""
     database: Database
     """To read. Updates go to the sink."""
+    flows: FlowSettings
+    remarks: RemarkLog
     followed: Sequence[Followed] = ()
     synced: Callable[[], Awaitable[bool]] | None = None
     """Whether all that was submitted is now on the disk. None where nothing is stored."""
