@@ -48,6 +48,7 @@ class Delivery:
         self.unit = "line"
         self.accepted = 0
         self.reasons: Counter[str] = Counter()
+        self.skipped: Counter[str] = Counter()
         self.examples: dict[str, list[Reject]] = {}
         """The first few rejects of each code."""
         self.notes: list[str] = []
@@ -160,6 +161,9 @@ class Delivery:
     def _tally(self, receipt: Receipt, place_in_file: Callable[[int], int]) -> None:
         self.accepted += receipt.accepted
         self.reasons.update(receipt.reasons)
+        self.skipped.update(receipt.skipped)
+        for warning in receipt.warnings:
+            self.note(warning)
         for reject in receipt.errors:
             self._keep(msgspec.structs.replace(reject, line=place_in_file(reject.line)))
 

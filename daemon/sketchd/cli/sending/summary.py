@@ -45,7 +45,7 @@ def print_summary(delivery: Delivery, as_json: bool) -> None:
         errors = sorted(
             (one for kept in delivery.examples.values() for one in kept), key=lambda one: one.line
         )
-        counts = {"accepted": delivery.accepted, "rejected": delivery.rejected}
+        counts = {"accepted": delivery.accepted, "rejected": delivery.rejected, "skipped": delivery.skipped}
         print_json(
             {**counts, "reasons": dict(delivery.reasons), "errors": errors, "warnings": delivery.notes}
         )
@@ -56,6 +56,9 @@ def print_summary(delivery: Delivery, as_json: bool) -> None:
     ]
     if rows:
         print(table((), rows, right=[1]), flush=True)
+    if skipped := delivery.skipped:
+        causes = ", ".join(f"{count:,} {cause}" for cause, count in skipped.most_common())
+        print(f"{counted(skipped.total(), 'packet')} gave no update: {causes}.", flush=True)
     for note in delivery.notes:
         warn(note)
 
