@@ -7,7 +7,8 @@ import pytest
 from sketchd.cli.sending.input_file import CHUNK_BYTES
 from tests.cli.commands import counts, running, sent, sketchd
 from tests.daemons import Daemon, wait_until
-from tests.formats.flows.wire import pcap
+from tests.formats.flows.traffic import FLOW
+from tests.formats.flows.wire import ARP, TUNNELS, ip_packet, pcap
 
 
 def log_line(client, second=0):
@@ -61,6 +62,14 @@ def test_a_capture_that_no_mapping_takes_says_so(daemon):
     done = sketchd(daemon.url, "send", "-", stdin=pcap([(10**6, arp)]))
     assert done.returncode == 1
     assert "[[mappings]]" in done.stderr
+
+
+def test_skipped_packets_and_tunnels_are_told(daemon, tmp_path):
+    tunnel = TUNNELS["gre"](ip_packet(FLOW))
+    (path := tmp_path / "tap.pcap").write_bytes(pcap([(1, tunnel), (2, tunnel), (3, ARP)]))
+    done = sketchd(daemon.url, "send", path)
+    assert "1 packet gave no update: 1 not_ip." in done.stdout
+    assert 'tunnels = "inner"' in done.stderr
 
 
 def test_in_a_list_a_hash_begins_no_comment(daemon):
