@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def showing_progress(source: InputFile, delivery: Delivery) -> Iterator[None]:
+def showing_progress(sources: Sequence[InputFile], delivery: Delivery) -> Iterator[None]:
     """A line that redraws itself, if stderr is a terminal and nobody is typing the input there."""
-    if not sys.stderr.isatty() or (source.name == "stdin" and os.isatty(0)):
+    if not sys.stderr.isatty() or (any(one.name == "stdin" for one in sources) and os.isatty(0)):
         yield
         return
     from rich.console import Console
@@ -28,6 +28,7 @@ def showing_progress(source: InputFile, delivery: Delivery) -> Iterator[None]:
     from rich.text import Text
 
     def line() -> "RenderableType":
+        source = next((one for one in reversed(sources) if one.position), sources[0])
         read = format_bytes(source.position) + (f" of {format_bytes(source.size)}" if source.size else "")
         counts = f"{read}, {delivery.accepted:,} accepted, {delivery.rejected:,} rejected"
         grid = Table.grid(padding=(0, 1))
@@ -44,7 +45,7 @@ def print_summary(delivery: Delivery, as_json: bool) -> None:
         errors = sorted(
             (one for kept in delivery.examples.values() for one in kept), key=lambda one: one.line
         )
-        counts = {"accepted": delivery.accepted, "rejected": delivery.rejected}
+        counts = {"accepted": delivery.accepted, "rejected": delivery.rejected, "skipped": delivery.skipped}
         print_json(
             {**counts, "reasons": dict(delivery.reasons), "errors": errors, "warnings": delivery.notes}
         )
@@ -55,6 +56,9 @@ def print_summary(delivery: Delivery, as_json: bool) -> None:
     ]
     if rows:
         print(table((), rows, right=[1]), flush=True)
+    if skipped := delivery.skipped:
+        causes = ", ".join(f"{count:,} {cause}" for cause, count in skipped.most_common())
+        print(f"{counted(skipped.total(), 'packet')} gave no update: {causes}.", flush=True)
     for note in delivery.notes:
         warn(note)
 
