@@ -32,7 +32,7 @@ SHOWN = {
     "health-1440-dark": "health",
 }
 # Long pages are cut off below a row of cards.
-HEIGHTS = {"live": 1130, "incident-narrow": 900, "stream": 1135, "series": 800, "health": 690}
+HEIGHTS = {"live": 1195, "incident-narrow": 900, "stream": 1135, "health": 690}
 
 
 @contextmanager
