@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := build/lowest
 
-.PHONY: install demo demo-cluster test lint installs lowest bench torture fuzz screenshots accuracy experiments surprise explain
+.PHONY: install demo demo-cluster kernels test test-long lint installs lowest bench torture fuzz screenshots accuracy experiments surprise explain
 
 install: .venv/installed
 
@@ -17,8 +17,15 @@ demo: install
 demo-cluster: install
 	$(BIN)/sketchd demo --cluster
 
-test: install
+# Compiles them once, where each of the tests' workers would.
+kernels: install
+	$(BIN)/python -c "from tests.daemons import Daemon; Daemon().start().stop()"
+
+test: kernels
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-long: kernels
+	$(BIN)/pytest --numprocesses 2 -m long
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,8 +1,14 @@
+import gc
 import signal
 
 import pytest
 
 from tests.daemons import Daemon
+
+
+def pytest_collection_finish():
+    """Each full collection would otherwise walk every test and every imported module."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)
