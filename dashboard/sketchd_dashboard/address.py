@@ -1,5 +1,6 @@
 """The view is in the URL: controls that keep their value there."""
 
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -53,8 +54,9 @@ def select(
     value = next(iter(st.query_params.get_all(name)), "")
     if value not in options and not (value and keep_unknown):
         value = options[0]
-    bound = _bind(name, value, lambda chosen: {name: [chosen]} | {other: [] for other in clears})
-    st.selectbox(label, sorted({*options, value}), format_func=printable, width=220, **bound)
+    key = _bind(name, value, lambda chosen: {name: [chosen]} | {other: [] for other in clears})
+    options = sorted({*options, value})
+    st.selectbox(label, options, options.index(value), format_func=printable, width=220, key=key)
     return value
 
 
@@ -73,11 +75,12 @@ def select_streams(label: str, name: str, streams: Sequence[str], default: list[
     st.multiselect(
         label,
         sorted({*streams, *chosen}),
+        chosen,
         format_func=printable,
         max_selections=most,
         select_all=False,
         wrap=True,
-        **_bind(name, chosen, lambda streams: {name: streams or [""]}),
+        key=_bind(name, chosen, lambda streams: {name: streams or [""]}),
     )
     return chosen
 
@@ -93,8 +96,8 @@ def switch(
     """The options are read as Markdown, so they must be the dashboard's own."""
     value = st.query_params.get(name, default)
     value = value if value in options else default
-    bound = _bind(name, value, lambda chosen: {name: [chosen]} | {other: [] for other in clears})
-    st.segmented_control(label, options, required=True, help=explanation, **bound)
+    key = _bind(name, value, lambda chosen: {name: [chosen]} | {other: [] for other in clears})
+    st.segmented_control(label, options, default=value, required=True, help=explanation, key=key)
     return value
 
 
@@ -108,8 +111,8 @@ def window(offered: Sequence[str]) -> str:
 
 def text(label: str, name: str, default: str = "") -> str:
     value = st.query_params.get(name, default)
-    bound = _bind(name, value, lambda typed: {name: [typed] if typed or default else []})
-    st.text_input(label, autocomplete="off", **bound)
+    key = _bind(name, value, lambda typed: {name: [typed] if typed or default else []})
+    st.text_input(label, value, autocomplete="off", key=key)
     return value
 
 
@@ -123,7 +126,7 @@ def pause(moment: Callable[[], float]) -> None:
 
     if (is_on := "paused" in st.query_params) and "at" not in st.query_params:
         write(spell(True))
-    st.toggle("Pause", **_bind("paused", is_on, spell))
+    st.toggle("Pause", is_on, key=_bind("paused", is_on, spell))
 
 
 def adopt_changes() -> None:
@@ -145,17 +148,18 @@ def write(changes: Params) -> None:
     st.session_state[_VIEW] = _view()._replace(params=params)
 
 
-def _bind(name: str, value: object, spell: Callable[[Any], Params]) -> dict[str, Any]:
-    """Give a control the URL's value, and return the arguments that tie it to `adopt_changes`.
+def _bind(name: str, value: object, spell: Callable[[Any], Params]) -> str:
+    """The key that ties a control to `adopt_changes`. The control must have `value` as its default.
 
     Streamlit's own binding forgets a stream that is missing for a moment.
     """
-    key = f"url-{name}"
-    # Setting it every time would overwrite what someone is typing.
-    if st.session_state.get(key) != value:
-        st.session_state[key] = value
-    st.session_state.setdefault(_BOUND, {})[name] = (key, value, spell)
-    return {"key": key}
+    bound = st.session_state.setdefault(_BOUND, {})
+    key: str = bound[name][0] if name in bound else ""
+    if not key or st.session_state.get(key) != value:
+        # A new control, since a refresh may echo the old one's value, which would pass for a choice.
+        key = f"url-{name}-{uuid.uuid4().hex}"
+    bound[name] = (key, value, spell)
+    return key
 
 
 def _view() -> _View:
