@@ -21,8 +21,9 @@ demo-cluster: install
 kernels: install
 	$(BIN)/python -c "from tests.daemons import Daemon; Daemon().start().stop()"
 
+# Three workers fill two cores, since many tests wait for a daemon.
 test: kernels
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
 test-long: kernels
 	$(BIN)/pytest --numprocesses 2 -m long

@@ -22,7 +22,7 @@ def bounds_checked(test):
     def in_a_new_process():
         name = f"{inspect.getfile(test)}::{test.__name__}"
         finished = subprocess.run(
-            [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", name],
+            [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "", name],
             cwd=Path(__file__).parent.parent,
             env=os.environ | {"NUMBA_BOUNDSCHECK": "1"},
             capture_output=True,

@@ -64,6 +64,7 @@ def test_a_port_in_use_is_one_line(daemon):
     assert "in use" in done.stderr
 
 
+@pytest.mark.long
 def test_the_cluster_demo_shows_three_sites(daemon):
     program("nats-server")
     with running(daemon.url, "demo", "--cluster", "--http", ANY_PORT, *FREE_PORTS) as demo:

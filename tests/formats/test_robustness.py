@@ -33,6 +33,7 @@ def decode_in_the_least_room(decoder, data):
     return collect(decoder.decode_whole(np.frombuffer(data, np.uint8)))
 
 
+@pytest.mark.long
 @bounds_checked
 def test_cut_and_corrupt_input_causes_no_stray_access():
     with pytest.raises(IndexError):

@@ -16,13 +16,6 @@ from tests.query.checking import assert_mostly_covered, close, compare, is_right
 EARLY_FOLDS = Tuning(tail_rows=(37, 37))
 TUNINGS = {"tails": None, "folds": EARLY_FOLDS, "cohorts": EARLY_FOLDS._replace(few_rows=0)}
 each_tuning = pytest.mark.parametrize("tuning", TUNINGS.values(), ids=TUNINGS)
-each_tuning_at_length = pytest.mark.parametrize(
-    "tuning",
-    [
-        pytest.param(tuning, id=name, marks=() if name == "cohorts" else pytest.mark.long)
-        for name, tuning in TUNINGS.items()
-    ],
-)
 
 
 def archive_for(scenario, seed, folder, tuning, **settings):
@@ -85,7 +78,7 @@ def test_while_steps_hold_every_update_no_bound_misses(tmp_path, tuning, seed):
         assert tuning or all(row.exact for row in rows) or exact.overdraws(query), str(query)
 
 
-@each_tuning_at_length
+@each_tuning
 def test_steps_that_hold_every_key_never_miss_either(tmp_path, tuning):
     inexact = 0
     for seed in range(25):
@@ -97,7 +90,8 @@ def test_steps_that_hold_every_key_never_miss_either(tmp_path, tuning):
     assert inexact > 10
 
 
-@each_tuning_at_length
+@pytest.mark.long
+@each_tuning
 def test_intervals_of_sampled_steps_mostly_hold_the_truth(tmp_path, tuning):
     def compared(seed):
         scenario = Scenario(seed, updates=2000, keys=800)

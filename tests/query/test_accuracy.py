@@ -42,6 +42,7 @@ def test_bad_scores_miss_every_target(study, trials):
     assert all(verdict.misses for verdict in verdicts)
 
 
+@pytest.mark.long
 def test_the_hard_cases_meet_their_targets_and_bad_scores_miss_them():
     study = hard_study()
     trials = [run_trial(study, seed) for seed in range(HARD_SEEDS)]

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from collections import Counter
 
+import pytest
+
 from sketchd.formats.captures.pieces import CaptureSplitter
 from sketchd.native.jit import COMPILED
 from tests.bounds import bounds_checked
@@ -110,6 +112,7 @@ def damage_everything():
             damage(random.Random(seed))
 
 
+@pytest.mark.long
 @bounds_checked
 def test_damage_causes_no_crash_hang_or_stray_read():
     damage_everything()
