@@ -159,3 +159,19 @@ def test_the_study_finds_what_it_plants():
     outcome = play(seed=1, flows=3000)
     assert all(outcome.found.values())
     assert len(outcome.found) == len(outcome.calm_with_causes) == 5
+
+
+def test_the_noise_of_a_flood_makes_no_calm_key_a_changer():
+    def all_hold(seed):
+        engine = Engine(seed=seed, clock="event", streams=[{"match": "src", "k": 256}])
+        before, calm = np.random.default_rng(seed).integers(0, 2000, (2, 1000))
+        now = np.append(calm, np.arange(10_000, 18_000))
+        engine.add("src", before, t=1000)
+        engine.add("src", now, t=1450 + 50 * (np.arange(len(now)) // 1800))
+        engine.advance(1700)
+        return all(
+            row.low <= np.sum(now == int(row.key)) - np.sum(before == int(row.key)) <= row.high
+            for row in engine.explain("src[5m]", against="src[5m] offset 10m").keys
+        )
+
+    assert sum(map(all_hold, range(100))) >= 95

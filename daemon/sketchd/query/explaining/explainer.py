@@ -176,10 +176,11 @@ class Explainer:
         """Of those that are heavy now or were at the latest earlier time, the ones that surely changed."""
         if not self._earlier or self._stream.settings.lean:
             return []
-        windows = (self._now, *self._earlier)
+        # All rivals' intervals must hold together, or the few that miss would head the list.
+        confidence = 1 - (1 - self._context.confidence) / (2 * _RIVAL_KEYS)
         now, *earlier = (
-            _Window(one.context.quiet(), one.selector).table("topk", _RIVAL_KEYS, one.selector)
-            for one in windows
+            _Window(replace(context.quiet(), confidence=confidence), keys).table("topk", _RIVAL_KEYS, keys)
+            for context, keys in (self._now, *self._earlier)
         )
         rows = paired(now, earlier[0], lambda cells, _: cells).rows
         cells = calculate("-", now.cells_at(rows), _median([one.cells_at(rows) for one in paced(earlier)]))
