@@ -2,6 +2,7 @@
 
 from unittest import mock
 
+import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
@@ -11,7 +12,7 @@ from sketchd.cli.sending.flags import mappings_of
 from sketchd.cli.sending.input_file import InputFile
 from sketchd.cli.sending.job import Job
 from sketchd.cli.sending.request import Request
-from sketchd.formats.tables.dates import TimeSpelling
+from sketchd.formats.tables.dates import TimeReader, TimeSpelling
 from sketchd.formats.tables.rows import Dialect
 from sketchd.model.messages import Receipt, SketchdError
 
@@ -96,3 +97,18 @@ def test_both_paths_give_the_same_lines_rejects_and_warnings(tmp_path):
     with mock.patch.object(bulk, "body_of", wraps=bulk.body_of) as body_of:
         check()
     assert body_of.call_count > 200
+
+
+@pytest.mark.parametrize("zone", ["", "Z", "+02:00", "-0530", "+01"])
+@pytest.mark.parametrize(
+    "odd", ["", "1969-12-31T23:59:59", "9999-01-01T00:00", "2024-02-30T00:00", "2024-03-13 10"]
+)
+def test_iso_times_are_read_as_a_column_and_alike(tmp_path, zone, odd):
+    cells = [f"2024-03-13{'T '[row % 2]}10:{row % 60:02}:07.{row * 1250:06}" for row in range(800)]
+    cells[400] = odd
+    path = tmp_path / "table"
+    path.write_text("k,t\n" + "".join(f"a,{cell and cell + zone}\n" for cell in cells))
+    with mock.patch.object(TimeReader, "_parse", autospec=True, side_effect=TimeReader._parse) as parse:
+        in_bulk = outcome(path, "key=k time=t", 2000, 0)
+    assert parse.call_count < len(cells) / 2
+    assert in_bulk == outcome(path, "key=k time=t", 2000, 1 << 30)

@@ -4,6 +4,7 @@ What needs thought is still left to `conversion`'s functions, once for each dist
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import reduce
 
 import pyarrow as pa
@@ -11,12 +12,14 @@ import pyarrow.compute as pc
 
 from sketchd.cli.sending.conversion import Converter
 from sketchd.formats.row_keys import joined
+from sketchd.formats.tables.dates import TimeReader
 from sketchd.formats.tables.numbers import parse_probability
 from sketchd.formats.tables.regular import bytes_of, text, texts
 from sketchd.formats.tables.rows import AmbiguousError, CellError, Regular, TableRow
 from sketchd.model.update_lines import word
 
 _BARE = bytes(byte for byte in range(0x100) if byte > 0x7F or word(chr(byte)) == chr(byte))
+_PLAIN_MICROS = range(10**6, 2**32 * 10**6)  # Where a float of seconds keeps every microsecond.
 _NOTHING = text("")
 _NULL = pa.nulls(1, pa.string())[0]
 
@@ -69,9 +72,7 @@ def _lines(columns: list[pa.Array], converter: Converter) -> pa.Array:
         cells = pc.binary_join_element_wise(*parts, text(" "))
         # The times that were read bear on later ones, so those of rejected rows must stay unread.
         is_read = reduce(pc.and_, [*map(pc.is_valid, update), *map(_is_filled, parts)])
-        update.append(
-            _mapped(pc.if_else(is_read, cells, _NULL), lambda cell: f" t={converter.times.seconds(cell)}")
-        )
+        update.append(_times(pc.if_else(is_read, cells, _NULL), converter.times))
     labels = [
         if_filled(f",{name}=", words([index]))
         for name, index in zip(mapping.labels, converter.labels, strict=True)
@@ -82,6 +83,23 @@ def _lines(columns: list[pa.Array], converter: Converter) -> pa.Array:
         update.append(if_filled(" g=", words(converter.group)))
     start = [text(converter.stream), *labels, text(" ")] if labels else [text(f"{converter.stream} ")]
     return _concatenated([*start, *update, text("\n")])
+
+
+def _times(cells: pa.Array, times: TimeReader) -> pa.Array:
+    """Times that differ in every row are mostly ISO 8601, which pyarrow reads if all have one form."""
+    # Only once `times` has met a time without a zone is it known that such times are in UTC.
+    for zone in ("UTC", None) if times.assumed_utc else ("UTC",):
+        with suppress(pa.ArrowInvalid):
+            # The first fails sooner than all would.
+            *_, moments = (part.cast(pa.timestamp("us", zone)) for part in (cells.drop_null()[:1], cells))
+            micros = moments.cast(pa.int64())
+            if all((end or 0) in _PLAIN_MICROS for end in pc.min_max(micros).as_py().values()):
+                digits = micros.cast(pa.string())
+                whole, tenths, rest = (
+                    pc.utf8_slice_codeunits(digits, *at) for at in ((0, -6), (-6, -5), (-5,))
+                )
+                return _concatenated([text(" t="), whole, text("."), tenths, pc.ascii_rtrim(rest, "0")])
+    return _mapped(cells, lambda cell: f" t={times.seconds(cell)}")
 
 
 def _mapped(column: pa.Array, spell: Callable[[str], str]) -> pa.Array:

@@ -57,6 +57,8 @@ def without_commas(cell: str) -> str:
 def parse_delta(cell: str, mark: str | None) -> int:
     if cell.isascii() and cell.isdigit() and len(cell) < 13:
         return int(cell)
+    if not cell:
+        raise CellError("bad_delta", "the delta has no value")
     readings = _readings(cell)
     if len(set(readings.values())) > 1 and mark is None:
         both = " or ".join(f"{reading.normalize():f}" for reading in readings.values())
