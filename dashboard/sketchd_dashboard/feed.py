@@ -19,6 +19,8 @@ STALE_SECONDS = 5
 FRESH_SECONDS = 0.5
 ONCE = math.inf
 """A `max_age` for a question whose answer cannot change."""
+LONG_RANK = 1e9
+"""From here on, questions have a thread of their own."""
 
 _UNWATCHED_SECONDS = 5
 _LONGEST_PAUSE_SECONDS = 2
@@ -67,8 +69,9 @@ class Feed:
         self._lock = threading.Lock()
         self._viewed = -math.inf
         self._numbers = itertools.count()
-        self._quick, self._slow = _Queue(), _Queue()  # Apart, so that no past holds up the present.
-        for waiting in [self._quick] * 3 + [self._slow] * 2:
+        # Apart, so that no past holds up the present, and no backtest a chart.
+        self._quick, self._slow, self._long = _Queue(), _Queue(), _Queue()
+        for waiting in [self._quick] * 3 + [self._slow] * 2 + [self._long]:
             threading.Thread(target=self._work, args=(waiting,), name="questions", daemon=True).start()
 
     @property
@@ -126,7 +129,8 @@ class Feed:
             if is_due and not question.is_queued and not self.stale:
                 question.is_queued, question.version = True, version
                 question.done.clear()
-                (self._slow if rank else self._quick).put((rank, next(self._numbers), question, job))
+                waiting = self._long if rank >= LONG_RANK else self._slow if rank else self._quick
+                waiting.put((rank, next(self._numbers), question, job))
         return question
 
     def _work(self, waiting: _Queue) -> None:

@@ -34,7 +34,9 @@ def _figure(value: float | None, low: float | None, high: float | None) -> Figur
     if value is None or low is None or high is None:
         return Figure(text.value)
     if low == high:
-        return Figure(text.value if value == round(value) else _to_digits(value, 6))
+        return Figure(
+            text.value if value == round(value) else _to_digits(value, 6 if abs(value) >= 0.1 else 3)
+        )
     if high >= UNBOUNDED:
         return Figure(text.value, f"(at least {text.low})" if low > -UNBOUNDED else "(unbounded)")
     if low <= -UNBOUNDED:

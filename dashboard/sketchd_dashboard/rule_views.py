@@ -1,6 +1,7 @@
 """Rules and their alerts, as more than one page shows them."""
 
 import json
+from collections.abc import Iterable
 
 from sketchd.model.messages import Alert, Standing
 from sketchd_dashboard import links, queries
@@ -51,14 +52,9 @@ def links_to_keys(
     return [link("incident", "Explain", kind=kind, **view), keys]
 
 
-def active_alerts(screen: Screen, states: tuple[str, ...], most: int) -> Html:
+def active_alerts(screen: Screen, rules: Iterable[Standing], states: tuple[str, ...], most: int) -> Html:
     """A box for each alert in one of these states: firing ones first, and then the newest."""
-    active = [
-        (rule, alert)
-        for rule in screen.overview.rules.values()
-        for alert in rule.alerts
-        if alert.state in states
-    ]
+    active = [(rule, alert) for rule in rules for alert in rule.alerts if alert.state in states]
     active.sort(key=lambda pair: (_STATES.index(pair[1].state), -pair[1].since))
     rest = note(link("alerts", f"and {len(active) - most:,} more")) if len(active) > most else ""
     return join([*(_box(screen, rule, alert) for rule, alert in active[:most]), rest])

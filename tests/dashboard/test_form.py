@@ -151,3 +151,13 @@ def test_a_rule_of_the_config_file_has_no_form(page):
     visit(page, "alerts", edit="filed")
     expect(page.get_by_text("is in the daemon's config file")).to_be_visible()
     expect(page.get_by_role("button", name="Save")).to_have_count(0)
+
+
+def test_a_search_narrows_the_alerts_too(page, client):
+    for name in ("sought", "noisy"):
+        client.register(name, "count(busier) > 1")
+    visit(page, "alerts")
+    expect(page.locator(".sk-alert").filter(has_text="noisy")).to_be_visible()
+    visit(page, "alerts", find="sought")
+    expect(page.locator(".sk-alert")).to_contain_text(["sought"])
+    expect(page.locator(".sk-alert")).to_have_count(1)

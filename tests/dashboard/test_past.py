@@ -60,6 +60,9 @@ def test_clicks_alone_lead_from_a_week_to_the_victim_and_its_port(page):
     expect(card(page, "Causes").locator("tbody tr").first).to_contain_text("port=123")
     card(page, "Causes").get_by_role("link", name="port=123").click()
     expect(page.locator(".sk-filters a")).to_have_count(2)
+    page.get_by_role("link", name="See the keys").click()
+    expect(page.get_by_role("link", name="Rows as CSV")).to_be_visible()
+    assert f'dst="{VICTIM}", port="123"' in view(page)["q"][0]
 
 
 def test_the_keyboard_picks_the_spike_and_its_queries_keep_their_moment(page):

@@ -60,10 +60,10 @@ def _confirm_deletion(screen: Screen, rule: Standing) -> None:
 
 
 def _body(screen: Screen, wanted: str) -> Html:
-    active = active_alerts(screen, ("firing", "pending"), _MAX_ALERTS) or notice(
-        "info", "No alert is firing."
-    )
     rules = [rule for rule in by_urgency(screen.overview) if wanted in f"{rule.name} {rule.q}".casefold()]
+    active = active_alerts(screen, rules, ("firing", "pending"), _MAX_ALERTS)
+    if not (active or wanted):
+        active = notice("info", "No alert is firing.")
     if rules:
         rows = (_rule_row(rule, screen.overview.may_change) for rule in rules[:_MAX_RULES])
         rest = panels.more(len(rules), _MAX_RULES, "; find them by name")

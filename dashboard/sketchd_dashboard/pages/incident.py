@@ -52,7 +52,9 @@ def _body(screen: Screen, name: str, where: list[str], window: str, measure: str
     caption = f"Each point covers {span.widened(window)}. Click another moment, or drag to zoom."
     alert = links.to_form("Alert on this", "primary", new=charted.query(name, window, where))
     chart = time_card(screen, heading(charted.title, caption, alert), [plot])
-    actions = [link("stream", "See the keys", kind="button")]
+    # Stream has no filters, and the console has.
+    page, view = ("query", {"q": f"topk(25, {keys})"}) if where else ("stream", {})
+    actions = [link(page, "See the keys", kind="button", **view)]
     actions += [link("series", "Rank by any field", kind="button", where=where)] * bool(
         stream.labels or stream.settings["fields"]
     )

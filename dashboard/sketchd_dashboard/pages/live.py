@@ -61,7 +61,7 @@ def _body(screen: Screen, chosen: list[str], window: str) -> Html:
         cards = [first, *_other_cards(screen, chosen, window)]
     is_quiet = not any(row.value for plot in distinct for one in plot.reading.history for row in one.results)
     parts = [
-        active_alerts(screen, ("firing",), _BANNERS),
+        active_alerts(screen, screen.overview.rules.values(), ("firing",), _BANNERS),
         panels.quiet_window(screen, [plot.reading for plot in distinct], window)
         if is_quiet or screen.span.is_recent
         else "",
