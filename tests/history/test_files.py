@@ -8,6 +8,7 @@ from pathlib import Path
 
 import duckdb
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 from sketchd.alerting.backtest import backtest
@@ -167,3 +168,18 @@ def test_the_manuals_query_runs_in_duckdb(tmp_path):
     (sql,) = re.findall(r"```sql\n(.*?)```", manual, re.DOTALL)
     rows = duckdb.sql(sql.replace("history/", f"{engine.folder}/")).fetchall()
     assert [row[-1] for row in rows] == [3000, 3000, 3]
+
+
+def test_a_small_stream_is_read_without_most_of_the_others(tmp_path):
+    engine = Archive(tmp_path)
+    for stream in range(100):
+        engine.add(f"s{stream:02}", np.arange(300), t=START)
+    engine.advance(START + 2 * 3600)
+    engine.seal()
+    (path,) = engine.folder.glob("*.updates.parquet")
+    groups = pq.read_metadata(path)
+    sizes = [groups.row_group(place).num_rows for place in range(groups.num_row_groups)]
+    assert sum(sizes) == 30_000
+    assert all(size % 300 == 0 and size < 5000 for size in sizes)
+    assert len(sizes) < 10
+    assert [engine.exactly(f"distinct(s{stream:02}[1m])", START + 60) for stream in (0, 14, 99)] == [300] * 3

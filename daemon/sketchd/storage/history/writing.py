@@ -132,7 +132,7 @@ class Job:
             if contents.steps
             else columns.columns_of_updates(contents.rows)
         )
-        groups = list(_row_groups(names, of_row, weights, self.sizes.row_group))
+        groups = list(_row_groups(names, of_row, weights, self.sizes.row_group, kind))
         try:
             footer = parquet.write(path, names, of_row, values, groups)
             sync_path(path)
@@ -167,10 +167,15 @@ class Job:
         self.written.append(file)
 
 
-def _row_groups(names: list[Name], of_row: Integers, weights: Integers, most: int) -> Iterator[int]:
-    """The rows of each. A stream of some size shares none, since a reader takes whole groups."""
+def _row_groups(
+    names: list[Name], of_row: Integers, weights: Integers, most: int, kind: Kind
+) -> Iterator[int]:
+    """The rows of each. A reader takes whole groups, so only small streams share one, and only a few do."""
+    # Steps have many more columns, so each of their groups takes more of the footer.
+    large, shared = (most // 8, most) if kind == "steps" else (most // 32 + 1,) * 2
     firsts = [place for place in range(len(names)) if not place or names[place][0] != names[place - 1][0]]
     starts = of_row.searchsorted(firsts)
-    is_large = np.add.reduceat(weights, starts) >= most // 8
-    for alike in np.split(weights, starts[1:][is_large[1:] | is_large[:-1]]):
+    sizes = np.add.reduceat(weights, starts)
+    is_large, is_full = sizes >= large, np.diff((sizes.cumsum() - sizes) // shared) > 0
+    for alike in np.split(weights, starts[1:][is_large[1:] | is_large[:-1] | is_full]):
         yield from (run.stop - run.start for run in runs_of(alike, most))
