@@ -161,3 +161,11 @@ def test_a_search_narrows_the_alerts_too(page, client):
     visit(page, "alerts", find="sought")
     expect(page.locator(".sk-alert")).to_contain_text(["sought"])
     expect(page.locator(".sk-alert")).to_have_count(1)
+
+
+def test_a_link_opens_a_rule_that_was_made_just_now(page, client):
+    open_form(page, new="count(web)")
+    for name in ("young", "younger", "youngest"):
+        client.register(name, "count(web) > 1e9")
+        visit(page, "alerts", edit=name)
+        expect(page.get_by_role("heading", name=f"Edit {name}", exact=True)).to_be_visible()

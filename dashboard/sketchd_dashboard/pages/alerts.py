@@ -29,6 +29,9 @@ _READ_ONLY = " To change rules and silences, start it with the daemon's admin to
 def draw(screen: Screen) -> None:
     params, rules, may_change = st.query_params, screen.overview.rules, screen.overview.may_change
     name = params.get("edit") or params.get("delete") or params.get("silence")
+    if name and name not in rules:  # It may be newer than the overview.
+        screen.feed.survey()
+        rules = (screen.feed.overview or screen.overview).rules
     if not may_change:
         st.html(notice("info", tag("b", "This dashboard can only read."), _READ_ONLY))
     if name and name not in rules:
