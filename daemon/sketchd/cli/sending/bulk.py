@@ -4,8 +4,7 @@ What needs thought is still left to `conversion`'s functions, once for each dist
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import reduce
+from functools import partial, reduce
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -89,17 +88,22 @@ def _times(cells: pa.Array, times: TimeReader) -> pa.Array:
     """Times that differ in every row are mostly ISO 8601, which pyarrow reads if all have one form."""
     # Only once `times` has met a time without a zone is it known that such times are in UTC.
     for zone in ("UTC", None) if times.assumed_utc else ("UTC",):
-        with suppress(pa.ArrowInvalid):
-            # The first fails sooner than all would.
-            *_, moments = (part.cast(pa.timestamp("us", zone)) for part in (cells.drop_null()[:1], cells))
-            micros = moments.cast(pa.int64())
-            if all((end or 0) in _PLAIN_MICROS for end in pc.min_max(micros).as_py().values()):
-                digits = micros.cast(pa.string())
-                whole, tenths, rest = (
-                    pc.utf8_slice_codeunits(digits, *at) for at in ((0, -6), (-6, -5), (-5,))
-                )
-                return _concatenated([text(" t="), whole, text("."), tenths, pc.ascii_rtrim(rest, "0")])
+        if (micros := _iso_micros(cells, zone)) is not None:
+            digits = partial(pc.utf8_slice_codeunits, micros.cast(pa.string()))
+            whole, tenths, rest = digits(0, -6), digits(-6, -5), pc.ascii_rtrim(digits(-5), "0")
+            return _concatenated([text(" t="), whole, text("."), tenths, rest])
     return _mapped(cells, lambda cell: f" t={times.seconds(cell)}")
+
+
+def _iso_micros(cells: pa.Array, zone: str | None) -> pa.Array | None:
+    timestamp = pa.timestamp("us", zone)
+    try:
+        cells.drop_null()[:1].cast(timestamp)  # One cell fails sooner than all would.
+        micros = cells.cast(timestamp).cast(pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    ends = pc.min_max(micros).as_py().values()
+    return micros if all((end or 0) in _PLAIN_MICROS for end in ends) else None
 
 
 def _mapped(column: pa.Array, spell: Callable[[str], str]) -> pa.Array:
