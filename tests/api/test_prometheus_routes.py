@@ -1,6 +1,5 @@
 """Prometheus's read routes. Grafana's requests are as in its `promlib` and `grafana-prometheus`."""
 
-import asyncio
 import time
 from urllib.parse import urlencode
 
@@ -8,6 +7,7 @@ import pytest
 
 from sketchd import __version__
 from sketchd.api.prometheus import pickers
+from sketchd.work.pacing import Work
 from tests.alerting.replays import START, Replay
 from tests.api.pasts import NOW, daemon_with_a_past
 
@@ -192,16 +192,16 @@ def test_a_bad_form_is_explained(past, body, headers, cause):
     assert (status, cause in reply["error"]) == (400, True)
 
 
-async def test_other_work_runs_while_many_series_are_listed():
+def test_a_listing_of_many_series_pauses_all_along():
     replay, hosts = Replay(), [f"h{number}" for number in range(100_000)]
     replay.at(0, [f"a,host={host} k" for host in hosts] + ["b,host=h7 k"])
 
-    async def pausing(picker, asked):
-        listing = asyncio.ensure_future(replay.services.work.run(lambda: picker(replay.services, asked).data))
-        for _ in range(2):  # The first may go ahead of it.
-            await replay.services.work.run(lambda: None)
-        assert not listing.done()
-        return await listing
+    def pausing(picker, asked):
+        listing = Work(lambda: picker(replay.services, asked).data)
+        for _ in range(len(hosts) // 5000):
+            listing.resume(0)
+        assert not listing.done
+        return listing.finish()
 
-    assert await pausing(pickers.values, pickers.PickingValues(name="host")) == sorted(hosts)
-    assert len(await pausing(pickers.series, pickers.Picking(match=("a", "b")))) == 100_001
+    assert pausing(pickers.values, pickers.PickingValues(name="host")) == sorted(hosts)
+    assert len(pausing(pickers.series, pickers.Picking(match=("a", "b")))) == 100_001
