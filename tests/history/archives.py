@@ -16,7 +16,7 @@ class Archive(OpenEngine):
         super().__init__(history=folder / "history", clock=clock, **options)
         self.folder, self.history = folder / "history", self.database.history
         folder.mkdir(exist_ok=True)
-        self.archivist = Archivist(self.database, max_history, _committed, sizes or Sizes())
+        self.archivist = Archivist(self.database, max_history, committed, sizes or Sizes())
         self.archivist.begin()
 
     def seal(self):
@@ -51,5 +51,5 @@ class Archive(OpenEngine):
         return sum(file.bytes for file in self.history.index.files)
 
 
-async def _committed():
+async def committed():
     return True

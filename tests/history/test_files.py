@@ -15,8 +15,10 @@ from sketchd.alerting.backtest import backtest
 from sketchd.db.history import parquet
 from sketchd.model.messages import Rule
 from sketchd.query.execution.ranges import times_between
+from sketchd.storage.history.archivist import Archivist
+from sketchd.storage.history.writing import Sizes
 from tests.fuzz import history as forging
-from tests.history.archives import DAY, HOUR, MINUTE, START, TINY, Archive
+from tests.history.archives import DAY, HOUR, MINUTE, START, TINY, Archive, committed
 from tests.history.test_past import later, spread
 
 
@@ -43,6 +45,37 @@ def test_files_merge_into_one_an_hour_and_then_one_a_day_and_go_when_too_old(tmp
     assert engine.exactly("count(s[3h])", START + 3 * HOUR) == 130 * 200
     later(engine, 82 * DAY)
     assert not on_disk(engine)
+
+
+def six_hours(engine, size):
+    for hour in range(6):
+        fill(engine, 20, size=size, start=START + hour * HOUR)
+        engine.settle()
+    later(engine, HOUR)
+
+
+@pytest.mark.parametrize(("size", "files"), [(100, 1), (600, 6)])
+def test_six_hours_share_a_file_unless_a_stream_has_much_in_them(tmp_path, size, files):
+    engine = Archive(tmp_path)
+    six_hours(engine, size)
+    engine.add("s", ["late"], t=START + 2 * HOUR)
+    engine.settle()
+    assert sum(name.endswith(".updates.parquet") for name in on_disk(engine)) == files
+    hours = engine.over("count(s[1h])", START + HOUR, START + 6 * HOUR, HOUR).results[0].value
+    assert hours == [20 * size + (hour == 2) for hour in range(6)]
+
+
+def test_past_the_budget_hours_that_share_a_file_give_up_their_minutes_one_by_one(tmp_path):
+    engine = Archive(tmp_path, streams=[{"history_k": 64}])
+    six_hours(engine, 200)
+    assert len(on_disk(engine)) == 1
+    engine.archivist = Archivist(engine.database, 1, committed, Sizes())
+    minutes, coarse_hours = [START + hour * HOUR + MINUTE for hour in range(6)], []
+    while asyncio.run(engine.archivist.compact()) and not engine.history.index.holes:
+        engine.advance(engine.now + 1)  # Or else queries keep the version that they had.
+        assert engine.exactly("count(s[6h])", START + 6 * HOUR) == 6 * 20 * 200
+        coarse_hours.append(sum(bool(engine.query("count(s[1m])", at=at).warnings) for at in minutes))
+    assert list(dict.fromkeys(coarse_hours)) == [1, 2, 3, 4, 5, 6]
 
 
 def test_a_query_under_way_keeps_the_files_that_it_reads(tmp_path):
@@ -95,7 +128,7 @@ def test_past_its_budget_the_largest_stream_gives_up_its_minutes_and_then_its_ol
 @pytest.mark.parametrize("size", [3000, 50], ids=["steps", "updates"])
 def test_a_damaged_file_costs_only_its_own_span(tmp_path, harm, size, caplog):
     engine = Archive(tmp_path)
-    for hour in range(3):
+    for hour in (0, 6, 12):
         fill(engine, 2, size=size, start=START + hour * HOUR)
     later(engine, DAY)
     path = sorted(engine.folder.iterdir())[1]
@@ -106,11 +139,11 @@ def test_a_damaged_file_costs_only_its_own_span(tmp_path, harm, size, caplog):
     path.write_bytes({"cut short": data[:-100], "empty": b""}.get(harm, data))
     path.unlink() if harm == "removed" else None
     for _ in range(2):
-        answer = engine.query("count(s[3h])", at=START + 3 * HOUR)
+        answer = engine.query("count(s[13h])", at=START + 13 * HOUR)
         assert (answer.results[0].value, answer.results[0].exact) == (4 * size, False)
-        assert re.search("from 2023-11-15 01:00:00 UTC to .* damaged", answer.warnings[0])
-        assert engine.exactly("count(s[1h])", START + 3 * HOUR) == 2 * size
-        drawn = engine.over("count(s[1h])", START + HOUR, START + 3 * HOUR, HOUR)
+        assert re.search("from 2023-11-15 06:00:00 UTC to .* damaged", answer.warnings[0])
+        assert engine.exactly("count(s[1h])", START + 13 * HOUR) == 2 * size
+        drawn = engine.over("count(s[1h])", START + HOUR, START + 13 * HOUR, 6 * HOUR)
         assert drawn.results[0].value == [2 * size, None, 2 * size]
         engine.compact()
     assert path.with_suffix(".corrupt").exists() == (harm != "removed")

@@ -151,7 +151,7 @@ class Shelf:
         """Each with what is wrong with it."""
         self._rosters: WeakValueDictionary[str, Roster] = WeakValueDictionary()
         self._kept: OrderedDict[tuple[str, str, Hashable], tuple[list[Block], float]] = OrderedDict()
-        self._trimmed = 0.0
+        self._next_trim = 0.0
 
     def roster(self, stream: str) -> Roster:
         return self._rosters.setdefault(stream, Roster())
@@ -162,17 +162,19 @@ class Shelf:
             found[0] if (found := self._kept.pop(key, None)) else list(self._open(file, stream, erasures))
         )
         self._kept[key] = blocks, time.monotonic()
-        if not found and time.monotonic() > self._trimmed + 0.05:
+        if not found and time.monotonic() > self._next_trim:
             self.trim()
         return blocks
 
     def trim(self, most_bytes: int = _MOST_BYTES) -> None:
         """Blocks grow as they are read, so call it now and then."""
-        self._trimmed, size = time.monotonic(), 0
+        began, size = time.monotonic(), 0
         for key, (blocks, used) in reversed(self._kept.copy().items()):
             size += sum(block.bytes for block in blocks)
-            if size >= most_bytes or used < self._trimmed - _PATIENCE_SECONDS:
+            if size >= most_bytes or used < began - _PATIENCE_SECONDS:
                 self._kept.pop(key, None)
+        # Thousands of small blocks take long to weigh.
+        self._next_trim = began + max(0.05, 30 * (time.monotonic() - began))
 
     def forget(self, files: Sequence[File]) -> None:
         names = {file.name for file in files}

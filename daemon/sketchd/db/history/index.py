@@ -30,7 +30,7 @@ class File(msgspec.Struct, frozen=True, eq=False, kw_only=True, weakref=True):
     """When some of it is next too old."""
     coarse: bool
     tier: int
-    """0 as it was sealed, 1 if it was merged while its hour went on, and 2 if after that."""
+    """0 as it was sealed, 1 if merged while its hour went on, 2 if after that, and 3 if with other hours."""
     streams: Streams
     largest: dict[str, int]
     """About how many bytes some of those have in it."""

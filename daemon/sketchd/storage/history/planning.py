@@ -7,9 +7,10 @@ from typing import NamedTuple
 from sketchd.db.history.edges import fine_since
 from sketchd.db.history.index import Erasure, File, Index, is_among
 from sketchd.model.durations import DAY, HOUR, MINUTE
-from sketchd.storage.history.writing import Sizes, bucket_of
+from sketchd.storage.history.writing import QUIET_SPAN, QUIET_TIER, Sizes, bucket_of
 
 _FRESH_FILES = 10
+_GRACE = 2 * MINUTE  # For the last seal of an hour.
 _LEAST_SHARE = 0.1  # Where no stream has this much, all give way together.
 
 
@@ -29,6 +30,26 @@ class Sacrifice(NamedTuple):
 def next_rewrite(
     files: Sequence[File], erasures: Sequence[Erasure], now: int, sizes: Sizes
 ) -> Rewrite | None:
+    return _of_quiet_hours(files, now, sizes) or _within_a_bucket(files, erasures, now, sizes)
+
+
+def _of_quiet_hours(files: Sequence[File], now: int, sizes: Sizes) -> Rewrite | None:
+    spans = defaultdict(list)
+    for file in files:
+        if fine_since(now) <= (start := file.first - file.first % QUIET_SPAN) <= now - QUIET_SPAN - _GRACE:
+            spans[start, file.kind].append(file)
+    for held in spans.values():
+        # A short window reads all that its stream has in a file, so no stream may have much.
+        largest = sum(file.entries * max(file.largest.values()) // file.bytes for file in held)
+        is_quiet = 2 * largest < sizes.row_group and 2 * sum(file.entries for file in held) < sizes.file
+        if is_quiet and len(held) > 1 and any(file.tier < QUIET_TIER for file in held):
+            return Rewrite(held, QUIET_TIER)
+    return None
+
+
+def _within_a_bucket(
+    files: Sequence[File], erasures: Sequence[Erasure], now: int, sizes: Sizes
+) -> Rewrite | None:
     buckets, coarse_until = defaultdict(list), fine_since(now)
     for file in files:
         buckets[bucket_of(file.first, now)].append(file)
@@ -38,10 +59,8 @@ def next_rewrite(
         return is_too_fine or file.expires <= now or any(erasure.touches(file) for erasure in erasures)
 
     for start, held in sorted(buckets.items()):
-        is_over, small = (
-            start + HOUR + 2 * MINUTE <= now,
-            [one for one in held if 2 * one.entries < sizes.file],
-        )
+        is_over = start + HOUR + _GRACE <= now
+        small = [one for one in held if 2 * one.entries < sizes.file]
         if stale := list(filter(is_stale, held)):
             return Rewrite(list({*stale, *small}), 1 + is_over)
         unmerged = small if is_over else [file for file in small if file.tier == 0]
@@ -61,7 +80,7 @@ def next_sacrifice(index: Index, now: int) -> Sacrifice:
         stream = ""
     files = [file for file in index.files if not stream or stream in file.largest]
     done = max(fine_since(now), index.coarse_until.get(stream, 0), index.coarse_until.get("", 0))
-    fine = [file.first for file in files if file.first >= done]
+    fine = [max(file.first, done) for file in files if file.last >= done]
     if fine:
         return Sacrifice(stream, min(fine) // HOUR * HOUR + HOUR, erases=False)
     oldest = min(files, key=lambda file: file.first)
@@ -71,7 +90,7 @@ def next_sacrifice(index: Index, now: int) -> Sacrifice:
 def files_to_coarsen(index: Index, sacrifice: Sacrifice) -> list[File]:
     stream, until, _ = sacrifice
     done = index.coarse_until.get(stream, 0)
-    files = (file for file in index.files if not file.coarse and done <= file.first < until)
+    files = (file for file in index.files if not file.coarse and done <= file.last and file.first < until)
     return [file for file in files if not stream or is_among(stream, file.streams)]
 
 

@@ -23,6 +23,9 @@ from sketchd.model.durations import DAY, HOUR, to_seconds
 from sketchd.sketches.arrays import Integers
 from sketchd.storage.appender import sync_path
 
+QUIET_TIER, QUIET_SPAN = 3, 6 * HOUR
+"""Hours with little in them share a file, since opening one costs more than reading it."""
+
 _NAMED_STREAMS = 16
 _SERIES_WEIGHT = 8
 
@@ -103,7 +106,8 @@ class Job:
 
     def _write(self, contents: Contents) -> None:
         names, first, count = contents.column("name"), contents.column("first"), len(contents.rows.records)
-        buckets = first - first % np.where(first < fine_since(self.now), DAY, HOUR)
+        span = QUIET_SPAN if self.tier == QUIET_TIER else HOUR
+        buckets = first - first % np.where(first < fine_since(self.now), DAY, span)
         weights = np.concatenate(
             [
                 np.ones(count, np.int64),
