@@ -104,7 +104,10 @@ def switch(
 def window(offered: Sequence[str]) -> str:
     """The URL may give any duration, as the link from an alert does."""
     options = queries.including(offered, st.query_params.get("window", ""))
-    explanation = "Each figure covers the updates of this much time. `all` is the whole stream."
+    explanation = (
+        "Each figure covers the updates of this much time. `all` is the whole stream. "
+        "Over a long range it widens to the time between a chart's points."
+    )
     default = "1m" if "1m" in options else options[-1]
     return switch("Window", "window", options, default, explanation, clears=["over"])
 

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from sketchd import Client
@@ -19,14 +20,23 @@ STALE_SECONDS = 5
 FRESH_SECONDS = 0.5
 ONCE = math.inf
 """A `max_age` for a question whose answer cannot change."""
-LONG_RANK = 1e9
-"""From here on, questions have a thread of their own."""
 
 _UNWATCHED_SECONDS = 5
 _LONGEST_PAUSE_SECONDS = 2
 _FORGET_SECONDS = 30
 # A slow question is asked less often, so that it takes no more than this share of the daemon's time.
 _QUICK_SHARE, _SLOW_SHARE, _SURVEY_SHARE = 0.25, 0.002, 0.05
+
+
+class Lane(Enum):
+    """Each has threads of its own, so that no past holds up the present, and no backtest a chart."""
+
+    QUICK = auto()
+    SLOW = auto()
+    BACKTEST = auto()
+
+
+_THREADS = {Lane.QUICK: 3, Lane.SLOW: 2, Lane.BACKTEST: 1}
 
 
 class Fetched(NamedTuple, Generic[T]):
@@ -69,10 +79,10 @@ class Feed:
         self._lock = threading.Lock()
         self._viewed = -math.inf
         self._numbers = itertools.count()
-        # Apart, so that no past holds up the present, and no backtest a chart.
-        self._quick, self._slow, self._long = _Queue(), _Queue(), _Queue()
-        for waiting in [self._quick] * 3 + [self._slow] * 2 + [self._long]:
-            threading.Thread(target=self._work, args=(waiting,), name="questions", daemon=True).start()
+        self._waiting = {lane: _Queue() for lane in Lane}
+        for lane, waiting in self._waiting.items():
+            for _ in range(_THREADS[lane]):
+                threading.Thread(target=self._work, args=(waiting,), name="questions", daemon=True).start()
 
     @property
     def stale(self) -> bool:
@@ -109,11 +119,17 @@ class Feed:
             }
 
     def ask(
-        self, key: Hashable, job: Callable[[T | None], T], max_age: float, rank: float, version: Hashable
+        self,
+        key: Hashable,
+        job: Callable[[T | None], T],
+        max_age: float,
+        lane: Lane,
+        rank: float,
+        version: Hashable,
     ) -> Question[T]:
         """Queues `job`, which gets its own last result, if that is old or of another `version`.
 
-        A question with a `rank` is slow, and the lowest goes first.
+        In each lane the lowest `rank` goes first.
         """
         now, started = time.monotonic(), self.overview and self.overview.status.started
         with self._lock:
@@ -123,14 +139,13 @@ class Feed:
             if question.fetched.error:
                 max_age = min(max_age, _UNWATCHED_SECONDS)
             age, is_new = now - question.asked, version != question.version
-            rest = question.took / (_SLOW_SHARE if rank else _QUICK_SHARE)
+            rest = question.took / (_QUICK_SHARE if lane is Lane.QUICK else _SLOW_SHARE)
             is_due = (is_new and age >= rest / 10) or age >= max(max_age, rest)
             # A daemon that hangs would cost every question its timeout, so only the overview probes it.
             if is_due and not question.is_queued and not self.stale:
                 question.is_queued, question.version = True, version
                 question.done.clear()
-                waiting = self._long if rank >= LONG_RANK else self._slow if rank else self._quick
-                waiting.put((rank, next(self._numbers), question, job))
+                self._waiting[lane].put((rank, next(self._numbers), question, job))
         return question
 
     def _work(self, waiting: _Queue) -> None:

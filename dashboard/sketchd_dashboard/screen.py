@@ -7,7 +7,7 @@ from datetime import datetime, tzinfo
 from typing import Any, TypeVar
 
 from sketchd.model.messages import Outline
-from sketchd_dashboard.feed import FRESH_SECONDS, ONCE, Feed, Fetched, Question
+from sketchd_dashboard.feed import FRESH_SECONDS, ONCE, Feed, Fetched, Lane, Question
 from sketchd_dashboard.overview import Overview
 from sketchd_dashboard.timespan import Timespan
 
@@ -50,12 +50,13 @@ class Screen:
         job: Callable[[T | None], T],
         max_age: float = FRESH_SECONDS,
         *,
+        lane: Lane = Lane.QUICK,
         rank: float = 0,
         version: Hashable = None,
     ) -> Fetched[T]:
         """As `Feed.ask`. It waits for a quick question, and leaves a slow one to `complete`."""
-        question = self.feed.ask(key, job, max_age, rank, version)
-        if not rank:
+        question = self.feed.ask(key, job, max_age, lane, rank, version)
+        if lane is Lane.QUICK:
             self._wait_for(question)
         fetched = question.fetched
         if fetched == (None, None):

@@ -11,7 +11,7 @@ from msgspec import UNSET, structs
 
 from sketchd import Client
 from sketchd.model.messages import Answer, RangeRow, Row, SketchdError, Standing
-from sketchd_dashboard.feed import FRESH_SECONDS, ONCE
+from sketchd_dashboard.feed import FRESH_SECONDS, ONCE, Lane
 from sketchd_dashboard.figures import height
 from sketchd_dashboard.screen import Screen
 from sketchd_dashboard.timespan import MINUTE, Piece
@@ -134,6 +134,7 @@ def _past(screen: Screen, query: str, pieces: Sequence[Piece], rank: float) -> R
             ("range", query, piece.first, piece.step),
             partial(_read, screen.feed.client, query, piece),
             PAST_SECONDS,
+            lane=Lane.SLOW,
             rank=rank * piece.step + place / len(pieces),
             version=piece.last,
         )

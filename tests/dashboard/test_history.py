@@ -12,7 +12,7 @@ import pytest
 from sketchd import Client
 from sketchd.model.messages import Answer, Row
 from sketchd_dashboard import queries, sources
-from sketchd_dashboard.feed import ONCE, Feed
+from sketchd_dashboard.feed import ONCE, Feed, Lane
 from sketchd_dashboard.screen import Screen
 from sketchd_dashboard.timeline import spans
 from sketchd_dashboard.timespan import DAY, HOUR, Timespan
@@ -139,7 +139,9 @@ def test_slow_questions_go_by_rank_hold_no_quick_one_up_and_are_forgotten(screen
         return release.wait(30)
 
     def draw(screen, ranks=(9, 8, 3, 1, 2)):
-        return [screen.fetch(rank, partial(slow, rank), ONCE, rank=rank).value for rank in ranks]
+        return [
+            screen.fetch(rank, partial(slow, rank), ONCE, lane=Lane.SLOW, rank=rank).value for rank in ranks
+        ]
 
     draw(screen, (9, 8))
     wait_until(lambda: len(started) == 2)
@@ -150,6 +152,15 @@ def test_slow_questions_go_by_rank_hold_no_quick_one_up_and_are_forgotten(screen
     assert (len(started), started[2] in (1, 2)) == (5, True)
     screen.feed.forget(time.monotonic() + 60)
     assert (screen.complete(draw, 30), len(started)) == ([True] * 5, 10)
+
+
+def test_backtests_hold_no_chart_up(screen):
+    release = threading.Event()
+    for piece in range(5):
+        screen.fetch(piece, lambda _: release.wait(60), ONCE, lane=Lane.BACKTEST)
+    chart = screen.complete(lambda one: one.fetch("chart", lambda _: "drawn", ONCE, lane=Lane.SLOW), 30)
+    release.set()
+    assert chart.value == "drawn"
 
 
 def span_of(zone="UTC", **params):

@@ -9,7 +9,7 @@ from sketchd import Client
 from sketchd.model.messages import Answer, Backtest, Event, Outline, Row, Rule, SketchdError
 from sketchd_dashboard import panels, queries, sources, timeline
 from sketchd_dashboard.drafts import AS_WRITTEN, UNUSUAL, Condition, Options
-from sketchd_dashboard.feed import LONG_RANK, ONCE
+from sketchd_dashboard.feed import ONCE, Lane
 from sketchd_dashboard.figures import counted
 from sketchd_dashboard.markup import Html, code, join, note, notice, tag
 from sketchd_dashboard.panels import card, heading
@@ -100,7 +100,8 @@ def _last_week(screen: Screen, outline: Outline, options: Options) -> tuple[list
             ("backtest", rule.q, *asked.values(), first, step),
             partial(_backtest, screen.feed.client, rule, times, asked),
             _RETEST_SECONDS,
-            rank=LONG_RANK + (span.end - first) / DAY,
+            lane=Lane.BACKTEST,
+            rank=span.end - first,
             version=last,
         )
         if refusal:

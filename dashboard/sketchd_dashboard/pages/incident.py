@@ -7,6 +7,7 @@ import streamlit as st
 
 from sketchd.model.messages import Explanation, Measure, Row, StreamInfo
 from sketchd_dashboard import address, links, panels, queries, sources
+from sketchd_dashboard.feed import Lane
 from sketchd_dashboard.figures import Figure, figure, row_name, share
 from sketchd_dashboard.links import here, link
 from sketchd_dashboard.markup import Html, bar, chips, code, join, note, number, table, tag, tile, tiles
@@ -44,7 +45,7 @@ def _body(screen: Screen, name: str, where: list[str], window: str, measure: str
         ("explain", keys, span.moment, kind),
         lambda _: screen.feed.client.explain(keys, at=span.moment, measure=kind),
         _LIVE_SECONDS if span.moment is None else sources.PAST_SECONDS,
-        rank=0.5,
+        lane=Lane.SLOW,
         version=int(span.now // _LIVE_SECONDS) if span.moment is None else None,
     )
     query = charted.query(name, span.widened(window), where)
@@ -134,7 +135,10 @@ def _new_keys(screen: Screen, found: Explanation, stream: StreamInfo, window: st
     before = f"{queries.selector(stream.name, queries.spelled(length))} offset {queries.spelled(offset)}"
     query = f"sample(15, {found.query} - {before})"
     answer, error = screen.fetch(
-        ("new", query, at), lambda _: screen.feed.client.query(query, at=at), sources.PAST_SECONDS, rank=0.6
+        ("new", query, at),
+        lambda _: screen.feed.client.query(query, at=at),
+        sources.PAST_SECONDS,
+        lane=Lane.SLOW,
     )
     sample = note(error.message) if error else chips(panels.keys_of(sources.Reading(answer)))
     return card(head, sample, tag("span.query", links.to_console(query, at)))

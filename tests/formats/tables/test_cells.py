@@ -114,6 +114,11 @@ def test_bad_deltas(cell):
         parse_delta(cell, ".")
 
 
+def test_an_empty_delta_is_called_missing():
+    with pytest.raises(CellError, match="has no value"):
+        parse_delta("", ".")
+
+
 def test_a_delta_with_two_readings_names_the_flag():
     with pytest.raises(AmbiguousError, match=r"1 or 1000.*--decimal"):
         parse_delta("1.000", None)
