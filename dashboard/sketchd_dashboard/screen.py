@@ -37,6 +37,11 @@ class Screen:
         is_today = moment.date() == datetime.now(self.zone).date()
         return moment.strftime("%H:%M:%S" if is_today else "%Y-%m-%d %H:%M:%S")
 
+    def stretch(self) -> str:
+        """The span on show, in words. A bare time after a date would pass for one of that day."""
+        start, end = self.clock(self.span.start), self.clock(self.span.end)
+        return f"{start} to {'today at ' * (len(end) < len(start))}{end}"
+
     def during(self, window: str) -> str:
         """The window of the moment on show, in words."""
         moment = self.span.moment

@@ -35,7 +35,7 @@ def time_bar(screen: Screen) -> Html:
         step("\N{MINUS SIGN}", "Zoom out", lasting(4 * half)),
         *[later] * (not span.is_live),
     ]
-    words = [] if span.is_live else [f"{screen.clock(span.start)} to {screen.clock(span.end)}."]
+    words = [] if span.is_live else [f"{screen.stretch()}."]
     words += [] if span.is_recent else [f"A point each {queries.spelled(span.step)}."]
     back = here({**NOW, "span": queries.spelled(span.seconds)}, "Back to now", kind="primary")
     return tag(

@@ -60,6 +60,12 @@ def screen(daemon):
         client.drop("dh")
 
 
+def test_a_span_that_ends_today_says_so():
+    midnight = time.time() // DAY * DAY
+    words = Screen(None, None, UTC, Timespan(midnight - HOUR, midnight + HOUR, midnight + HOUR)).stretch()
+    assert words.endswith(" 23:00:00 to today at 01:00:00")
+
+
 def test_tabs_share_an_answer(screen):
     first, second = (screen.complete(lambda one: sources.ask(one, "count(dh)", ONCE), 30) for _ in range(2))
     assert first.answer is second.answer is not None
