@@ -65,17 +65,15 @@ def test_six_hours_share_a_file_unless_a_stream_has_much_in_them(tmp_path, size,
     assert hours == [20 * size + (hour == 2) for hour in range(6)]
 
 
-def test_past_the_budget_hours_that_share_a_file_give_up_their_minutes_one_by_one(tmp_path):
+def test_past_the_budget_hours_that_share_a_file_give_up_their_minutes_together(tmp_path):
     engine = Archive(tmp_path, streams=[{"history_k": 64}])
     six_hours(engine, 200)
     assert len(on_disk(engine)) == 1
-    engine.archivist = Archivist(engine.database, 1, committed, Sizes())
-    minutes, coarse_hours = [START + hour * HOUR + MINUTE for hour in range(6)], []
-    while asyncio.run(engine.archivist.compact()) and not engine.history.index.holes:
-        engine.advance(engine.now + 1)  # Or else queries keep the version that they had.
-        assert engine.exactly("count(s[6h])", START + 6 * HOUR) == 6 * 20 * 200
-        coarse_hours.append(sum(bool(engine.query("count(s[1m])", at=at).warnings) for at in minutes))
-    assert list(dict.fromkeys(coarse_hours)) == [1, 2, 3, 4, 5, 6]
+    assert asyncio.run(Archivist(engine.database, 1, committed, Sizes()).compact())
+    assert engine.exactly("count(s[6h])", START + 6 * HOUR) == 6 * 20 * 200
+    for hour in range(6):
+        (warning,) = engine.query("count(s[1m])", at=START + hour * HOUR + MINUTE).warnings
+        assert "narrower than the steps" in warning
 
 
 def test_a_query_under_way_keeps_the_files_that_it_reads(tmp_path):
