@@ -10,12 +10,15 @@ import duckdb
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from msgspec import structs
 
 from sketchd.alerting.backtest import backtest
 from sketchd.db.history import parquet
+from sketchd.db.history.edges import fine_since
 from sketchd.model.messages import Rule
 from sketchd.query.execution.ranges import times_between
 from sketchd.storage.history.archivist import Archivist
+from sketchd.storage.history.planning import next_sacrifice
 from sketchd.storage.history.writing import Sizes
 from tests.fuzz import history as forging
 from tests.history.archives import DAY, HOUR, MINUTE, START, TINY, Archive, committed
@@ -74,6 +77,18 @@ def test_past_the_budget_hours_that_share_a_file_give_up_their_minutes_together(
     for hour in range(6):
         (warning,) = engine.query("count(s[1m])", at=START + hour * HOUR + MINUTE).warnings
         assert "narrower than the steps" in warning
+
+
+def test_the_budget_gets_past_an_old_step_that_reaches_into_the_days_of_minutes(tmp_path):
+    engine = Archive(tmp_path)
+    fill(engine, 1)
+    later(engine, 10 * DAY)
+    (file,), now = engine.history.index.files, engine.database.aged_to
+    wide = structs.replace(file, last=fine_since(now) + 1)  # As a pane that was imported may be.
+    index = structs.replace(engine.history.index, files=(wide,))
+    stream, until, erases = next_sacrifice(index, now)
+    assert (wide.coarse, until > wide.last, erases) == (True, True, False)
+    assert next_sacrifice(structs.replace(index, coarse_until={stream: until}), now).erases
 
 
 def test_a_query_under_way_keeps_the_files_that_it_reads(tmp_path):

@@ -80,10 +80,10 @@ def next_sacrifice(index: Index, now: int) -> Sacrifice:
         stream = ""
     files = [file for file in index.files if not stream or stream in file.largest]
     done = max(fine_since(now), index.coarse_until.get(stream, 0), index.coarse_until.get("", 0))
-    if fine := [file.first for file in files if file.last >= done]:
+    if fine := [max(file.first, done) for file in files if file.last >= done]:
         least = Sacrifice(stream, min(fine) // HOUR * HOUR + HOUR, erases=False)
         # Hours that share a file go together, so that it is rewritten once.
-        last = max(file.last for file in files_to_coarsen(index, least))
+        last = max([min(fine), *(file.last for file in files_to_coarsen(index, least))])
         return least._replace(until=last // HOUR * HOUR + HOUR)
     oldest = min(files, key=lambda file: file.first)
     return Sacrifice(stream, oldest.last + 1, erases=True)
