@@ -37,8 +37,7 @@ def abused(*, names, line_bytes, bombs, idle, busy_series, limits=""):
         contextlib.ExitStack() as held,
         ThreadPoolExecutor(4) as pool,
     ):
-        process = Path(f"/proc/{daemon.process.pid}")
-        (process / "clear_refs").write_text("5")  # The peak so far may be the compiler's.
+        forget_peak(daemon)
         lines, http = daemon.address("tcp"), daemon.address("http")
         client.send("normal", [0])
         client.send("watched", range(1000))
@@ -63,8 +62,17 @@ def abused(*, names, line_bytes, bombs, idle, busy_series, limits=""):
         for abuse in abuses:
             abuse.result()
         status = client.status()
-        peak = int(re.search(r"VmHWM:\s*(\d+) kB", (process / "status").read_text())[1])
-        return Outcome(1024 * peak, waits, status)
+        return Outcome(peak_bytes(daemon), waits, status)
+
+
+def forget_peak(daemon):
+    """It may be the compiler's."""
+    Path(f"/proc/{daemon.process.pid}/clear_refs").write_text("5")
+
+
+def peak_bytes(daemon):
+    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+) kB", status)[1])
 
 
 def _send(address, chunks):

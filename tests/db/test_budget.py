@@ -1,16 +1,21 @@
 """The memory budget, with a measure of memory that the tests control."""
 
+import asyncio
 import mmap
+import tracemalloc
 
 import numpy as np
 import pytest
 
 from sketchd import SketchdError
+from sketchd.alerting.schedule import Schedule
 from sketchd.db.budget import MemoryBudget
 from sketchd.formats.lines import LineDecoder
+from sketchd.ingest.pipeline import Pipeline
 from sketchd.model.display import memory_troubles
 from sketchd.model.status import Memory
 from sketchd.native.memory import allowed_bytes
+from sketchd.work.queue import WorkQueue
 from tests.engines import OpenEngine
 
 LIMIT = 100_000_000
@@ -115,13 +120,73 @@ def test_series_that_all_fold_within_one_batch_do_not_pass_the_limit_together():
     assert process.peak < 1.05 * LIMIT
 
 
-@pytest.mark.parametrize("held", ["body_bytes", "query_bytes"])
+@pytest.mark.parametrize("held", ["body_bytes", "query_bytes", "job_bytes"])
 def test_requests_under_way_cost_no_series_its_accuracy(held):
     process = Process()
     process.load("a", 20_000)
     setattr(process.budget, held, LIMIT // 2)
     process.fill_to(1.2)
     assert memory_troubles(process.memory) == []
+
+
+class TracedProcess(Process):
+    """Its memory is all that Python has allocated, so what only a reader holds counts too."""
+
+    def __init__(self):
+        Process().load("a", 100_000)  # Loading kernels allocates too.
+        super().__init__()
+        tracemalloc.start()
+        for number in range(20):
+            self.grow(number)
+
+    @property
+    def sketches(self):
+        return tracemalloc.get_traced_memory()[0]
+
+    def grow(self, number):
+        self.engine.add("a", np.arange(80_000), t=1000, labels={"n": str(number)})
+        self.engine.query("count(a)")  # It waits for the folds.
+
+    async def slows_senders(self):
+        pipeline = Pipeline(self.engine.database, Schedule(staggered=False), WorkQueue())
+        waiting = asyncio.create_task(pipeline.give_way())
+        await asyncio.sleep(0)
+        return waiting.cancel()
+
+
+@pytest.fixture
+def traced():
+    yield TracedProcess()
+    tracemalloc.stop()
+
+
+READERS = {"snapshot": lambda database: database.image(), "query": lambda database: database.read(["a"])}
+
+
+@pytest.mark.parametrize("reader", READERS)
+async def test_copies_for_a_reader_slow_senders_and_cost_no_series_its_accuracy(traced, reader):
+    traced.fill_to(0.82)
+    held = READERS[reader](traced.engine.database)
+    for number in range(20):
+        traced.grow(number)
+    assert traced.memory.resident > 1.05 * LIMIT
+    assert (traced.memory.reduced, traced.memory.refusing_updates) == ({}, False)
+    assert await traced.slows_senders()
+    del held
+    assert traced.budget.outdated_bytes == 0
+    assert not await traced.slows_senders()
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_a_reader_does_not_make_more_series_shrink_than_the_limit_needs(traced, reader):
+    held = READERS[reader](traced.engine.database)
+    traced.fill_to(0.96)
+    reduced = traced.memory.reduced
+    assert traced.memory.resident > 0.96 * LIMIT
+    traced.fill_to(1.01)
+    assert traced.memory.reduced == reduced != {}
+    del held
+    assert traced.memory.resident < 0.95 * LIMIT
 
 
 def test_with_nothing_left_to_shrink_all_updates_are_refused_until_there_is_room():

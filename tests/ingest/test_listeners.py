@@ -28,6 +28,7 @@ from sketchd.ingest.sources.listeners.slices import Turns
 from sketchd.ingest.sources.listeners.sockets import bind_network, bound_address
 from sketchd.ingest.sources.source import Setup
 from sketchd.ingest.sources.statsd import StatsdSettings, StatsdSource
+from sketchd.ingest.uploads import Uploads, UploadSizes
 from sketchd.model.addresses import parse_address
 from sketchd.model.messages import SketchdError
 from sketchd.work.queue import WorkQueue
@@ -128,6 +129,25 @@ async def test_a_datagrams_end_ends_its_line(listeners, pipeline):
     await until(lambda: pipeline.accepted == 3)
     assert keys(pipeline, "s") == {"a", "b", "c"}
     assert [(reject.line, reject.source) for reject in pipeline.recent_rejects] == [(2, source)]
+
+
+@pytest.mark.parametrize("transport", ["udp", "tcp", "upload"])
+async def test_senders_give_way_before_anything_is_decoded(listeners, pipeline, transport):
+    barrier = asyncio.Barrier(2)
+    pipeline.give_way = barrier.wait
+    if transport == "upload":
+        uploads = Uploads(pipeline, RemarkLog(pipeline), UploadSizes())
+        upload = asyncio.create_task(uploads.apply(b"s k\n", LineDecoder(0), "test", None))
+    else:
+        kind = socket.SOCK_DGRAM if transport == "udp" else socket.SOCK_STREAM
+        with connect(getattr(listeners, transport)(ANY_PORT), kind) as sender:
+            sender.send(b"s k\n")
+    await until(lambda: barrier.n_waiting)
+    assert pipeline.accepted == 0
+    del pipeline.give_way
+    await barrier.wait()
+    await until(lambda: pipeline.accepted == 1)
+    assert transport != "upload" or (await upload).accepted == 1
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a socket's drops")

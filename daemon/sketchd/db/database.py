@@ -74,7 +74,7 @@ class Database:
             raise SketchdError("bad_settings", "the seed must be from 0 to 2^64 - 1")
         self.seed, self.clock, self.max_series = seed, clock, MAX_SERIES if max_series is None else max_series
         self.budget = budget or MemoryBudget(0)
-        head, rules, zone = Head(tuning or Tuning()), StreamRules(streams), zone_named(timezone)
+        head, rules, zone = Head(tuning or Tuning(), self.budget), StreamRules(streams), zone_named(timezone)
         self._catalog = Catalog(
             rules, zone, self.max_series, head, journal or Journal(), self.budget.take_room, seed, history
         )

@@ -29,6 +29,7 @@ RECENT_REJECTS = 50
 RECENT_FROM_ONE_INPUT = 10
 _NOTICEABLE_SHARE = 0.01
 """Of a second's updates."""
+_GIVE_WAY_SECONDS = 0.2
 
 
 class Pipeline:
@@ -56,6 +57,11 @@ class Pipeline:
         # The decoder will use its buffers again while this waits.
         copy = Decoded(replace(batch, records=batch.records.copy(), text=batch.text.copy()), decoded.rejects)
         return await self._between_ticks(lambda: self.apply(copy, source))
+
+    async def give_way(self) -> None:
+        """Before decoding more. It slows senders and never stops them, since a reader may have stalled."""
+        if self._database.budget.is_waiting_for_readers:
+            await asyncio.sleep(_GIVE_WAY_SECONDS)
 
     def apply(self, decoded: Decoded, source: Origin) -> Receipt:
         """`submit`, for a caller that has the pipeline to itself."""

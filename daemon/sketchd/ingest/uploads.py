@@ -168,6 +168,7 @@ class Uploads:
         while at < len(body):
             if at:
                 await asyncio.sleep(0)
+            await self._pipeline.give_way()
             # What was applied before a restart is decoded again, for the decoder's state, and passed over.
             repeated = at < applied
             end = min(at + self._sizes.slice_bytes, applied if repeated else len(body))

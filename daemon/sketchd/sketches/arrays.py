@@ -1,6 +1,7 @@
 """Names for the array types that sketches are made of, and what they weigh."""
 
-from typing import TypeVar
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -22,13 +23,21 @@ _FEW_HASHES = 512
 
 def bytes_held(state: object) -> int:
     """The size of every array in `state`, through structs, tuples, lists and dicts."""
+    return state.nbytes if isinstance(state, np.ndarray) else sum(map(bytes_held, _parts_of(state)))
+
+
+def buffers_in(state: object) -> dict[int, NDArray[Any]]:
+    """The arrays that `bytes_held` counts, or those that they are views of, by their `id`."""
     if isinstance(state, np.ndarray):
-        return state.nbytes
+        owner = state.base if isinstance(state.base, np.ndarray) else state
+        return {id(owner): owner}
+    return {key: array for part in _parts_of(state) for key, array in buffers_in(part).items()}
+
+
+def _parts_of(state: object) -> Iterable[object]:
     if isinstance(state, msgspec.Struct):
-        state = msgspec.structs.astuple(state)
-    elif isinstance(state, dict):
-        state = tuple(state.values())
-    return sum(map(bytes_held, state)) if isinstance(state, tuple | list) else 0
+        return msgspec.structs.astuple(state)
+    return state.values() if isinstance(state, dict) else state if isinstance(state, tuple | list) else ()
 
 
 def power_of_two_from(least: float) -> int:

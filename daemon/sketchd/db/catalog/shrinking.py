@@ -36,7 +36,7 @@ class Shrinker:
     def safe_updates(self, wanted: int) -> int:
         """How many of these may come before the next `check`. Series that fill in step also fold in step."""
         budget = self._budget
-        room = budget.limit - budget.used - budget.body_bytes - budget.query_bytes
+        room = budget.limit - budget.used - budget.body_bytes - budget.query_bytes - budget.job_bytes
         folds = max(_LEAST_FOLDS, room // _FOLD_BYTES)
         if folds >= min(wanted, self._catalog.series_count):
             return wanted

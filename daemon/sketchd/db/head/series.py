@@ -15,6 +15,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from sketchd.db.budget import MemoryBudget
 from sketchd.db.head.fold_worker import FoldWorker
 from sketchd.db.head.tails import FrozenTails, Readers, Tails, TailState
 from sketchd.db.history.edges import minute_of
@@ -79,8 +80,8 @@ Latest = Folded | Future[Folded]
 class Head:
     """The columns, by slot. A quiet series is a row of them and its tail, and no Python object."""
 
-    def __init__(self, tuning: Tuning) -> None:
-        self.tuning = tuning
+    def __init__(self, tuning: Tuning, budget: MemoryBudget) -> None:
+        self.tuning, self.budget = tuning, budget
         self.tails = Tails(tuning.arena_pages)
         self.facts: NDArray[np.void] = np.zeros(0, FACTS)
         self.stream_of: Slots = np.zeros(0, np.int32)
@@ -179,6 +180,7 @@ class Series:
                 folded = earlier.plus(layout, chunk(), state.updates, uncut, in_place=in_place)
                 if folded.unsealed:
                     head.uncut += folded.unsealed.entries - (earlier.unsealed or Unsealed()).entries
+                self._note_replaced(earlier, folded)
                 return folded
             except Exception:
                 logger.exception("a fold of `%s` failed, and lost its updates", printable(self.stream))
@@ -232,7 +234,7 @@ class Series:
 
     def limit_k(self, k: int | None) -> None:
         """Brings all that it holds down to that k now, since memory cannot wait for panes to age."""
-        self.k_limit = k
+        self.k_limit, before = k, self.folded
         self._set(k_limit=k or 0)
         self.fit_layout()
         if k is None:
@@ -245,6 +247,7 @@ class Series:
         self._head.tails.clear(self.slot, _tail_rows(self._head.tuning, self.layout, k, 0), self._readers)
         kept = recent.latest(self.folded.recent, self.layout.last)
         self.change(replace(self.folded, recent=(recent.compact(recent.concatenate(kept)),) if kept else ()))
+        self._note_replaced(before, self.folded)
 
     def expire(self, now: int) -> None:
         # Later than a fold would, so that no pane goes which could still merge with a useful one.
@@ -263,6 +266,10 @@ class Series:
     @property
     def _latest(self) -> Latest:
         return self._head.latest[self.slot] or Folded(Summary(plan=self.layout.whole))
+
+    def _note_replaced(self, old: Folded, new: Folded) -> None:
+        if self._has_readers:
+            self._head.budget.note_replaced(old, new)
 
     def _set(self, **facts: int) -> None:
         row: np.void = self._head.facts[self.slot]

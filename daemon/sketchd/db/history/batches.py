@@ -12,12 +12,11 @@ from sketchd.db.head.tails import FrozenTails
 from sketchd.db.history.checkpoints import ending
 from sketchd.db.history.contents import Contents, Name, Step, name_of
 from sketchd.db.history.edges import minute_of
-from sketchd.db.history.index import FOREVER, Hole
-from sketchd.db.history.unsealed import LATE_TO
+from sketchd.db.history.index import Hole
+from sketchd.db.history.unsealed import LATE_TO, Unsealed
 from sketchd.db.labels import LabelIndex
 from sketchd.db.layout import Layout
 from sketchd.db.panes import recent
-from sketchd.db.panes.folded import Folded
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.tail import runs_of
 from sketchd.model.batch import Slots
@@ -45,7 +44,8 @@ class Batch:
     number: int
     tails: FrozenTails
     facts: NDArray[np.void]
-    latest: NDArray[np.object_]
+    unsealed: NDArray[np.object_]
+    """An `Unsealed` or None. No other sketch is held, so that a series which shrinks frees its memory."""
     stream_of: Slots
     homes: dict[int, Home]
     ended_at: int | None = None
@@ -56,13 +56,12 @@ class Batch:
     """That site, and the end of that span."""
 
     @classmethod
-    def of(cls, number: int, series: SeriesSet) -> "Batch":
+    def of(cls, number: int, series: SeriesSet, copied: tuple[int, int] | None = None) -> "Batch":
         """What these series of a version have."""
         held, places = series.columns, series.places
         tails, homes = held.tails.take(places), {0: Home(held.stream, held.index, held.layout)}
-        return cls(
-            number, tails, held.facts[places], held.latest[places], np.zeros(len(places), np.int32), homes
-        )
+        unsealed, stream_of = unsealed_of(held.latest[places], copied), np.zeros(len(places), np.int32)
+        return cls(number, tails, held.facts[places], unsealed, stream_of, homes, copied=copied)
 
     @cached_property
     def raw_rows(self) -> Integers:
@@ -74,8 +73,7 @@ class Batch:
     @cached_property
     def entries(self) -> int:
         """About how many it would have in files."""
-        made = (settled(one).unsealed for one in self.latest[self.latest.nonzero()].tolist())
-        return int(self.raw_rows.sum()) + sum(one.entries for one in made if one)
+        return int(self.raw_rows.sum()) + sum(one.entries for one in self.unsealed[self.unsealed.nonzero()])
 
     def places_of(self, stream: str) -> Integers:
         numbers = [number for number, home in self.homes.items() if home.name == stream]
@@ -88,13 +86,11 @@ class Batch:
         rows.records["series"] = np.arange(len(places)).repeat(counts)
         rows.records[LATE_TO] = late_before * (rows.records["time"] < late_before)
         pieces, steps = [rows], []
-        for name in self.latest[places].nonzero()[0].tolist():
-            folded, home = settled(self.latest[places[name]]), self.homes[self.stream_of[places[name]]]
-            if self.copied:
-                steps += [Step(name, 0, pane) for pane in panes_as_steps(folded, home.layout, *self.copied)]
-            elif made := folded.unsealed:
-                steps += [Step(name, late_to, step) for (_, late_to), step in made.steps.items()]
-                steps += [Step(name, 0, _fitted(one, home.layout)) for one in made.others]
+        for name in self.unsealed[places].nonzero()[0].tolist():
+            made, home = self.unsealed[places[name]], self.homes[self.stream_of[places[name]]]
+            steps += [Step(name, late_to, step) for (_, late_to), step in made.steps.items()]
+            steps += [Step(name, 0, _fitted(one, home.layout)) for one in made.others]
+            if made.updates:
                 pieces.append(recent.concatenate(made.updates))
                 pieces[-1].records["series"] = name
         if self.ended_at is not None:
@@ -106,16 +102,6 @@ class Batch:
         return contents.take(
             (contents.column("first") >= self.copied[0]) & (contents.column("last") < self.copied[1])
         )
-
-    def holes(self, places: Integers) -> list[Hole]:
-        """Where the panes of copies are gone, or are too wide to be cut at the span's ends."""
-        start, end, ends = *(self.copied or (FOREVER, FOREVER)), dict[str, int]()
-        for place in places[self.latest[places].nonzero()[0]].tolist() if self.copied else ():
-            folded, name = settled(self.latest[place]), self.homes[self.stream_of[place]].name
-            cut = [one.last for one in folded.panes if any(one.first < at <= one.last for at in (start, end))]
-            ends[name] = max(ends.get(name, -1), folded.forgotten_until, *cut)
-        cause = "another site's panes were gone or too wide before they came here"
-        return [Hole.of(name, start, last + 1, cause) for name, last in ends.items() if last >= start]
 
     def as_holes(self, cause: str) -> Iterator[Hole]:
         """What history lacks without it."""
@@ -142,8 +128,27 @@ class Batch:
         return names
 
 
-def panes_as_steps(folded: Folded, layout: Layout, start: int, end: int) -> list[Summary]:
-    return [_fitted(pane, layout) for pane in folded.panes if start <= pane.first and pane.last < end]
+def unsealed_of(latest: NDArray[np.object_], copied: tuple[int, int] | None = None) -> NDArray[np.object_]:
+    """A copy makes nothing for history, so its panes in that span stand in."""
+    unsealed = np.full(len(latest), None)
+    for place in latest.nonzero()[0].tolist():
+        folded = settled(latest[place])
+        if copied:
+            panes = (pane for pane in folded.panes if copied[0] <= pane.first and pane.last < copied[1])
+            unsealed[place] = Unsealed(others=tuple(panes))
+        else:
+            unsealed[place] = folded.unsealed
+    return unsealed
+
+
+def holes_in_copies(series: SeriesSet, start: int, end: int) -> list[Hole]:
+    """Where their panes are gone, or are too wide to be cut at the span's ends."""
+    last = -1
+    for folded in map(settled, filter(None, series.columns.latest[series.places])):
+        cut = [one.last for one in folded.panes if any(one.first < at <= one.last for at in (start, end))]
+        last = max(last, folded.forgotten_until, *cut)
+    cause = "another site's panes were gone or too wide before they came here"
+    return [Hole.of(series.columns.stream, start, last + 1, cause)] if last >= start else []
 
 
 def _fitted(summary: Summary, layout: Layout) -> Summary:

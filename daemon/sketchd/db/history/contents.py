@@ -72,7 +72,9 @@ class Contents(NamedTuple):
 
     def take(self, chosen: Integers | Mask) -> "Contents":
         """By their places in a `column`."""
-        chosen, count = chosen.nonzero()[0] if chosen.dtype == np.bool_ else chosen, len(self.rows.records)
+        if chosen.dtype == np.bool_:
+            return self if chosen.all() else self.take(chosen.nonzero()[0])
+        count = len(self.rows.records)
         rows = Rows(self.rows.records.take(chosen[chosen < count]), self.rows.text)
         return Contents(
             self.names, rows, [self.steps[one - count] for one in chosen[chosen >= count].tolist()]
@@ -82,7 +84,10 @@ class Contents(NamedTuple):
         return self.take(self.column("last") >= erased_before(self.names, erasures)[self.column("name")])
 
     def reduced(self, keeping_of: Callable[[str], Keeping], now: int, zone: ZoneInfo) -> "Contents":
-        """Without what is too old, and with one step for each series and span that has many updates."""
+        """Without what is too old, and with one step for each series and span that has many updates.
+
+        It spends `self`.
+        """
         by_stream = {stream: keeping_of(stream) for stream in {stream for stream, _ in self.names}}
         keepings = [by_stream[stream] for stream, _ in self.names]
         lengths, coarse_until, k = (

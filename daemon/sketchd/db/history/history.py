@@ -15,7 +15,7 @@ from msgspec import Struct
 from msgspec.structs import astuple, replace
 
 from sketchd.db.head.series import LOCAL, Head, settled
-from sketchd.db.history.batches import Batch, Home
+from sketchd.db.history.batches import Batch, Home, holes_in_copies, unsealed_of
 from sketchd.db.history.blocks import Shelf
 from sketchd.db.history.edges import fine_since
 from sketchd.db.history.index import EVERY_STREAM, Erasure, Former, Hole, Index, is_among
@@ -101,11 +101,9 @@ class History:
         span = self.version().followed_until.get(site, 0), until
         for series in streams:
             if series.columns.layout.history:
-                batch = dataclasses.replace(
-                    Batch.of(self.number, series), copied=span, followed={site: until}
-                )
-                self.batches += (batch,)
-                self.note(batch.holes(np.arange(len(series))))
+                batch = Batch.of(self.number, series, copied=span)
+                self.batches += (dataclasses.replace(batch, followed={site: until}),)
+                self.note(holes_in_copies(series, *span))
 
     def adopt(self, stream: str, slots: Slots) -> None:
         """For series that had no history so far. Their panes and their tails become its start."""
@@ -250,5 +248,5 @@ class History:
         slots = slots[np.isin(head.stream_of[slots], [*homes])]
         slots = slots[head.stream_of[slots].argsort(kind="stable")]
         head.holders.add(tails := head.tails.freeze(slots))
-        columns = head.facts.take(slots), head.latest.take(slots), head.stream_of.take(slots)
+        columns = head.facts.take(slots), unsealed_of(head.latest.take(slots)), head.stream_of.take(slots)
         return Batch(self.number, tails, *columns, homes, ended_at)

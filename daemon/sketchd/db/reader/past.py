@@ -6,7 +6,6 @@ every estimator read the past with no code of their own.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 
 from sketchd.db.head.series import FACTS, LOCAL
 from sketchd.db.head.tails import TAIL, FrozenTails
-from sketchd.db.history.batches import Batch
+from sketchd.db.history.batches import Batch, holes_in_copies
 from sketchd.db.history.blocks import Block, StepBlock, UpdateBlock, blocks_of
 from sketchd.db.history.checkpoints import checkpoint
 from sketchd.db.history.columns import CHECKPOINT, DELETIONS, ENDING, GROUPED, UNCERTAIN
@@ -195,9 +194,8 @@ class PastStream:
         sites = live.codes(SITE) * ~is_local
         for code in np.unique(sites[~is_local]).tolist():
             since = self._history.followed_until.get(live.index.labels[SITE].values[code], 0)
-            batch = replace(Batch.of(number, live[sites == code]), copied=(since, FOREVER))
-            self._holes += batch.holes(places := np.arange(len(batch.facts)))
-            yield batch, places
+            self._holes += holes_in_copies(copies := live[sites == code], since, FOREVER)
+            yield Batch.of(number, copies, copied=(since, FOREVER)), np.arange(len(copies))
 
     def _are_wanted(self, rows: Integers) -> Mask:
         index = self._roster.index

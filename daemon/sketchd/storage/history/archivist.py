@@ -46,12 +46,17 @@ class Archivist:
     ) -> None:
         """`commit` says whether every change so far is on the disk."""
         assert database.history
-        self._database, self._limit, self._commit, self._sizes = database, most_bytes or 0, commit, sizes
+        self._database, self._limit, self._commit, self._largest = database, most_bytes or 0, commit, sizes
         self._history: History = database.history
         self._sealing, self._compacting = asyncio.Lock(), asyncio.Lock()
         self._wake, self._sealed = asyncio.Event(), asyncio.Event()
         self._replaced: list[File] = []
         self._errors: dict[str, str] = {}
+
+    @property
+    def _sizes(self) -> Sizes:
+        budget = self._database.budget
+        return self._largest.within(budget.limit) if budget.started else self._largest
 
     def begin(self) -> None:
         """After recovery."""
@@ -188,6 +193,8 @@ class Archivist:
         )
 
     async def _write(self, purpose: str, job: Job, work: Callable[[], None]) -> None:
+        budget = self._database.budget
+        budget.job_bytes += job.sizes.job_bytes
         try:
             await asyncio.to_thread(work)
         except OSError as error:
@@ -198,6 +205,7 @@ class Archivist:
             raise
         finally:
             job.cancelled.set()
+            budget.job_bytes -= job.sizes.job_bytes
         self._errors.pop(purpose, None)
 
     async def _rewrite(self, files: Sequence[File], tier: int) -> None:

@@ -28,14 +28,22 @@ QUIET_TIER, QUIET_SPAN = 3, 6 * HOUR
 
 _NAMED_STREAMS = 16
 _SERIES_WEIGHT = 8
+_JOB_BYTES_PER_ENTRY = 400  # Of a file. A job holds up to one and a half files' worth, in about three copies.
+_JOB_SHARE = 0.1
 
 
 class Sizes(NamedTuple):
     """In entries: a raw update is one, and so is a key of a step's sample."""
 
     file: int = 1 << 20
-    """A job holds about twice this in memory."""
     row_group: int = 1 << 17
+
+    @property
+    def job_bytes(self) -> int:
+        return _JOB_BYTES_PER_ENTRY * self.file
+
+    def within(self, max_memory: int) -> "Sizes":
+        return self._replace(file=min(self.file, int(_JOB_SHARE * max_memory) // _JOB_BYTES_PER_ENTRY))
 
 
 def bucket_of(time: int, now: int) -> int:
@@ -102,7 +110,10 @@ class Job:
             raise
 
     def _reduced(self, held: list[Contents]) -> Contents:
-        return Contents.join(held).reduced(self.keeping_of, self.now, self.zone)
+        """It empties the list, so that the pieces are freed as soon as they are joined."""
+        joined = Contents.join(held)
+        held.clear()
+        return joined.reduced(self.keeping_of, self.now, self.zone)
 
     def _write(self, contents: Contents) -> None:
         names, first, count = contents.column("name"), contents.column("first"), len(contents.rows.records)

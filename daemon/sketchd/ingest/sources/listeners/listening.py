@@ -83,6 +83,7 @@ class ListeningSource(Source):
         for listener in self._datagrams:
             loop.add_reader(listener.socket.fileno(), self._note, listener)
         while await self._wake.wait() and not self._stopping:
+            await sink.give_way()
             self._wake.clear()
             readable, self._readable = self._readable, {}
             try:
