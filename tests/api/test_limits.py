@@ -4,12 +4,19 @@ import contextlib
 import gzip
 import json
 import socket
+from collections import Counter
 from http.client import HTTPConnection
+from unittest.mock import Mock
 
 import pytest
+from aiohttp import StreamReader
+from aiohttp.test_utils import make_mocked_request
 from websockets.exceptions import ConnectionClosedError, InvalidStatus
 from websockets.sync.client import connect
 
+from sketchd import SketchdError
+from sketchd.api.http.bodies import Bodies
+from sketchd.db.budget import MemoryBudget
 from sketchd.model.limits import Limits
 from tests.daemons import Daemon, wait_until
 from tests.engines import OpenEngine
@@ -155,6 +162,20 @@ def test_bodies_under_way_share_their_room_and_a_small_one_still_gets_in():
             wait_until(hold_more, "the room to fill")
             daemon.send("s small")
         wait_until(lambda: not refused(), "the room to empty")
+
+
+@pytest.mark.parametrize(
+    ("resident", "size", "fits"), [(1.1, 1_000_000, True), (1.2, 1_000_000, False), (1.2, 60_000, True)]
+)
+async def test_far_past_the_memory_limit_only_a_small_body_gets_in(resident, size, fits):
+    bodies = Bodies(10**7, MemoryBudget(10**9, lambda: resident * 10**9), refused := Counter())
+    request = make_mocked_request("POST", "/", payload=(payload := StreamReader(Mock(), 1 << 20)))
+    payload.feed_data(b"#" * size)
+    payload.feed_eof()
+    with contextlib.nullcontext() if fits else pytest.raises(SketchdError, match="far past `max_memory`"):
+        async with bodies.reading(request) as body:
+            assert len(body) == size
+    assert refused["max_memory"] == (not fits)
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,7 @@ REFUSE_ABOVE, SHRINK_TO, SHRINK_ABOVE, FULL_ABOVE = 0.8, 0.9, 0.95, 1.05
 LEAST_ROOM_BYTES = 64_000_000
 MEMORY_IS_FULL = "updates are refused, since memory is past `max_memory` and no series can shrink"
 REFUSED_LATELY = "updates were refused lately, at the limit `max_memory`"
+_FAR_ABOVE = 1.15
 _NOTICEABLE = 0.01
 _LEAST_ARRAY_BYTES = 4096
 _RESTORE_BELOW = 0.75
@@ -68,6 +69,11 @@ class MemoryBudget:
     @property
     def is_waiting_for_readers(self) -> bool:
         return self.outdated_bytes > _NOTICEABLE * self.limit and self.measure() > self.limit
+
+    @property
+    def is_far_past_the_limit(self) -> bool:
+        """With all that is soon free again. Each kind of that is bounded, but they can come together."""
+        return self.measure() > _FAR_ABOVE * self.limit
 
     @property
     def has_refused(self) -> bool:

@@ -57,10 +57,12 @@ class Bodies:
             raise SketchdError("too_large", message)
 
     def _check_room(self, held: int, more: int) -> None:
-        room = self.max_bytes + self._budget.limit // 32
-        if held + more > SMALL_BODY_BYTES and self._budget.body_bytes + more > room:
+        budget = self._budget
+        is_filled = budget.body_bytes + more > self.max_bytes + budget.limit // 32
+        if held + more > SMALL_BODY_BYTES and (is_filled or budget.is_far_past_the_limit):
             self._refused["max_memory"] += 1
-            raise SketchdError("busy", "other bodies fill their share of `max_memory`; try again")
+            cause = "other bodies fill their share of" if is_filled else "the daemon is far past"
+            raise SketchdError("busy", f"{cause} `max_memory`; try again")
 
 
 async def _decoded(request: web.Request) -> AsyncIterator[bytes]:
