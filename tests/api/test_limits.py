@@ -168,7 +168,10 @@ def test_bodies_under_way_share_their_room_and_a_small_one_still_gets_in():
     ("resident", "size", "fits"), [(1.1, 1_000_000, True), (1.2, 1_000_000, False), (1.2, 60_000, True)]
 )
 async def test_far_past_the_memory_limit_only_a_small_body_gets_in(resident, size, fits):
-    bodies = Bodies(10**7, MemoryBudget(10**9, lambda: resident * 10**9), refused := Counter())
+    budget = MemoryBudget(10**9, lambda: 0)
+    budget.start(0)
+    budget.measure = lambda: resident * 10**9
+    bodies = Bodies(10**7, budget, refused := Counter())
     request = make_mocked_request("POST", "/", payload=(payload := StreamReader(Mock(), 1 << 20)))
     payload.feed_data(b"#" * size)
     payload.feed_eof()

@@ -1,6 +1,10 @@
 """A real daemon that is short of memory."""
 
+import platform
+import subprocess
 import sys
+
+import pytest
 
 from tests.daemons import Daemon, wait_until
 
@@ -47,6 +51,17 @@ def test_it_is_not_ready_while_it_refuses_all_updates():
         assert daemon.get("/healthz") == "ok\n"
         daemon.request("DELETE", "/v1/streams/quiet")
         wait_until(lambda: daemon.request("GET", "/readyz")[0] == 200, "it to be ready again")
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's heap is trimmed")
+def test_pyarrow_allocates_from_the_heap_that_is_trimmed():
+    program = """
+from sketchd.app import lifecycle
+lifecycle.keep_freed_blocks()
+import pyarrow
+print(pyarrow.default_memory_pool().backend_name)
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "system\n"
 
 
 def test_the_default_limit_heeds_a_cgroups_memory_high(tmp_path):

@@ -29,7 +29,6 @@ REFUSE_ABOVE, SHRINK_TO, SHRINK_ABOVE, FULL_ABOVE = 0.8, 0.9, 0.95, 1.05
 LEAST_ROOM_BYTES = 64_000_000
 MEMORY_IS_FULL = "updates are refused, since memory is past `max_memory` and no series can shrink"
 REFUSED_LATELY = "updates were refused lately, at the limit `max_memory`"
-_FAR_ABOVE = 1.15
 _NOTICEABLE = 0.01
 _LEAST_ARRAY_BYTES = 4096
 _RESTORE_BELOW = 0.75
@@ -68,16 +67,19 @@ class MemoryBudget:
 
     @property
     def is_waiting_for_readers(self) -> bool:
-        return self.outdated_bytes > _NOTICEABLE * self.limit and self.measure() > self.limit
-
-    @property
-    def is_far_past_the_limit(self) -> bool:
-        """With all that is soon free again. Each kind of that is bounded, but they can come together."""
-        return self.measure() > _FAR_ABOVE * self.limit
+        return self.outdated_bytes > _NOTICEABLE * self.limit and self.is_above(1)
 
     @property
     def has_refused(self) -> bool:
         return self._refused_at is not None
+
+    def is_above(self, share: float) -> bool:
+        """Now, and with all that is soon free again."""
+        return self.started and self.measure() > share * self.limit
+
+    def share(self, fraction: float, at_most: int) -> int:
+        """For what would be of a fixed size, were memory ample."""
+        return min(int(fraction * self.limit), at_most) if self.limit else at_most
 
     def start(self, sketch_bytes: int) -> None:
         trim_heap()
@@ -99,7 +101,7 @@ class MemoryBudget:
 
     def note_replaced(self, old: object, new: object) -> None:
         """Of sketches that may have a reader. Far from the limit, they are not worth the time."""
-        if not self.started or self.measure() < REFUSE_ABOVE * self.limit:
+        if not self.is_above(REFUSE_ABOVE):
             return
         kept = buffers_in(new)
         for key, array in buffers_in(old).items():

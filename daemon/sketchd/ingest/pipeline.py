@@ -59,8 +59,9 @@ class Pipeline:
         return await self._between_ticks(lambda: self.apply(copy, source))
 
     async def give_way(self) -> None:
-        """Before decoding more. It slows senders and never stops them, since a reader may have stalled."""
-        if self._database.budget.is_waiting_for_readers:
+        """Call it before decoding. It slows senders and never stops them, as a reader or a disk may stall."""
+        history = self._database.history
+        if self._database.budget.is_waiting_for_readers or (history and history.is_overdue):
             await asyncio.sleep(_GIVE_WAY_SECONDS)
 
     def apply(self, decoded: Decoded, source: Origin) -> Receipt:

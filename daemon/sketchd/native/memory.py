@@ -34,6 +34,8 @@ def keep_freed_blocks() -> None:
         mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT_BLOCK)
         mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
         mallopt(_M_ARENA_MAX, 1)  # So that one thread can use what another has freed.
+        # Read as pyarrow loads. Its own allocator keeps tens of megabytes that `trim_heap` cannot reach.
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
 
 
 def trim_heap() -> None:

@@ -15,6 +15,7 @@ from sketchd.model.messages import SketchdError
 SLICE_BYTES = 1 << 17
 SMALL_BODY_BYTES = 1 << 16
 SILENCE_SECONDS = 60.0
+_BUSY_ABOVE = 1.15  # Bodies, snapshots and history each keep to a share of the limit, but can come together.
 
 
 class Bodies:
@@ -59,7 +60,7 @@ class Bodies:
     def _check_room(self, held: int, more: int) -> None:
         budget = self._budget
         is_filled = budget.body_bytes + more > self.max_bytes + budget.limit // 32
-        if held + more > SMALL_BODY_BYTES and (is_filled or budget.is_far_past_the_limit):
+        if held + more > SMALL_BODY_BYTES and (is_filled or budget.is_above(_BUSY_ABOVE)):
             self._refused["max_memory"] += 1
             cause = "other bodies fill their share of" if is_filled else "the daemon is far past"
             raise SketchdError("busy", f"{cause} `max_memory`; try again")

@@ -87,6 +87,8 @@ class Shrinker:
 
     def _free_what_is_spare(self) -> None:
         self._empty_caches()
+        if self._catalog.history:
+            self._catalog.history.shelf.clear()
         self._give_back()
         self._budget.look()
 

@@ -93,7 +93,7 @@ class Head:
         self.holders: WeakSet[FrozenTails] = WeakSet()
         """Those of history's batches. They need their strips kept, and no sketch."""
         self.uncut = 0
-        """About how many entries the folds have made for history since it was last cut."""
+        """About how many entries history has got since it was last cut."""
         self.failed: deque[Series] = deque()
         """Those whose fold failed, on either thread, since this was last emptied."""
 

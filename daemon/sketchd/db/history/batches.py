@@ -1,5 +1,6 @@
 """What some series have that is in no file yet. It is frozen, so a thread seals it while queries read it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from sketchd.db.layout import Layout
 from sketchd.db.panes import recent
 from sketchd.db.reader.series import SeriesSet
 from sketchd.db.reader.tail import runs_of
-from sketchd.model.batch import Slots
+from sketchd.model.batch import Rows, Slots
 from sketchd.model.durations import MINUTE
 from sketchd.native.caching import cached_property
 from sketchd.sketches.arrays import Integers
@@ -27,6 +28,7 @@ from sketchd.sketches.summary import Summary
 from sketchd.sketches.tape import rows_on
 
 _ROWS_AT_ONCE = 1 << 18
+_SERIES_WEIGHT = 8
 
 
 class Home(NamedTuple):
@@ -80,34 +82,46 @@ class Batch:
         return np.flatnonzero(self.stream_of == (numbers or [-1])[0])
 
     def contents(self, places: Integers) -> Contents:
-        counts = self.raw_rows[places]
+        (whole,) = self._pieces_of(places, math.inf)
+        return whole
+
+    def pieces(self, most_rows: int) -> Iterator[Contents]:
+        """All of it. A backfill can give one series many pieces."""
+        for run in runs_of(self.raw_rows + _SERIES_WEIGHT, most_rows):
+            yield from self._pieces_of(np.arange(run.start, run.stop), most_rows)
+
+    def _pieces_of(self, places: Integers, most_rows: float) -> Iterator[Contents]:
+        counts, names = self.raw_rows[places], self._names(places)
         rows = rows_on(self.tails.tape, self.tails.picks(places, counts))
         late_before = self.facts["late_before"][places].repeat(counts) * (not self.copied)
         rows.records["series"] = np.arange(len(places)).repeat(counts)
         rows.records[LATE_TO] = late_before * (rows.records["time"] < late_before)
-        pieces, steps = [rows], []
+        pieces, steps, size = [rows], [], len(rows.records)
         for name in self.unsealed[places].nonzero()[0].tolist():
             made, home = self.unsealed[places[name]], self.homes[self.stream_of[places[name]]]
             steps += [Step(name, late_to, step) for (_, late_to), step in made.steps.items()]
             steps += [Step(name, 0, _fitted(one, home.layout)) for one in made.others]
-            if made.updates:
-                pieces.append(recent.concatenate(made.updates))
+            for updates in made.updates:
+                if size >= most_rows:
+                    yield Contents(names, recent.concatenate(pieces), [])
+                    pieces, size = [], 0
+                pieces.append(Rows(updates.records.copy(), updates.text))
                 pieces[-1].records["series"] = name
+                size += len(updates.records)
         if self.ended_at is not None:
             marks = {number: ending(home.layout.step, self.ended_at) for number, home in self.homes.items()}
             steps += [Step(name, 0, marks[one]) for name, one in enumerate(self.stream_of[places].tolist())]
-        contents = Contents(self._names(places), recent.concatenate(pieces) if pieces[1:] else rows, steps)
-        if not self.copied:
-            return contents
-        return contents.take(
-            (contents.column("first") >= self.copied[0]) & (contents.column("last") < self.copied[1])
-        )
+        last = Contents(names, recent.concatenate(pieces) if pieces[1:] else pieces[0], steps)
+        if self.copied:  # Which are one piece.
+            last = last.take(
+                (last.column("first") >= self.copied[0]) & (last.column("last") < self.copied[1])
+            )
+        yield last
 
     def as_holes(self, cause: str) -> Iterator[Hole]:
         """What history lacks without it."""
         names = [home.name for home in self.homes.values()]
-        for run in runs_of(self.raw_rows + 1, _ROWS_AT_ONCE):
-            contents = self.contents(np.arange(run.start, run.stop))
+        for contents in self.pieces(_ROWS_AT_ONCE):
             if len(first := contents.column("first")):
                 yield Hole(
                     (min(names), max(names)),

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 
+from sketchd.db.budget import MemoryBudget
 from sketchd.db.history import columns
 from sketchd.db.history.checks import CheckedColumns, DamageError
 from sketchd.db.history.columns import StepColumns, outline_of
@@ -28,7 +29,7 @@ from sketchd.work.pacing import paced, pause_point, take_bytes
 
 T = TypeVar("T")
 
-_MOST_BYTES = 128 << 20
+_MOST_BYTES, _MEMORY_SHARE = 128 << 20, 1 / 16
 _PATIENCE_SECONDS = 120
 _NAME_BYTES = 300
 _MOST_RUNS = 4096
@@ -145,8 +146,8 @@ def blocks_of(roster: Roster, contents: Contents) -> list[Block]:
 class Shelf:
     """Reads files on demand, and keeps what was used last."""
 
-    def __init__(self, folder: Path, seed: int) -> None:
-        self.folder, self._seed = folder, seed
+    def __init__(self, folder: Path, seed: int, budget: MemoryBudget) -> None:
+        self.folder, self._seed, self._budget = folder, seed, budget
         self.damaged: WeakKeyDictionary[File, str] = WeakKeyDictionary()
         """Each with what is wrong with it."""
         self._rosters: WeakValueDictionary[str, Roster] = WeakValueDictionary()
@@ -166,15 +167,18 @@ class Shelf:
             self.trim()
         return blocks
 
-    def trim(self, most_bytes: int = _MOST_BYTES) -> None:
+    def trim(self) -> None:
         """Blocks grow as they are read, so call it now and then."""
-        began, size = time.monotonic(), 0
+        began, size, most_bytes = time.monotonic(), 0, self._budget.share(_MEMORY_SHARE, _MOST_BYTES)
         for key, (blocks, used) in reversed(self._kept.copy().items()):
             size += sum(block.bytes for block in blocks)
             if size >= most_bytes or used < began - _PATIENCE_SECONDS:
                 self._kept.pop(key, None)
         # Thousands of small blocks take long to weigh.
         self._next_trim = began + max(0.05, 30 * (time.monotonic() - began))
+
+    def clear(self) -> None:
+        self._kept = OrderedDict()
 
     def forget(self, files: Sequence[File]) -> None:
         names = {file.name for file in files}

@@ -14,6 +14,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import astuple, replace
 
+from sketchd.db.budget import SHRINK_TO
 from sketchd.db.head.series import LOCAL, Head, settled
 from sketchd.db.history.batches import Batch, Home, holes_in_copies, unsealed_of
 from sketchd.db.history.blocks import Shelf
@@ -30,6 +31,7 @@ _SKIPPED = "the system clock jumped over that span"
 _REPEATED = "the system clock was set back, which also left it some that are misdated"
 _AGED = "the system clock was ahead, which made that too old"
 _EXPIRIES_AT_ONCE = 1000
+_ENTRY_BYTES = 100
 
 
 class HistoryVersion(Struct, frozen=True, eq=False):
@@ -45,7 +47,7 @@ class History:
     def __init__(self, folder: Path, head: Head, home_of: Callable[[int], Home], seed: int) -> None:
         """`home_of` takes the number of a stream."""
         self._head, self._home_of = head, home_of
-        self.shelf = Shelf(folder, seed)
+        self.shelf = Shelf(folder, seed, head.budget)
         self.index = Index()
         self.batches: tuple[Batch, ...] = ()
         self.number = 0
@@ -68,8 +70,14 @@ class History:
 
     @property
     def uncut(self) -> int:
-        """The same for what folds have made since the last cut."""
+        """The same for what the next cut makes ready to seal, tails aside."""
         return self._head.uncut
+
+    @property
+    def is_overdue(self) -> bool:
+        """Whether what is yet to be sealed takes much of a memory that is short."""
+        budget = self._head.budget
+        return budget.is_above(SHRINK_TO) and (self.uncut + self.waiting) * _ENTRY_BYTES > budget.limit / 10
 
     def has_news(self) -> bool:
         """Whether a cut would do anything."""
@@ -102,7 +110,7 @@ class History:
         for series in streams:
             if series.columns.layout.history:
                 batch = Batch.of(self.number, series, copied=span)
-                self.batches += (dataclasses.replace(batch, followed={site: until}),)
+                self._add(dataclasses.replace(batch, followed={site: until}))
                 self.note(holes_in_copies(series, *span))
 
     def adopt(self, stream: str, slots: Slots) -> None:
@@ -228,10 +236,14 @@ class History:
         is_ahead = head.column("sealed") != head.tails.states["updates"][: head.tails.slots]
         return np.flatnonzero(head.are_local() & (is_ahead | head.column("has_unsealed"))).astype(np.int32)
 
+    def _add(self, batch: Batch) -> None:
+        self.batches += (batch,)
+        self._head.uncut += batch.entries
+
     def _take(self, slots: Slots, ended_at: int | None = None) -> None:
         head = self._head
         if len((batch := self._batch(slots, ended_at)).facts):
-            self.batches += (batch,)
+            self._add(batch)
         for slot in slots[head.facts["has_unsealed"][slots]].tolist():
             # No change of its revision, since neither a snapshot nor a site has this part.
             head.latest[slot] = replace(settled(head.latest[slot]), unsealed=None)

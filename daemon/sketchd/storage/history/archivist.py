@@ -55,8 +55,7 @@ class Archivist:
 
     @property
     def _sizes(self) -> Sizes:
-        budget = self._database.budget
-        return self._largest.within(budget.limit) if budget.started else self._largest
+        return self._largest.within(self._database.budget)
 
     def begin(self) -> None:
         """After recovery."""

@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from sketchd.db.budget import MemoryBudget
 from sketchd.db.history import columns
 from sketchd.db.history.batches import Batch
 from sketchd.db.history.blocks import Shelf
@@ -27,7 +28,6 @@ QUIET_TIER, QUIET_SPAN = 3, 6 * HOUR
 """Hours with little in them share a file, since opening one costs more than reading it."""
 
 _NAMED_STREAMS = 16
-_SERIES_WEIGHT = 8
 _JOB_BYTES_PER_ENTRY = 400  # Of a file. A job holds up to one and a half files' worth, in about three copies.
 _JOB_SHARE = 0.1
 
@@ -42,8 +42,8 @@ class Sizes(NamedTuple):
     def job_bytes(self) -> int:
         return _JOB_BYTES_PER_ENTRY * self.file
 
-    def within(self, max_memory: int) -> "Sizes":
-        return self._replace(file=min(self.file, int(_JOB_SHARE * max_memory) // _JOB_BYTES_PER_ENTRY))
+    def within(self, budget: MemoryBudget) -> "Sizes":
+        return self._replace(file=budget.share(_JOB_SHARE, self.job_bytes) // _JOB_BYTES_PER_ENTRY)
 
 
 def bucket_of(time: int, now: int) -> int:
@@ -68,8 +68,7 @@ class Job:
         def pieces() -> Iterator[Contents]:
             for batch in batches:
                 erasures = [one for one in self.erasures if one.number > batch.number]
-                for run in runs_of(batch.raw_rows + _SERIES_WEIGHT, self.sizes.file // 2):
-                    yield batch.contents(np.arange(run.start, run.stop)).without(erasures)
+                yield from (piece.without(erasures) for piece in batch.pieces(self.sizes.file // 2))
 
         self._run((piece, True) for piece in pieces())
 
