@@ -1,6 +1,7 @@
 """A fold that fails costs only its own series, which is then never exact."""
 
 import math
+import threading
 
 import numpy as np
 import pytest
@@ -58,6 +59,18 @@ async def test_the_mark_outlasts_a_crash_and_a_stop_and_goes_with_the_stream(
     engine.drop("a")
     engine.add("a", ["x"], labels={"n": "1"})
     assert engine.query("count(a)").results[0].exact
+
+
+@pytest.mark.usefixtures("fail_once")
+async def test_a_fold_that_fails_after_the_last_update_is_in_the_next_commit(tmp_path):
+    engine, release = new_engine(STREAMS, tuning=Tuning(rows_worth_a_thread=1)), threading.Event()
+    async with storing(tmp_path / "live", engine) as store:
+        engine.catalog.head.worker.start(lambda: release.wait(60))
+        engine.add("a", np.arange(5000), t=START)
+        release.set()
+        assert not engine.query("count(a)").results[0].exact
+        crashed = await crash(store, tmp_path / "crashed")
+    assert not recovered_from(crashed)[0].query("count(a)").results[0].exact
 
 
 @pytest.mark.usefixtures("fail_once")

@@ -321,9 +321,13 @@ class Database:
         self._warnings.move_back(by)
         self.blind_spots.move_back(by, self._catalog.now)
 
+    def report_failed_folds(self) -> None:
+        """To the journal and to history. A fold on the other thread can fail at any time."""
+        self._catalog.report_failed_folds()
+
     def maintain(self) -> None:
         """What cannot wait for the event clock. Call it about once a second, on the wall clock."""
-        self._catalog.report_failed_folds()
+        self.report_failed_folds()
         if self.budget.started:
             self._caches.note_change()
             self._shrinker.review()

@@ -43,6 +43,7 @@ class JournalWriter:
 
     def seal(self) -> None:
         """Makes one commit of all that changed since the last, if anything did."""
+        self._database.report_failed_folds()
         changes, entries = self._changes.take(), self._checkpoints.take_changes()
         # On the wall clock time alone is no change, so an idle daemon leaves the disk alone.
         if changes or entries or (self._database.clock == "event" and self._database.now != self._now):
