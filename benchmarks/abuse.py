@@ -7,7 +7,7 @@ import time
 from benchmarks.harness import Report, check
 from benchmarks.servers import Daemon
 from sketchd import Client
-from tests.app.abuse import Outcome, abused, forget_peak, peak_bytes
+from tests.app.abuse import Outcome, abused
 
 _OVERLOAD_SECONDS = 130  # Two ends of a minute, at which history is written.
 
@@ -26,7 +26,7 @@ def run(report: Report) -> None:
 def _overload(report: Report) -> None:
     template = b"".join(b"busy,n=%d @-%d\n" % pair for pair in itertools.product(range(400), range(20)))
     with Daemon(config='[limits]\nmax_memory = "2GB"', persist=True) as daemon:
-        forget_peak(daemon)
+        daemon.forget_peak()
         with socket.create_connection(daemon.address("tcp"), timeout=300) as connection:
             deadline, rounds = time.monotonic() + _OVERLOAD_SECONDS, itertools.count()
             while time.monotonic() < deadline:
@@ -35,7 +35,7 @@ def _overload(report: Report) -> None:
             status = client.status()
         check(bool(status.memory.reduced), "the series never outgrew the limit")
         check(status.storage is not None and status.storage.snapshots > 1, "there were too few snapshots")
-        report.figure("peak resident memory", peak_bytes(daemon) / 1e6, "MB", at_most=2500)
+        report.figure("peak resident memory", daemon.peak_bytes() / 1e6, "MB", at_most=2500)
         report.figure("sketches that are left", status.memory.sketches / 1e6, "MB")
         report.figure("updates rejected", status.updates.rejected, "updates", at_most=0)
 

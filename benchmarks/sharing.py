@@ -7,14 +7,12 @@ Each runs back to back, from a process of its own. Beside it one sender floods T
 import contextlib
 import functools
 import multiprocessing
-import re
 import socket
 import time
 import urllib.parse
 import urllib.request
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import Report, check
@@ -72,14 +70,10 @@ def _labelled(stream: str, series: int, keys: int) -> bytes:
 
 
 def _added_by_topk(daemon: Daemon) -> int:
-    def kilobytes(field: str) -> int:
-        return int(re.search(rf"{field}:\s*(\d+)", (process / "status").read_text())[1])
-
-    process = Path(f"/proc/{daemon.process.pid}")
-    (process / "clear_refs").write_text("5")  # Starts the peak afresh.
-    before = kilobytes("VmRSS")
+    daemon.forget_peak()
+    before = daemon.peak_bytes()
     check(len(daemon.get(TOPK)["results"]) == 10, "topk did not list ten keys")
-    return 1024 * (kilobytes("VmHWM") - before)
+    return daemon.peak_bytes() - before
 
 
 def _tcp(daemon: Daemon, flood: bytes) -> tuple[float, float]:

@@ -92,6 +92,14 @@ class Daemon:
         self._folder.cleanup()
         assert "Traceback" not in log, log
 
+    def forget_peak(self):
+        """`peak_bytes` starts again from what is resident now. Linux only."""
+        Path(f"/proc/{self.process.pid}/clear_refs").write_text("5")
+
+    def peak_bytes(self):
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+) kB", status)[1])
+
     def launch(self):
         """Start it, and do not wait."""
         listen = ["--http", self.url.partition("://")[2], "--udp", ANY_PORT, "--tcp", ANY_PORT]

@@ -1,9 +1,14 @@
 """An `Engine` whose database is in reach, and can be given a journal, a budget or other sizes."""
 
+import asyncio
+
+from sketchd.alerting.schedule import Schedule
 from sketchd.db.database import Database
 from sketchd.engine import Engine
+from sketchd.ingest.pipeline import Pipeline
 from sketchd.query import parse
 from sketchd.query.execution.runner import Queries
+from sketchd.work.queue import WorkQueue
 
 
 class OpenEngine(Engine):
@@ -33,6 +38,15 @@ class OpenEngine(Engine):
         return [
             catalog.series(slot) for one in catalog.streams.values() for slot in one.series.slots().tolist()
         ]
+
+    def slows_senders(self):
+        async def suspends():
+            pipeline = Pipeline(self.database, Schedule(staggered=False), WorkQueue())
+            waiting = asyncio.create_task(pipeline.give_way())
+            await asyncio.sleep(0)
+            return waiting.cancel()
+
+        return asyncio.run(suspends())
 
     def fold_all(self):
         for series in self.live_series():

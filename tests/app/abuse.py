@@ -3,12 +3,10 @@
 import contextlib
 import gzip
 import json
-import re
 import resource
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import NamedTuple
 
 from websockets.sync.client import connect
@@ -37,7 +35,7 @@ def abused(*, names, line_bytes, bombs, idle, busy_series, limits=""):
         contextlib.ExitStack() as held,
         ThreadPoolExecutor(4) as pool,
     ):
-        forget_peak(daemon)
+        daemon.forget_peak()  # It may be the compiler's.
         lines, http = daemon.address("tcp"), daemon.address("http")
         client.send("normal", [0])
         client.send("watched", range(1000))
@@ -62,17 +60,7 @@ def abused(*, names, line_bytes, bombs, idle, busy_series, limits=""):
         for abuse in abuses:
             abuse.result()
         status = client.status()
-        return Outcome(peak_bytes(daemon), waits, status)
-
-
-def forget_peak(daemon):
-    """It may be the compiler's."""
-    Path(f"/proc/{daemon.process.pid}/clear_refs").write_text("5")
-
-
-def peak_bytes(daemon):
-    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
-    return 1024 * int(re.search(r"VmHWM:\s*(\d+) kB", status)[1])
+        return Outcome(daemon.peak_bytes(), waits, status)
 
 
 def _send(address, chunks):

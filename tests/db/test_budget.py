@@ -1,6 +1,5 @@
 """The memory budget, with a measure of memory that the tests control."""
 
-import asyncio
 import mmap
 import tracemalloc
 
@@ -8,14 +7,11 @@ import numpy as np
 import pytest
 
 from sketchd import SketchdError
-from sketchd.alerting.schedule import Schedule
 from sketchd.db.budget import MemoryBudget
 from sketchd.formats.lines import LineDecoder
-from sketchd.ingest.pipeline import Pipeline
 from sketchd.model.display import memory_troubles
 from sketchd.model.status import Memory
 from sketchd.native.memory import allowed_bytes
-from sketchd.work.queue import WorkQueue
 from tests.engines import OpenEngine
 
 LIMIT = 100_000_000
@@ -147,12 +143,6 @@ class TracedProcess(Process):
         self.engine.add("a", np.arange(80_000), t=1000, labels={"n": str(number)})
         self.engine.query("count(a)")  # It waits for the folds.
 
-    async def slows_senders(self):
-        pipeline = Pipeline(self.engine.database, Schedule(staggered=False), WorkQueue())
-        waiting = asyncio.create_task(pipeline.give_way())
-        await asyncio.sleep(0)
-        return waiting.cancel()
-
 
 @pytest.fixture
 def traced():
@@ -164,17 +154,17 @@ READERS = {"snapshot": lambda database: database.image(), "query": lambda databa
 
 
 @pytest.mark.parametrize("reader", READERS)
-async def test_copies_for_a_reader_slow_senders_and_cost_no_series_its_accuracy(traced, reader):
+def test_copies_for_a_reader_slow_senders_and_cost_no_series_its_accuracy(traced, reader):
     traced.fill_to(0.82)
     held = READERS[reader](traced.engine.database)
     for number in range(20):
         traced.grow(number)
     assert traced.memory.resident > 1.05 * LIMIT
     assert (traced.memory.reduced, traced.memory.refusing_updates) == ({}, False)
-    assert await traced.slows_senders()
+    assert traced.engine.slows_senders()
     del held
     assert traced.budget.outdated_bytes == 0
-    assert not await traced.slows_senders()
+    assert not traced.engine.slows_senders()
 
 
 @pytest.mark.parametrize("reader", READERS)

@@ -1,15 +1,11 @@
 """What history takes of `max_memory` while it waits to be written, and while it is."""
 
-import asyncio
 import weakref
 
 import numpy as np
 
-from sketchd.alerting.schedule import Schedule
 from sketchd.db.budget import MemoryBudget
 from sketchd.db.history import parquet
-from sketchd.ingest.pipeline import Pipeline
-from sketchd.work.queue import WorkQueue
 from tests.history.archives import DAY, HOUR, MINUTE, START, Archive
 from tests.history.test_hub import Cluster
 from tests.history.test_past import spread
@@ -26,16 +22,6 @@ class Limited(Archive):
     def backfill(self):
         self.add("s", np.arange(600_000), t=spread(START, DAY, 600_000))
         self.advance(START + DAY)
-
-    def slows_senders(self):
-        async def suspends():
-            task = asyncio.create_task(
-                Pipeline(self.database, Schedule(staggered=False), WorkQueue()).give_way()
-            )
-            await asyncio.sleep(0)
-            return task.cancel()
-
-        return asyncio.run(suspends())
 
 
 def test_a_batch_does_not_hold_the_sketches_of_a_series_that_shrinks(tmp_path):
