@@ -327,7 +327,6 @@ class Database:
 
     def maintain(self) -> None:
         """What cannot wait for the event clock. Call it about once a second, on the wall clock."""
-        self.report_failed_folds()
         if self.budget.started:
             self._caches.note_change()
             self._shrinker.review()
