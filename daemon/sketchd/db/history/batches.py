@@ -158,6 +158,7 @@ def unsealed_of(latest: NDArray[np.object_], copied: tuple[int, int] | None = No
 def holes_in_copies(series: SeriesSet, start: int, end: int) -> list[Hole]:
     """Where their panes are gone, or are too wide to be cut at the span's ends."""
     last = -1
+    # Not `series.folded`, which may pause in the middle of a change.
     for folded in map(settled, filter(None, series.columns.latest[series.places])):
         cut = [one.last for one in folded.panes if any(one.first < at <= one.last for at in (start, end))]
         last = max(last, folded.forgotten_until, *cut)
